@@ -1,0 +1,1 @@
+"""Geometries, integral files and PySCF: anything in, integrals out."""

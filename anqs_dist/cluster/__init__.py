@@ -1,0 +1,1 @@
+"""Starting Dask, one worker's share of the work, and the coordinator."""

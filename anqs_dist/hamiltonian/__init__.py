@@ -1,0 +1,1 @@
+"""The Hamiltonian, as integrals or Pauli terms, and its symmetry sector."""

@@ -1,0 +1,87 @@
+"""The symmetry sector: the determinants among which the ground state is sought."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from anqs_dist.bits import pack_integers
+
+# The sampler's mask table doubles with each parity. Leaving one out only enlarges the sector.
+MAX_PARITIES = 10
+
+
+@dataclass(frozen=True)
+class Sector:
+    """All determinants that share the conserved quantities of a reference determinant.
+
+    Determinants and masks are Python integers whose bit q is qubit q.
+
+    Attributes:
+        n_qubits: The number of qubits.
+        reference: A determinant of low energy, near which the network starts.
+        count_masks: The number of set bits under each of these disjoint masks is conserved.
+        parity_masks: The parity of the set bits under each of these masks is conserved.
+        settled: Whether these parities are known to be the wanted ones. If not, the solver screens the
+            other values that they can take.
+    """
+
+    n_qubits: int
+    reference: int
+    count_masks: tuple[int, ...] = ()
+    parity_masks: tuple[int, ...] = ()
+    settled: bool = False
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        """The number of set bits under each count mask."""
+        return tuple((self.reference & mask).bit_count() for mask in self.count_masks)
+
+    @property
+    def parities(self) -> tuple[int, ...]:
+        """The parity, 0 or 1, under each parity mask."""
+        return tuple((self.reference & mask).bit_count() & 1 for mask in self.parity_masks)
+
+    def contains(self, determinants: np.ndarray) -> np.ndarray:
+        """Tell which packed determinants, shape ``(n, words)``, lie in the sector."""
+
+        def count_under(mask: int) -> np.ndarray:
+            return np.bitwise_count(determinants & pack_integers([mask], self.n_qubits)).sum(axis=1)
+
+        inside = np.ones(len(determinants), dtype=bool)
+        for mask, count in zip(self.count_masks, self.counts, strict=True):
+            inside &= count_under(mask) == count
+        for mask, parity in zip(self.parity_masks, self.parities, strict=True):
+            inside &= count_under(mask) % 2 == parity
+        return inside
+
+
+def make_spin_masks(n_qubits: int) -> tuple[int, int]:
+    """Return the masks of the spin-up (even) and the spin-down (odd) qubits."""
+    up = sum(1 << qubit for qubit in range(0, n_qubits, 2))
+    return up, (2**n_qubits - 1) ^ up
+
+
+def find_parity_masks(flips: Iterable[int], n_bits: int, *, implied: Iterable[int] = ()) -> tuple[int, ...]:
+    """Return a basis of the masks that overlap every flip in an even number of bits.
+
+    This is a null space over GF(2). Masks that follow from the ``implied`` ones are left out.
+    """
+    masks = [1 << bit for bit in range(n_bits)]
+    for flip in flips:
+        odd = [mask for mask in masks if (mask & flip).bit_count() & 1]
+        if odd:
+            masks = [mask ^ odd[0] if mask in odd else mask for mask in masks if mask != odd[0]]
+
+    span: list[int] = []
+
+    def extends_span(mask: int) -> bool:
+        for vector in span:
+            mask = min(mask, mask ^ vector)
+        if mask:
+            span.append(mask)
+        return bool(mask)
+
+    for mask in implied:
+        extends_span(mask)
+    return tuple(mask for mask in masks if extends_span(mask))[:MAX_PARITIES]

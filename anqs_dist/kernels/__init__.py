@@ -1,0 +1,1 @@
+"""Coupled pairs and matrix elements among packed determinants."""

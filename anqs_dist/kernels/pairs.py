@@ -1,0 +1,49 @@
+"""What every search for coupled pairs provides."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+Array: TypeAlias = Any
+"""A NumPy or a CuPy array, according to the device."""
+
+
+class Share(NamedTuple):
+    """Part number ``part`` of some work cut into ``parts``. The parts are disjoint and cover it."""
+
+    part: int = 0
+    parts: int = 1
+
+    def slice_of(self, length: int) -> slice:
+        """Return this share of ``range(length)``."""
+        return slice(length * self.part // self.parts, length * (self.part + 1) // self.parts)
+
+    def split(self, pieces: int) -> list["Share"]:
+        """Cut this share further. All the shares of one piece of work must be cut alike."""
+        return [Share(self.part * pieces + piece, self.parts * pieces) for piece in range(pieces)]
+
+
+class Pairs(NamedTuple):
+    """Off-diagonal elements ``H[rows, cols] = values`` of a Hermitian matrix, each unordered pair once.
+
+    ``rows`` and ``cols`` are int32 positions in the batch; ``values`` is float64 or complex128.
+    """
+
+    rows: Array
+    cols: Array
+    values: Array
+
+
+class PairSearch(Protocol):
+    """Finds the matrix of one Hamiltonian among distinct packed determinants, shape ``(n, words)``.
+
+    Arrays in and out live on the search's device. All methods may be called from several threads.
+    """
+
+    def diagonal(self, determinants: Array) -> Array:
+        """Return the float64 diagonal elements."""
+
+    def index(self, determinants: Array) -> Any:
+        """Do the work on a batch that all shares of it have in common."""
+
+    def pairs(self, index: Any, share: Share) -> Iterator[Pairs]:
+        """Yield one share of the coupled pairs of an indexed batch, in chunks of bounded size."""

@@ -1,0 +1,1 @@
+"""Update targets, eigensolvers and optimisers."""

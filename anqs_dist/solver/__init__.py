@@ -1,0 +1,1 @@
+"""The iteration, refinement and observables."""

@@ -1,0 +1,1 @@
+"""Dissociation curves, scaling studies and their plots."""
