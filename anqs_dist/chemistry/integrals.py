@@ -1,9 +1,17 @@
 """Molecular integrals in an orthonormal basis of spatial orbitals."""
 
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from anqs_dist.errors import InputError
+from anqs_dist.limits import require_memory, require_qubits
+
+# Integrals that ought to be equal may differ by this much: files often hold only eight digits.
+SYMMETRY_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,3 +59,114 @@ class Integrals:
     def norb(self) -> int:
         """The number of spatial orbitals."""
         return len(self.h1)
+
+
+def make_integrals(
+    h1: ArrayLike,
+    eri: ArrayLike,
+    nelec: int | tuple[int, int],
+    core_energy: float = 0.0,
+    multiplicity: int | None = None,
+) -> Integrals:
+    """Check a caller's integrals and return a copy of them that is exactly symmetric.
+
+    Args:
+        h1: The one-electron integrals, shape ``(norb, norb)``.
+        eri: The two-electron integrals in chemists' order: dense, or packed 4- or 8-fold as by PySCF.
+        nelec: The electrons in all, or those of spin up and of spin down.
+        core_energy: The constant term.
+        multiplicity: 2S + 1 of the wanted state; None for the lowest state of any spin.
+    """
+    h1, eri = _as_real(h1, "h1"), _as_real(eri, "eri")
+    constant = _as_real(core_energy, "core_energy")
+    if constant.size != 1:
+        raise InputError(f"core_energy must be one number, not an array of shape {constant.shape}")
+    if h1.ndim != 2 or h1.shape[0] != h1.shape[1] or not h1.size:
+        raise InputError(f"h1 must be a square matrix over spatial orbitals, not of shape {h1.shape}")
+    if np.abs(h1 - h1.T).max() > SYMMETRY_TOLERANCE:
+        raise InputError("h1 is not symmetric, so the Hamiltonian is not Hermitian")
+    norb = len(h1)
+    counts = split_electrons(nelec, multiplicity, norb)
+    require_orbitals(norb)
+    eri = _unpack_eri(eri, norb)
+    symmetrize_eri(eri)
+    return Integrals((h1 + h1.T) / 2, eri, counts, constant.item(), multiplicity and int(multiplicity))
+
+
+def require_orbitals(norb: int, *, copies: float = 1) -> None:
+    """Refuse more orbitals than the limit, or than leave room for so many copies of their integrals."""
+    require_qubits(2 * norb)
+    require_memory(copies * 8 * norb**4, f"the two-electron integrals of {norb} orbitals")
+
+
+def split_electrons(nelec: Any, multiplicity: int | None, norb: int) -> tuple[int, int]:
+    """Return the electrons of spin up and down, from a total or a pair, if they fit spin and orbitals."""
+    counts = list(nelec) if isinstance(nelec, tuple | list | np.ndarray) else [nelec]
+    if len(counts) not in (1, 2) or not all(isinstance(n, Integral) and int(n) >= 0 for n in counts):
+        raise InputError(f"the electrons must be a count, or counts of spin up and down, not {nelec!r}")
+    if multiplicity is not None and (not isinstance(multiplicity, Integral) or multiplicity < 1):
+        raise InputError(f"the multiplicity must be a whole number of at least 1, not {multiplicity!r}")
+    total = int(sum(counts))
+    if len(counts) == 2:
+        up, down = map(int, counts)
+        if multiplicity not in (None, abs(up - down) + 1):
+            raise InputError(
+                f"{up} spin-up and {down} spin-down electrons mean multiplicity {abs(up - down) + 1}, "
+                f"not {multiplicity}; give their total, or leave the multiplicity out"
+            )
+    else:
+        unpaired = total % 2 if multiplicity is None else int(multiplicity) - 1
+        if unpaired > total or (total - unpaired) % 2:
+            raise InputError(
+                f"multiplicity {multiplicity} is impossible with {total} electrons: it must be "
+                f"{'even' if total % 2 else 'odd'} and at most {total + 1}; check the charge and multiplicity"
+            )
+        up, down = (total + unpaired) // 2, (total - unpaired) // 2
+    if max(up, down) > norb:
+        raise InputError(
+            f"{up} spin-up and {down} spin-down electrons do not fit in {norb} orbitals; "
+            "check the charge, the multiplicity and the size of the orbital space"
+        )
+    return up, down
+
+
+def symmetrize_eri(eri: np.ndarray) -> None:
+    """Make (pq|rs) = (rs|pq) = (qp|sr) exact, in place and a slice at a time, or refuse if it is far off."""
+    for axes, rule in (((2, 3, 0, 1), "(rs|pq)"), ((1, 0, 3, 2), "(qp|sr)")):
+        for block, image in zip(eri, eri.transpose(axes), strict=True):
+            difference = block - image
+            if (error := np.abs(difference).max()) > SYMMETRY_TOLERANCE:
+                raise InputError(
+                    f"the two-electron integrals (pq|rs) and {rule} differ by up to {error:.2g}; "
+                    "they must be those of a Hermitian operator, in chemists' order"
+                )
+            if error:
+                block[...] = image[...] = (block + image) / 2
+
+
+def _as_real(values: ArrayLike, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{name} must be a rectangular array of numbers") from None
+    if array.dtype.kind not in "iufc":
+        raise InputError(f"{name} must hold numbers, not {array.dtype} values")
+    if not np.isfinite(array.sum()):
+        raise InputError(f"{name} holds a NaN or an infinity")
+    if array.dtype.kind == "c" and np.abs(array.imag).max(initial=0) > 1e-10:
+        raise InputError(f"{name} is complex, and only real integrals are supported; use real orbitals")
+    return array.real.astype(np.float64, copy=False)
+
+
+def _unpack_eri(eri: np.ndarray, norb: int) -> np.ndarray:
+    """Return a dense copy."""
+    n_pairs = norb * (norb + 1) // 2
+    if eri.shape in ((norb,) * 4, (norb**2,) * 2, (norb**4,)):
+        return eri.copy(order="C").reshape((norb,) * 4)
+    if eri.shape in ((n_pairs, n_pairs), (n_pairs**2,), (n_pairs * (n_pairs + 1) // 2,)):
+        from pyscf import ao2mo
+
+        return ao2mo.restore(1, np.ascontiguousarray(eri), norb)
+    raise InputError(
+        f"eri has shape {eri.shape}, but {norb} orbitals need {(norb,) * 4} or one of PySCF's packed forms"
+    )

@@ -1,0 +1,73 @@
+"""Basis sets by name from PySCF's library, with the effective core potentials that belong to them."""
+
+import re
+import warnings
+from pathlib import Path
+
+from pyscf import gto
+
+from anqs_dist.errors import InputError
+
+# Families whose potentials PySCF files under another name than the basis.
+_POTENTIAL_NAMES = (
+    (r"(ccecp(?:he|reg|28|36)?).*", r"\1"),
+    (r"bfd.*", "bfd"),
+    (r"(?:aug)?ccp(?:wc)?v(.)zpp", r"ccpv\1zpp"),
+    (r"(?:ma)?def2.*", "def2svp"),
+)
+
+
+def load_basis(name: str, symbols: set[str]) -> tuple[dict[str, list], dict[str, list]]:
+    """Return the shells of each element, and the core potential of each that has one."""
+    key = re.sub(r"[-_ ]", "", name)
+    if "gth" in key:
+        raise InputError(f"basis {name!r} is made for periodic pseudopotentials, which are not supported")
+    shells, potentials = {}, {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # PySCF advertises another package whenever a name is missing
+        for symbol in sorted(symbols):
+            shells[symbol] = _load_shells(key, symbol)
+            if not shells[symbol]:
+                if any(_load_shells(key, common) for common in ("H", "C", "Cu", "I")):
+                    raise InputError(f"basis {name!r} has no functions for {symbol}; def2-svp covers H to Rn")
+                raise InputError(f"unknown basis {name!r}; use a name from PySCF's library, such as cc-pvdz")
+            if potential := _load_potential(key, symbol):
+                potentials[symbol] = potential
+            elif not _describes_core(shells[symbol], symbol):
+                raise InputError(
+                    f"basis {name!r} has no core functions for {symbol}, and PySCF has no core potential "
+                    "to go with it; choose another basis"
+                )
+    return shells, potentials
+
+
+def _avoid_files(key: str) -> str:
+    """Respell a name until no file has it: PySCF would prefer the file, and ignores underscores."""
+    while Path(key).is_file() or Path(key.removeprefix("unc")).is_file():
+        key += "_"
+    return key
+
+
+def _load_shells(key: str, symbol: str) -> list:
+    try:
+        return gto.format_basis({symbol: _avoid_files(key)})[symbol]
+    except (RuntimeError, LookupError, OSError, ValueError):
+        return []
+
+
+def _load_potential(key: str, symbol: str) -> list:
+    key = key.removeprefix("unc")
+    for pattern, replacement in _POTENTIAL_NAMES:
+        if match := re.fullmatch(pattern, key):
+            key = match.expand(replacement)
+            break
+    try:
+        return gto.basis.load_ecp(_avoid_files(key), symbol)
+    except (RuntimeError, LookupError, OSError, ValueError, TypeError):
+        return []
+
+
+def _describes_core(shells: list, symbol: str) -> bool:
+    """Tell whether some exponent is tight enough for a 1s orbital, whose single best one is 0.28 Z^2."""
+    exponents = [row[0] for shell in shells for row in shell[1:] if not isinstance(row, int)]
+    return max(exponents) > 0.25 * gto.charge(symbol) ** 2

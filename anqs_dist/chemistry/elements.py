@@ -1,0 +1,38 @@
+"""From the labels that programs give atoms to chemical elements."""
+
+import re
+
+from anqs_dist.errors import InputError
+
+# Kept here because importing PySCF for its table would hold up every check of an input.
+_PERIODS = (
+    "H He",
+    "Li Be B C N O F Ne",
+    "Na Mg Al Si P S Cl Ar",
+    "K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As Se Br Kr",
+    "Rb Sr Y Zr Nb Mo Tc Ru Rh Pd Ag Cd In Sn Sb Te I Xe",
+    "Cs Ba La Ce Pr Nd Pm Sm Eu Gd Tb Dy Ho Er Tm Yb Lu Hf Ta W Re Os Ir Pt Au Hg Tl Pb Bi Po At Rn",
+    "Fr Ra Ac Th Pa U Np Pu Am Cm Bk Cf Es Fm Md No Lr Rf Db Sg Bh Hs Mt Ds Rg Cn Nh Fl Mc Lv Ts Og",
+)
+SYMBOLS = tuple(symbol for period in _PERIODS for symbol in period.split())
+
+_ALIASES = {"D": "H", "T": "H", "Ow": "O", "Hw": "H"}  # isotopes, and the force fields' names in water
+_DUMMY = re.compile(r"(?:[Xx]|XX|(?i:du|mw))\d*|0|-1")
+_GHOST = re.compile(r"(?i)bq\d*|@.+|gh\(.+|ghost.*|x[-_:][a-z].*|.+-bq|.+:")
+_LABEL = re.compile(r"([A-Za-z]{1,2})(?:[\d_(.].*)?")
+
+
+def find_element(label: str) -> str | None:
+    """Return the element meant by a label such as ``O``, ``8``, ``cl`` or ``C1``; None for a dummy atom."""
+    if _DUMMY.fullmatch(label):
+        return None
+    if _GHOST.fullmatch(label):
+        raise InputError(f"{label!r} is a ghost atom, which is not supported; remove it")
+    if number := re.fullmatch(r"([0-9]{1,3})(?:\.0*)?", label):
+        if 1 <= int(number[1]) <= len(SYMBOLS):
+            return SYMBOLS[int(number[1]) - 1]
+    elif letters := _LABEL.fullmatch(label):
+        symbol = letters[1].capitalize()
+        if symbol in SYMBOLS or symbol in _ALIASES:
+            return _ALIASES.get(symbol, symbol)
+    raise InputError(f"unknown element {label!r}; use a symbol such as O, or an atomic number")

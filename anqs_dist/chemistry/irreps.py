@@ -1,0 +1,47 @@
+"""Irreps of abelian point groups, numbered so that a product of irreps is the XOR of their numbers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from anqs_dist.errors import InputError
+
+
+def find_irrep(name: str, irrep_names: Sequence[str]) -> int:
+    """Return the number of the irrep so named, in any case."""
+    spellings = [known.lower().replace('"', "''") for known in irrep_names]
+    spelling = name.lower().replace('"', "''")
+    if spelling not in spellings:
+        raise InputError(f"unknown irrep {name!r}; this input's irreps are {', '.join(irrep_names)}")
+    return spellings.index(spelling)
+
+
+def require_reachable(
+    irrep: int, irrep_names: Sequence[str], orbital_irreps: Sequence[int], nelec: tuple[int, int]
+) -> None:
+    """Refuse an irrep that no determinant has."""
+    products: list[set[int]] = [{0}, *(set() for _ in range(max(nelec)))]  # by the number of electrons
+    for orbital in orbital_irreps:
+        for count in range(max(nelec), 0, -1):
+            products[count] |= {product ^ int(orbital) for product in products[count - 1]}
+    reachable = {up ^ down for up in products[nelec[0]] for down in products[nelec[1]]}
+    if irrep not in reachable:
+        raise InputError(
+            f"no state of these electrons in these orbitals has irrep {irrep_names[irrep]}; "
+            f"possible are {', '.join(irrep_names[number] for number in sorted(reachable))}"
+        )
+
+
+def measure_symmetry_breaking(h1: np.ndarray, eri: np.ndarray, orbital_irreps: Sequence[int]) -> float:
+    """Return the largest integral that the orbitals' irreps forbid."""
+    pairs = np.bitwise_xor.outer(orbital_irreps, orbital_irreps)
+    blocks = (block[row[:, None, None] != pairs] for block, row in zip(eri, pairs, strict=True))
+    return max(np.abs(h1[pairs != 0]).max(initial=0), *(np.abs(block).max(initial=0) for block in blocks))
+
+
+def clear_forbidden(h1: np.ndarray, eri: np.ndarray, orbital_irreps: Sequence[int]) -> None:
+    """Zero, in place, the rounding noise in integrals that the orbitals' irreps forbid."""
+    pairs = np.bitwise_xor.outer(orbital_irreps, orbital_irreps)
+    h1[pairs != 0] = 0
+    for block, row in zip(eri, pairs, strict=True):
+        block[row[:, None, None] != pairs] = 0
