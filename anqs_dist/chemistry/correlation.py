@@ -83,7 +83,9 @@ class Correlation:
         from pyscf import ci
 
         require_memory(8 * 30 * self._n_amplitudes, "its amplitudes")
-        return float(_require_converged(ci.CISD(self._mean_field, frozen=self._frozen).run(max_cycle=200)).e_tot)
+        return float(
+            _require_converged(ci.CISD(self._mean_field, frozen=self._frozen).run(max_cycle=200)).e_tot
+        )
 
     def _compute_ccsd_density(self) -> np.ndarray | None:
         if self._ccsd is None:

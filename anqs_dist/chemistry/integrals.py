@@ -89,7 +89,8 @@ def make_integrals(
     counts = split_electrons(nelec, multiplicity, norb)
     require_orbitals(norb)
     eri = _unpack_eri(eri, norb)
-    symmetrize_eri(eri)
+    _symmetrize_eri(eri)
+    _require_chemists_order(eri)
     return Integrals((h1 + h1.T) / 2, eri, counts, constant.item(), multiplicity and int(multiplicity))
 
 
@@ -130,7 +131,7 @@ def split_electrons(nelec: Any, multiplicity: int | None, norb: int) -> tuple[in
     return up, down
 
 
-def symmetrize_eri(eri: np.ndarray) -> None:
+def _symmetrize_eri(eri: np.ndarray) -> None:
     """Make (pq|rs) = (rs|pq) = (qp|sr) exact, in place and a slice at a time, or refuse if it is far off."""
     for axes, rule in (((2, 3, 0, 1), "(rs|pq)"), ((1, 0, 3, 2), "(qp|sr)")):
         for block, image in zip(eri, eri.transpose(axes), strict=True):
@@ -142,6 +143,24 @@ def symmetrize_eri(eri: np.ndarray) -> None:
                 )
             if error:
                 block[...] = image[...] = (block + image) / 2
+
+
+def _require_chemists_order(eri: np.ndarray) -> None:
+    """Refuse real orbitals' integrals in another index order, which the 4-fold symmetry does not betray."""
+
+    def is_eightfold(array: np.ndarray) -> bool:
+        images = array.transpose(1, 0, 2, 3)
+        return all(np.abs(a - b).max() <= SYMMETRY_TOLERANCE for a, b in zip(array, images, strict=True))
+
+    for axes, order in (((0, 2, 1, 3), "physicists'"), ((0, 3, 1, 2), "OpenFermion's")):
+        reordered = eri.transpose(axes)
+        # Read in the right order, no exchange integral exceeds its Coulomb integral.
+        excess = np.abs(np.einsum("ppqq->pq", reordered)) - np.abs(np.einsum("ppqq->pq", eri))
+        if excess.max() > SYMMETRY_TOLERANCE and not is_eightfold(eri) and is_eightfold(reordered):
+            raise InputError(
+                f"the two-electron integrals are in {order} order, but chemists' (pq|rs) is needed; "
+                f"transpose them by {axes}"
+            )
 
 
 def _as_real(values: ArrayLike, name: str) -> np.ndarray:

@@ -7,8 +7,12 @@ import numpy as np
 from anqs_dist.errors import InputError
 
 
-def find_irrep(name: str, irrep_names: Sequence[str]) -> int:
-    """Return the number of the irrep so named, in any case."""
+def find_irrep(name: str, irrep_names: Sequence[str]) -> int | None:
+    """Return the number of the irrep so named, in any case; None for "any"."""
+    if name.lower() == "any":
+        return None
+    if not irrep_names:
+        raise InputError("--irrep needs the orbitals' irreps, and this input has none that fit its integrals")
     spellings = [known.lower().replace('"', "''") for known in irrep_names]
     spelling = name.lower().replace('"', "''")
     if spelling not in spellings:

@@ -44,13 +44,19 @@ def build_mole(geometry: Geometry, options: MoleculeOptions) -> tuple[gto.Mole, 
     total = neutral - (charge or 0)
     if total < 1:
         raise InputError(f"charge {charge} leaves no electrons: the neutral molecule has {neutral}")
-    stated_multiplicity = geometry.multiplicity if charge == geometry.charge or not charge else None
+    stated_multiplicity = geometry.multiplicity if (charge or 0) == (geometry.charge or 0) else None
     nelec, multiplicity = choose_electrons(options, total, stated_multiplicity, mole.nao)
     if sum(nelec) != total and options.charge is not None:
         raise InputError(f"charge {charge} means {total} electrons, but --electrons gives {sum(nelec)}")
     if not sum(nelec):
         raise InputError("a molecule needs at least one electron")
     mole.charge, mole.spin = neutral - sum(nelec), abs(nelec[0] - nelec[1])
+    if options.charge is None and geometry.charge:
+        logger.warning("Taking charge %d from the file's comment; --charge overrides it.", geometry.charge)
+    if options.multiplicity is None and multiplicity == stated_multiplicity and mole.spin > 1:
+        logger.warning(
+            "Taking multiplicity %d from the file's comment; --multiplicity overrides it.", multiplicity
+        )
     return _add_symmetry(mole), multiplicity
 
 

@@ -41,7 +41,9 @@ def build_matched_integrals(
     irrep_names = tuple(sorted(numbers, key=numbers.get))
     irrep = None if options.irrep is None else find_irrep(options.irrep, irrep_names)
     core = chemcore(mole) if options.frozen_core is True else None
-    require_orbitals(len(choose_active_orbitals(options, mole.nelec, mole.nao, chemical_core=core)), copies=2.5)
+    require_orbitals(
+        len(choose_active_orbitals(options, mole.nelec, mole.nao, chemical_core=core)), copies=2.5
+    )
 
     mean_field = solve_scf(mole)
     all_irreps = _sort_mean_field(mean_field)
@@ -63,7 +65,11 @@ def build_matched_integrals(
         if previous.shape != orbitals.shape:
             raise InputError("orbitals can be matched only between the same atoms, basis and active space")
         order, signs = match_orbitals(previous.T @ orbitals)
-        coefficients, orbitals, irreps = coefficients[:, order] * signs, orbitals[:, order] * signs, irreps[order]
+        coefficients, orbitals, irreps = (
+            coefficients[:, order] * signs,
+            orbitals[:, order] * signs,
+            irreps[order],
+        )
 
     integrals = _transform(mean_field, mean_field.mo_coeff[:, : active.start], coefficients, nelec)
     clear_forbidden(integrals.h1, integrals.eri, irreps.tolist())
@@ -93,7 +99,7 @@ def integrals_from_pyscf(mean_field: Any) -> Integrals:
     """Return the integrals over a finished mean field's own orbitals; of UHF, the spin-up ones."""
     if not isinstance(mean_field, scf.hf.RHF | scf.uhf.UHF) or hasattr(mean_field.mol, "lattice_vectors"):
         raise InputError(
-            f"expected a molecular RHF, ROHF, UHF or Kohn-Sham object of PySCF, not {type(mean_field).__name__}"
+            f"expected a molecular RHF, ROHF, UHF or Kohn-Sham object, not {type(mean_field).__name__}"
         )
     if mean_field.mo_coeff is None:
         raise InputError("the mean field has no orbitals yet; call its run() or kernel() first")

@@ -26,7 +26,7 @@ class MoleculeOptions(BaseModel):
         frozen_core: True freezes the atoms' chemical cores, and a number that many orbitals.
         active_space: The active electrons and orbitals, around the Fermi level.
         orbitals: Canonical orbitals, or the natural ones of MP2 or CCSD within the active space.
-        irrep: The name or number of the wanted state's irrep; if None, the lowest state of any.
+        irrep: The name or number of the wanted state's irrep; "any" overrides a file's ISYM.
         electrons: The electrons before any are frozen: a total, or those of spin up and of spin down.
         references: The methods to compute beside Hartree-Fock; "auto" is CCSD and CCSD(T) where cheap.
     """
