@@ -1,0 +1,217 @@
+import logging
+import os
+import signal
+import time
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import dask
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+from anqs_dist.cluster.dask_pool import DaskPool
+from anqs_dist.cluster.patience import Patience
+from anqs_dist.cluster.pool import WorkerLostError
+from anqs_dist.cluster.roster import WaitStoppedError
+from anqs_dist.errors import InputError, RunError
+from tests.cluster.workers import Probe, count_alive
+
+QUICK = Patience(tick=0.05, cooling=0.1)
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+
+
+class Rows(NamedTuple):
+    determinants: np.ndarray
+    label: str
+
+
+@dataclass(frozen=True)
+class Batch:
+    rows: Rows
+    amplitudes: np.ndarray
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def make_pool(client):
+    pools = []
+
+    def make(*factory_args, client=client, patience=QUICK, **options):
+        pools.append(DaskPool(client, Probe, factory_args, patience=patience, **options))
+        return pools[-1]
+
+    client.wait_for_workers(2, timeout=60)
+    yield make
+    for pool in pools:
+        pool.close()
+
+
+def wait_until(condition):
+    end = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < end
+        time.sleep(0.02)
+
+
+@pytest.mark.parametrize("direct", [None, False])
+def test_nested_arrays_make_the_round_trip(client, make_pool, direct):
+    rng = np.random.default_rng(0)
+    batches = [
+        Batch(
+            Rows(rng.integers(2**63, size=(size, 2), dtype=np.uint64), "x"), rng.normal(size=size)[::2] * 1j
+        )
+        for size in (0, 50_000)
+    ]
+    with Client(client.scheduler.address, direct_to_workers=direct, set_as_default=False) as other:
+        pool = make_pool(client=other)
+        assert pool.refresh() == 2
+        results = pool.call("echo", [(batch,) for batch in batches])
+        pool.close()
+    for (result,), batch in zip(results, batches, strict=True):
+        assert isinstance(result.rows, Rows)
+        np.testing.assert_array_equal(result.rows.determinants, batch.rows.determinants, strict=True)
+        np.testing.assert_array_equal(result.amplitudes, batch.amplitudes, strict=True)
+    assert pool.bytes_moved == pytest.approx(2 * 50_000 * (16 + 8), rel=0.01)
+
+
+def test_arrays_arrive_aligned_and_on_the_thread_that_built_the_object(make_pool):
+    pool = make_pool()
+    arrays = (np.ones(3, np.uint8), np.ones(5), np.ones(1, bool), np.ones((3, 2), complex).T)
+    assert pool.call("inspect", [arrays] * pool.refresh()) == [True, True]
+
+
+def test_large_factory_arguments_arrive_in_pieces(make_pool):
+    rng = np.random.default_rng(1)
+    table = [rng.normal(size=size) for size in (3, 0, 2_500_001, 70)]
+    pool = make_pool(table)
+    for sums in pool.call("sum_table", [()] * pool.refresh()):
+        assert sums == pytest.approx(Probe(table).sum_table(), rel=1e-12)
+
+
+def test_errors_reach_the_caller_as_themselves(client, make_pool):
+    pool = make_pool()
+    pool.refresh()
+    for error in (InputError("bad"), RunError("bad"), OSError("bad"), TimeoutError("bad")):
+        with pytest.raises(type(error), match="bad") as caught:
+            pool.call("act", [(), (error,)])
+        assert caught.type is type(error)
+    with pytest.raises(RunError, match="raised KeyError"):
+        pool.call("act", [("unpicklable",), ()])
+    assert pool.refresh() == 2
+    with pytest.raises(InputError, match="no such device"):
+        make_pool(None, pool.call("get_pid", [(), ()])[1]).refresh()
+
+
+def test_pools_leave_nothing_behind(client, make_pool):
+    for _ in range(3):
+        pool = make_pool()
+        pool.call("get_pid", [()] * pool.refresh())
+        assert all(client.run(count_alive).values())
+        pool.close()
+    wait_until(lambda: not any(client.run(count_alive).values()))
+    wait_until(lambda: not client.cluster.scheduler.tasks)
+
+
+def test_a_worker_out_of_memory_is_lost(make_pool):
+    pool = make_pool(patience=replace(QUICK, cooling=60))
+    first, _ = pool.call("get_pid", [()] * pool.refresh())
+    with pytest.raises(WorkerLostError, match="out of memory"):
+        pool.call("act", [(), (MemoryError(),)])
+    assert pool.call("get_pid", [()] * pool.refresh()) == [first]
+
+
+def test_a_step_that_always_runs_out_of_memory_ends_the_run(make_pool):
+    pool = make_pool()
+    with pytest.raises(RunError, match=r"10 times in a row.*out of memory"):
+        for _ in range(11):
+            count = pool.refresh()
+            with pytest.raises(WorkerLostError):
+                pool.call("act", [(MemoryError(),)] * count)
+
+
+def test_a_stopped_worker_is_dropped_and_adopted_again(make_pool):
+    pool = make_pool(patience=replace(QUICK, silence=1.5))
+    first, second = pool.call("get_pid", [()] * pool.refresh())
+    try:
+        with pytest.raises(WorkerLostError, match="no sign of life"):
+            pool.call("act", [(signal.SIGSTOP,), ()])
+        assert pool.call("get_pid", [()] * pool.refresh()) == [second]
+    finally:
+        os.kill(first, signal.SIGCONT)
+    wait_until(lambda: pool.refresh() == 2)
+    assert pool.call("get_pid", [(), ()]) == [second, first]
+
+
+def test_a_kernel_that_holds_the_gil_is_not_taken_for_hung(make_pool):
+    pool = make_pool(patience=replace(QUICK, silence=1.5))
+    pids = pool.call("get_pid", [()] * pool.refresh())
+    assert pool.call("act", [("hold the GIL", 2.5), ()]) == pids
+
+
+def test_a_stuck_call_is_found_by_its_peers_but_a_first_or_long_one_is_not(make_pool):
+    patience = replace(QUICK, least_deadline=0.1)
+    pool = make_pool(patience=patience)
+    pids = pool.call("get_pid", [()] * pool.refresh())
+    assert pool.call("act", [("sleep", 0.5), ()]) == pids
+
+    pool = make_pool(patience=patience)
+    pool.call("act", [()] * pool.refresh())
+    pool._longest.clear()  # On a busy machine even that call may have been slow.
+    with pytest.raises(WorkerLostError, match="did not finish 'act'"):
+        pool.call("act", [("sleep", 3), ()])
+    assert pool.refresh() == 1
+    wait_until(lambda: pool.refresh() == 2)
+    assert sorted(pool.call("act", [("sleep", 0.5)] * 2)) == sorted(pids)
+
+
+def test_call_timeout_drops_even_the_last_worker(make_pool):
+    pool = make_pool(call_timeout=0.2, worker_wait=0.1)
+    with pytest.raises(WorkerLostError, match="did not finish"):
+        pool.call("act", [("sleep", 1.5)] * pool.refresh())
+    with pytest.raises(RunError, match=r"no worker turned up within 0\.1 s"):
+        pool.refresh()
+
+
+def test_a_killed_worker_is_dropped_and_its_successor_adopted(make_pool):
+    pool = make_pool()
+    first, second = pool.call("get_pid", [()] * pool.refresh())
+    with pytest.raises(WorkerLostError):
+        pool.call("act", [(), (signal.SIGKILL,)])
+    with pytest.raises(WorkerLostError):
+        pool.call("get_pid", [(), ()])
+    assert pool.call("get_pid", [()] * pool.refresh())[0] == first
+    wait_until(lambda: pool.refresh() == 2)
+    assert second not in pool.call("get_pid", [(), ()])
+
+
+def test_waits_on_an_empty_cluster_end_and_a_late_worker_is_used():
+    with LocalCluster(n_workers=0, processes=False, protocol="tcp", **LOOPBACK) as cluster:
+        with Client(cluster, set_as_default=False) as client:
+            stopped = DaskPool(client, Probe, (), should_stop=lambda: True)
+            with pytest.raises(WaitStoppedError):
+                stopped.refresh()
+            stopped.close()
+            pool = DaskPool(client, Probe, (), worker_wait=0.1, patience=QUICK)
+            with pytest.raises(RunError, match="no worker turned up"):
+                pool.refresh()
+            cluster.scale(1)
+            wait_until(lambda: count_alive() == 1)
+            assert pool.call("echo", [(7,)] * pool.refresh()) == [(7,)]
+        with pytest.raises(RunError, match="client is closed"):
+            pool.refresh()
+        pool.close()
+
+
+def test_something_else_than_a_client_is_refused():
+    with pytest.raises(InputError, match=r"distributed\.Client"):
+        DaskPool("tcp://127.0.0.1:8786", Probe, ())

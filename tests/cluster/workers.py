@@ -1,0 +1,64 @@
+"""A worker object that misbehaves on request."""
+
+import os
+import signal
+import sys
+import threading
+import time
+import weakref
+
+import numpy as np
+
+from anqs_dist.errors import InputError
+
+alive = weakref.WeakSet()
+
+
+class Probe:
+    def __init__(self, table=None, refuse_pid=None):
+        if refuse_pid == os.getpid():
+            raise InputError("this worker has no such device")
+        self.table = table
+        self.thread = threading.get_ident()
+        alive.add(self)
+
+    def echo(self, *arguments):
+        return arguments
+
+    def get_pid(self):
+        return os.getpid()
+
+    def inspect(self, *arrays):
+        usable = all(array.flags.aligned and array.flags.writeable for array in arrays)
+        return usable and self.thread == threading.get_ident()
+
+    def sum_table(self):
+        return [float(np.dot(part.ravel(), np.arange(part.size))) for part in self.table]
+
+    def act(self, what=None, seconds=0.0):
+        if what == "sleep":
+            time.sleep(seconds)
+        elif what == "hold the GIL":
+            spin_with_gil(seconds)
+        elif isinstance(what, signal.Signals):
+            os.kill(os.getpid(), what)
+        elif what == "unpicklable":
+            raise KeyError(threading.Lock())
+        elif what is not None:
+            raise what
+        return os.getpid()
+
+
+def spin_with_gil(seconds):
+    """Compute without ever letting the event loop in, as a kernel compiled without nogil does."""
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1000)
+    time.sleep(0.02)  # Threads already waiting for the GIL still use the old interval.
+    end = time.monotonic() + seconds
+    while time.monotonic() < end:
+        pass
+    sys.setswitchinterval(interval)
+
+
+def count_alive():
+    return len(alive)
