@@ -1,8 +1,15 @@
 """A sum of Pauli strings as packed masks."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
+
+from anqs_dist.bits import pack_integers
+
+PauliTerms: TypeAlias = Mapping[tuple[tuple[int, str], ...], complex]
+"""The weight of each Pauli string, given as its ``(qubit, letter)`` factors."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,3 +34,80 @@ class PauliTable:
     offsets: np.ndarray
     yz: np.ndarray
     coefficients: np.ndarray
+
+    @property
+    def groups(self) -> np.ndarray:
+        """The group of each term."""
+        return np.repeat(np.arange(len(self.xy)), np.diff(self.offsets))
+
+
+def collect_terms(
+    n_qubits: int, xy: np.ndarray, yz: np.ndarray, coefficients: np.ndarray, *, tolerance: float = 0.0
+) -> PauliTable:
+    """Make a table from one row of masks per term, summing equal strings.
+
+    Sums of modulus up to ``tolerance`` are left out.
+    """
+    order = np.lexsort((*yz.T, *xy.T))
+    xy, yz = xy[order], yz[order]
+    starts = _find_runs(np.hstack([xy, yz]))
+    sums = np.add.reduceat(coefficients[order], starts)
+    large = ~(np.abs(sums) <= tolerance)  # A NaN stays, to be noticed.
+    xy, yz, sums = xy[starts[large]], yz[starts[large]], sums[large]
+    if np.all(np.abs(sums.imag) <= tolerance):
+        sums = sums.real.astype(np.float64)
+    starts = _find_runs(xy)
+    return PauliTable(n_qubits, xy[starts], np.append(starts, len(sums)), yz, sums)
+
+
+def add_tables(tables: Sequence[PauliTable], *, tolerance: float = 0.0) -> PauliTable:
+    """Return the sum of operators on the same qubits."""
+    return collect_terms(
+        tables[0].n_qubits,
+        np.concatenate([table.xy[table.groups] for table in tables]),
+        np.concatenate([table.yz for table in tables]),
+        np.concatenate([table.coefficients for table in tables]),
+        tolerance=tolerance,
+    )
+
+
+def tabulate_terms(terms: PauliTerms, n_qubits: int) -> PauliTable:
+    """Pack weighted strings such as ``{((0, "X"), (2, "Y")): 0.5}``. Factors on one qubit are multiplied."""
+    flips, signs, coefficients = [], [], []
+    for factors, weight in terms.items():
+        xy = yz = 0
+        coefficient = complex(weight)
+        for qubit, letter in factors:
+            bit = 1 << int(qubit)
+            # Each string is kept as X factors to the left of Z factors, and Y = iXZ.
+            if letter in "XY":
+                coefficient *= (-1 if yz & bit else 1) * (1j if letter == "Y" else 1)
+                xy ^= bit
+            if letter in "YZ":
+                yz ^= bit
+        flips.append(xy)
+        signs.append(yz)
+        coefficients.append(coefficient)
+    return collect_terms(
+        n_qubits, pack_integers(flips, n_qubits), pack_integers(signs, n_qubits), np.array(coefficients)
+    )
+
+
+def compute_phases(table: PauliTable) -> np.ndarray:
+    """Return :math:`i` to the number of each term's Y factors: its coefficient over its weight."""
+    n_y = np.bitwise_count(table.xy[table.groups] & table.yz).sum(axis=1)
+    return np.array([1, 1j, -1, -1j])[n_y % 4]
+
+
+def make_qubit_masks(n_qubits: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return for each qubit the packed mask of that qubit alone, and that of all the qubits below it."""
+    alone = pack_integers((1 << qubit for qubit in range(n_qubits)), n_qubits)
+    below = pack_integers(((1 << qubit) - 1 for qubit in range(n_qubits)), n_qubits)
+    return alone, below
+
+
+def _find_runs(rows: np.ndarray) -> np.ndarray:
+    """Return where each run of equal rows starts."""
+    changes = np.ones(len(rows), dtype=bool)
+    changes[1:] = (rows[1:] != rows[:-1]).any(axis=1)
+    return np.flatnonzero(changes)
