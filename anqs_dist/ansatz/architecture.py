@@ -1,0 +1,78 @@
+"""The shape of the network, and the layout of its parameters in one flat vector."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+import torch
+
+from anqs_dist.bits import pack_integers, unpack_bits
+
+Vector = TypeVar("Vector", np.ndarray, torch.Tensor)
+
+AMPLITUDE, PHASE = 0, 1
+
+
+@dataclass(frozen=True)
+class Architecture:
+    r""":math:`\psi(x) = \prod_l \psi_l(x_l | x_{<l})`, where level l decides the qudit :math:`x_l`.
+
+    Each level has two perceptrons, one for the log-amplitude and one for the phase. They read the earlier
+    qubits as +-1 (the first level reads a single 1) and have two hidden tanh layers, the second residual.
+
+    Attributes:
+        qubit_order: The qubits in the order in which they are decided.
+        qudit_size: Qubits in a qudit; the last may have fewer.
+        width: Units in a hidden layer.
+    """
+
+    qubit_order: tuple[int, ...]
+    qudit_size: int = 6
+    width: int = 64
+
+    @cached_property
+    def qudits(self) -> list[tuple[int, ...]]:
+        """Each level's qubits. Bit k of a qudit's value is its k-th qubit."""
+        size = self.qudit_size
+        return [self.qubit_order[start : start + size] for start in range(0, len(self.qubit_order), size)]
+
+    @cached_property
+    def shapes(self) -> list[tuple[int, int, int]]:
+        """Three layers a level, each ``(2, inputs + 1, outputs)``: both perceptrons, the bias as last row."""
+        shapes = []
+        for level, qubits in enumerate(self.qudits):
+            sizes = [max(1, level * self.qudit_size), self.width, self.width, 2 ** len(qubits)]
+            shapes += [(2, sizes[layer] + 1, sizes[layer + 1]) for layer in range(3)]
+        return shapes
+
+    @property
+    def n_parameters(self) -> int:
+        """The length of the parameter vector."""
+        return sum(2 * rows * columns for _, rows, columns in self.shapes)
+
+    def split_layers(self, vector: Vector) -> list[Vector]:
+        """Return views of a parameter or gradient vector, one for each of ``shapes``."""
+        layers, start = [], 0
+        for _, rows, columns in self.shapes:
+            layers.append(vector[start : start + 2 * rows * columns].reshape(2, rows, columns))
+            start += 2 * rows * columns
+        return layers
+
+    def list_value_bits(self, level: int) -> np.ndarray:
+        """Return the bits of every value of a qudit, shape ``(values, qubits)``."""
+        size = len(self.qudits[level])
+        return np.arange(2**size)[:, None] >> np.arange(size) & 1
+
+    def pack_values(self, level: int) -> np.ndarray:
+        """Return every value of a qudit as a packed determinant, shape ``(values, words)``."""
+        qubits = self.qudits[level]
+        masks = (
+            sum(1 << q for k, q in enumerate(qubits) if value >> k & 1) for value in range(2 ** len(qubits))
+        )
+        return pack_integers(masks, len(self.qubit_order))
+
+    def split_qudits(self, determinants: np.ndarray) -> np.ndarray:
+        """Return the qudit values of packed determinants, shape ``(n, levels)``."""
+        bits = unpack_bits(determinants, len(self.qubit_order))
+        return np.stack([bits[:, qubits] @ (1 << np.arange(len(qubits))) for qubits in self.qudits], axis=1)

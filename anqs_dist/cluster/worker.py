@@ -1,0 +1,114 @@
+"""The object that lives on each worker. It holds nothing that the coordinator cannot have rebuilt."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from anqs_dist.ansatz.samplers import Span
+from anqs_dist.ansatz.spec import Ansatz
+from anqs_dist.cluster.network_shard import Leaves, NetworkShard
+from anqs_dist.cluster.tuning import keep_freed_memory
+from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.kernels.operator import OperatorShare, Product
+from anqs_dist.kernels.pairs import PairSearch, Share
+from anqs_dist.kernels.select import make_search, open_device
+from anqs_dist.threads import Team
+
+
+class Coupling(NamedTuple):
+    """A worker's answer to a new batch."""
+
+    product: Product
+    diagonal: np.ndarray
+    n_pairs: int
+
+
+class Worker:
+    """Each public method is one stage of the work, and takes and returns host arrays.
+
+    ``neighbours`` is the number of workers that draw on the same memory.
+    """
+
+    _network: NetworkShard
+    _operator: OperatorShare
+
+    def __init__(self, hamiltonian: Hamiltonian, device: str, threads: int, neighbours: int = 1) -> None:
+        keep_freed_memory()
+        self._hamiltonian, self._device, self._team = hamiltonian, open_device(device), Team(threads)
+        self._neighbours = neighbours
+        self._searches: dict[str, PairSearch] = {}
+
+    def sample(
+        self,
+        ansatz: Ansatz,
+        parameters: np.ndarray,
+        spans: Sequence[Span],
+        key: int,
+        deadline: float,
+        cap: int,
+        learn: bool,
+    ) -> list[Leaves]:
+        """Sample without replacement in some spans of the prefix tree."""
+        return self._load(ansatz, parameters).sample(spans, key=key, deadline=deadline, cap=cap, learn=learn)
+
+    def count(self, ansatz: Ansatz, parameters: np.ndarray, key: int, draws: float) -> list[Leaves]:
+        """Sample with replacement."""
+        return self._load(ansatz, parameters).count(key=key, draws=draws)
+
+    def differentiate(self, coefficients: Sequence[np.ndarray]) -> np.ndarray:
+        """Back-propagate through the last sample."""
+        return self._network.differentiate(coefficients)
+
+    def couple(
+        self,
+        determinants: np.ndarray,
+        vector: np.ndarray,
+        shares: list[Share],
+        pairs: str,
+        penalty: float | None,
+    ) -> Coupling:
+        """Find some shares of the matrix among a batch, and apply them to a first vector."""
+        self.release()
+        max_bytes = self._device.free_bytes() // (2 * self._neighbours)
+        search = self._get_search(pairs)
+        self._operator = OperatorShare(
+            self._device, search, determinants, shares, self._team, penalty=penalty, max_bytes=max_bytes
+        )
+        return Coupling(self.multiply(vector), self._operator.get_diagonal(), self._operator.n_pairs)
+
+    def multiply(self, vector: np.ndarray) -> Product:
+        """Apply the last batch's matrix to another vector."""
+        return self._operator.multiply(vector)
+
+    def release(self) -> None:
+        """Free the last batch's matrix."""
+        vars(self).pop("_operator", None)
+
+    def apply_fully(self, determinants: np.ndarray) -> np.ndarray:
+        """Return the off-diagonal part of (H psi)(x), with the network's amplitudes in or out of the batch."""
+        xp = self._device.xp
+        total = xp.zeros(len(determinants), dtype=xp.complex128)
+        for rows, coupled, elements in self._terms.iterate_couplings(xp.asarray(determinants)):
+            terms = elements * self._network.evaluate(coupled)
+            total += xp.bincount(rows, terms.real, len(total)) + 1j * xp.bincount(
+                rows, terms.imag, len(total)
+            )
+        return self._device.to_host(total)
+
+    @cached_property
+    def _terms(self):
+        return self._get_search("terms")
+
+    def _get_search(self, name: str) -> PairSearch:
+        if name not in self._searches:
+            self._searches[name] = make_search(self._hamiltonian, name, self._device)
+        return self._searches[name]
+
+    def _load(self, ansatz: Ansatz, parameters: np.ndarray) -> NetworkShard:
+        self.release()
+        if not hasattr(self, "_network") or self._network.ansatz != ansatz:
+            self._network = NetworkShard(ansatz, self._device, self._team)
+        self._network.network.load(parameters)
+        return self._network

@@ -1,0 +1,57 @@
+"""One share of an operator's sparse matrix among a batch of determinants."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from anqs_dist.kernels.device import Device
+from anqs_dist.kernels.pairs import Array, Pairs, PairSearch, Share
+
+
+class MatrixShare:
+    """A slice of the diagonal and a share of the coupled pairs. The shares' products add up to the whole.
+
+    The first product finds the pairs and keeps them if they fit in ``max_bytes``. If not, every product
+    finds them again, which is a few times slower and needs one chunk of memory.
+
+    Attributes:
+        rows: Which diagonal elements this share holds.
+        diagonal: Those elements.
+        n_pairs: The number of pairs in this share, known after the first product.
+    """
+
+    def __init__(
+        self,
+        device: Device,
+        search: PairSearch,
+        determinants: Array,
+        index: Any,
+        share: Share,
+        max_bytes: int,
+    ) -> None:
+        self._device, self._search, self._index, self._share = device, search, index, share
+        self._max_bytes = max_bytes
+        self._kept: list[Pairs] | None = None
+        self.rows = share.slice_of(len(determinants))
+        self.diagonal = search.diagonal(determinants[self.rows])
+        self.n_pairs = 0
+
+    def multiply(self, vector: Array) -> Array:
+        """Return this share's part of the product, as long as the vector."""
+        out = self._device.xp.zeros_like(vector)
+        out[self.rows] = self.diagonal * vector[self.rows]
+        for chunk in self._find_pairs() if self._kept is None else self._kept:
+            self._device.add_product(chunk, vector, out)
+        return out
+
+    def _find_pairs(self) -> Iterable[Pairs]:
+        kept, n_bytes, self.n_pairs = [], 0, 0
+        for chunk in self._search.pairs(self._index, self._share):
+            self.n_pairs += len(chunk.rows)
+            n_bytes += sum(array.nbytes for array in chunk)
+            kept.append(chunk)
+            if n_bytes > self._max_bytes:
+                kept.clear()
+                self._max_bytes = 0
+            yield chunk
+        if n_bytes <= self._max_bytes:
+            self._kept = kept

@@ -1,0 +1,1 @@
+"""The tuned search for Hamiltonians given by integrals."""

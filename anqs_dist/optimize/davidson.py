@@ -1,0 +1,62 @@
+"""The lowest eigenpair of a Hermitian matrix known through its products, by Davidson's method.
+
+SciPy's LOBPCG and PySCF's Davidson solver cannot start from a product that is already known, and cost more
+in overhead than the few products of a training step do.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+_BASIS_SIZE = 12
+_LEAST_DENOMINATOR = 0.05
+
+
+class Eigenpair(NamedTuple):
+    """A unit vector, its Rayleigh quotient, and whether its residual came within the tolerance."""
+
+    value: float
+    vector: np.ndarray
+    converged: bool
+
+
+def find_lowest_eigenpair(
+    multiply: Callable[[np.ndarray], np.ndarray],
+    diagonal: np.ndarray,
+    start: np.ndarray,
+    product: np.ndarray,
+    *,
+    max_products: int = 400,
+    tolerance: float = 1e-6,
+) -> Eigenpair:
+    """Improve ``start``, given its product with the matrix. The value is an upper bound at every step."""
+    size = min(_BASIS_SIZE, max_products + 1)
+    basis, images = np.empty((2, size, len(start)), dtype=product.dtype)
+    projected = np.zeros((size, size), dtype=product.dtype)
+    norm = np.linalg.norm(start)
+    basis[0], images[0] = start / norm, product / norm
+    count, remaining, previous = 1, max_products, np.zeros(0)
+    while True:
+        projected[count - 1, :count] = basis[:count] @ images[count - 1].conj()
+        values, vectors = np.linalg.eigh(projected[:count, :count])
+        value, weights = float(values[0]), vectors[:, 0]
+        residual = weights @ images[:count] - (value * weights) @ basis[:count]
+        converged = bool(np.linalg.norm(residual) < tolerance)
+        if converged or not remaining:
+            return Eigenpair(value, weights @ basis[:count], converged)
+        if count == size:  # Restart from the last two estimates and the next state up.
+            kept = np.linalg.qr(np.stack([weights, np.append(previous, 0), vectors[:, 1]], axis=1))[0]
+            basis[:3], images[:3], count = kept.T @ basis, kept.T @ images, 3
+            projected[:3, :3], weights = basis[:3].conj() @ images[:3].T, kept.conj().T @ weights
+        previous = weights
+        direction = residual / np.maximum(diagonal - value, _LEAST_DENOMINATOR)
+        for _ in range(2):
+            before = np.linalg.norm(direction)
+            direction -= (basis[:count] @ direction.conj()).conj() @ basis[:count]
+            norm = np.linalg.norm(direction)
+            if norm > 0.1 * before:
+                break
+        basis[count] = direction / norm
+        images[count] = multiply(basis[count])
+        count, remaining = count + 1, remaining - 1

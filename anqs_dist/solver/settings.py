@@ -1,0 +1,70 @@
+"""The settings of the method. A run's store keeps them, and a resumed run uses them again."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from anqs_dist.limits import MAX_SAMPLES
+
+_Count = Annotated[int, Field(ge=1)]
+_Size = Annotated[int, Field(ge=1, le=MAX_SAMPLES)]
+
+_PRESETS: dict[str, dict[str, Any]] = {
+    "paper": {
+        "initialisation": "random",
+        "update": "energy",
+        "optimizer": "adam",
+        "learning_rate": 1e-3,
+        "learning_rate_decay": False,
+        "sr_samples": 100,
+        "spin_penalty": 0.0,
+        "max_iterations": 20_000,
+    },
+}
+
+
+class Settings(BaseModel):
+    """Every field is a keyword of ``solve``, a key of a configuration file and an option of ``anqs run``."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    preset: Literal["default", "paper"] = "default"
+    samples: _Size = 10_000
+    iterations: _Count | None = None
+    max_iterations: _Count = 5000
+    tolerance: Annotated[float, Field(gt=0)] = 2e-5
+    seed: Annotated[int, Field(ge=0)] = 0
+    checkpoint_every: _Count = 100
+    pairs: Literal["auto", "strings", "terms", "batch", "trie"] = "auto"
+
+    qudit_size: Annotated[int, Field(ge=1, le=10)] = 6
+    width: Annotated[int, Field(ge=1, le=4096)] = 64
+    dtype: Literal["float32", "float64"] = "float32"
+    initialisation: Literal["reference", "random"] = "reference"
+
+    sampler: Literal["gumbel", "adaptive"] = "gumbel"
+    adaptive_growth: Annotated[float, Field(ge=1.1)] = 3.0
+    local_energy: Literal["subspace", "full"] = "subspace"
+    update: Literal["teacher", "energy"] = "teacher"
+    optimizer: Literal["soap", "adam"] = "soap"
+    learning_rate: Annotated[float, Field(gt=0)] = 3e-3
+    learning_rate_decay: bool = True
+    sr_samples: Annotated[int, Field(ge=0, le=10_000)] = 0
+    sr_until: _Count | None = None
+    spin_penalty: Annotated[float, Field(ge=0)] = 0.1
+
+    determinants: _Size | None = None
+    pt2: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _apply_preset(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        return _PRESETS.get(str(given.get("preset")), {}) | given
+
+    @model_validator(mode="after")
+    def _check_combinations(self) -> "Settings":
+        if self.local_energy == "full" and self.update != "energy":
+            raise ValueError("local_energy=full needs update=energy, as in the paper preset")
+        return self

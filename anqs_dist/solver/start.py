@@ -1,0 +1,42 @@
+"""The ansatz for a Hamiltonian, and its first parameters."""
+
+import numpy as np
+
+from anqs_dist.ansatz.architecture import Architecture
+from anqs_dist.ansatz.initial import centre_on_reference, draw_parameters
+from anqs_dist.ansatz.spec import Ansatz
+from anqs_dist.bits import pack_integers, unpack_bits
+from anqs_dist.hamiltonian.diagonal import make_diagonal_form
+from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.solver.settings import Settings
+
+
+def design_ansatz(hamiltonian: Hamiltonian, settings: Settings) -> Ansatz:
+    """Decide the occupied orbitals first, which trains best. An order that already does so is kept."""
+    occupations, levels = _describe_reference(hamiltonian)
+    order = np.arange(hamiltonian.n_qubits)
+    if hamiltonian.integrals is not None:
+        electrons = occupations.reshape(-1, 2).sum(axis=1)
+        if (np.diff(electrons) > 0).any():
+            order = order.reshape(-1, 2)[np.lexsort((levels.reshape(-1, 2).sum(axis=1), -electrons))].ravel()
+    architecture = Architecture(tuple(order.tolist()), settings.qudit_size, settings.width)
+    return Ansatz(architecture, hamiltonian.sector, settings.dtype)
+
+
+def initialise_parameters(hamiltonian: Hamiltonian, ansatz: Ansatz, settings: Settings) -> np.ndarray:
+    """Return the flat vector with which training starts."""
+    parameters = draw_parameters(ansatz.architecture, settings.seed)
+    if settings.initialisation == "reference":
+        centre_on_reference(parameters, ansatz.architecture, *_describe_reference(hamiltonian))
+    return parameters.astype(settings.dtype)
+
+
+def _describe_reference(hamiltonian: Hamiltonian) -> tuple[np.ndarray, np.ndarray]:
+    """Return each qubit's occupation and its orbital energy, which is 0 where there are no orbitals."""
+    n_qubits, integrals = hamiltonian.n_qubits, hamiltonian.integrals
+    occupations = unpack_bits(pack_integers([hamiltonian.sector.reference], n_qubits), n_qubits)[0].astype(
+        float
+    )
+    if integrals is None:
+        return occupations, np.zeros(n_qubits)
+    return occupations, make_diagonal_form(integrals.h1, integrals.eri, 0.0).compute_levels(occupations)

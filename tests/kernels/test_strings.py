@@ -1,0 +1,68 @@
+import numpy as np
+import openfermion
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from anqs_dist.kernels.pairs import Share
+from anqs_dist.kernels.spin import SpinSearch
+from anqs_dist.kernels.strings import search
+from anqs_dist.kernels.strings.search import StringsSearch
+from tests import dense
+
+
+def check(integrals, determinants, parts=1):
+    found = dense.assemble_matrix(
+        StringsSearch(integrals), determinants, 2 * integrals.norb, Share().split(parts)
+    )
+    np.testing.assert_allclose(found, dense.build_dense_matrix(integrals, determinants), atol=1e-10, rtol=0)
+
+
+def restrict(operator, n_qubits, determinants):
+    """OpenFermion's matrix, whose qubit 0 is the highest bit."""
+    positions = [int(f"{determinant:0{n_qubits}b}"[::-1], 2) for determinant in determinants]
+    return openfermion.get_sparse_operator(operator, n_qubits).toarray()[np.ix_(positions, positions)]
+
+
+def test_the_dense_answer_is_openfermions():
+    integrals = dense.make_random_integrals(3, (2, 1))
+    one, two = openfermion.chem.molecular_data.spinorb_from_spatial(
+        integrals.h1, integrals.eri.transpose(0, 2, 3, 1)
+    )
+    operator = openfermion.InteractionOperator(integrals.core_energy, one, two / 2)
+    determinants = list(range(64))
+    np.testing.assert_allclose(
+        dense.build_dense_matrix(integrals, determinants), restrict(operator, 6, determinants), atol=1e-10
+    )
+
+
+@settings(derandomize=True, max_examples=25, deadline=None)
+@given(st.data(), st.integers(1, 5), st.integers(1, 5), st.booleans())
+def test_any_determinants_in_any_number_of_shares(data, norb, parts, eightfold):
+    nelec = data.draw(st.tuples(st.integers(0, norb), st.integers(0, norb)))
+    strays = data.draw(st.sets(st.integers(0, 4**norb - 1), max_size=20))
+    determinants = data.draw(st.permutations(sorted({*dense.list_determinants(norb, nelec), *strays})))
+    check(dense.make_random_integrals(norb, nelec, eightfold=eightfold), determinants, parts)
+
+
+@pytest.mark.parametrize(("norb", "nelec"), [(32, (5, 4)), (33, (6, 6)), (34, (30, 29)), (66, (9, 7))])
+def test_across_word_boundaries(norb, nelec):
+    check(
+        dense.make_random_integrals(norb, nelec), dense.draw_connected_determinants(norb, nelec, 40), parts=2
+    )
+
+
+def test_chunks_smaller_than_a_task(monkeypatch):
+    monkeypatch.setattr(search, "CHUNK_PAIRS", 7)
+    check(dense.make_random_integrals(5, (2, 2)), dense.list_determinants(5, (2, 2)))
+
+
+@pytest.mark.parametrize("parts", [1, 3])
+@pytest.mark.parametrize("offset", [0, 30])
+def test_spin_matrix(parts, offset):
+    determinants = list(range(256))
+    shifted = [determinant << 2 * offset for determinant in determinants]
+    found = dense.assemble_matrix(SpinSearch(np), shifted, 8 + 2 * offset, Share().split(parts))
+    np.testing.assert_allclose(
+        found, restrict(openfermion.s_squared_operator(4), 8, determinants), atol=1e-12
+    )
