@@ -4,6 +4,7 @@ import re
 import warnings
 from pathlib import Path
 
+import numpy as np
 from pyscf import gto
 
 from anqs_dist.errors import InputError
@@ -15,6 +16,8 @@ _POTENTIAL_NAMES = (
     (r"(?:aug)?ccp(?:wc)?v(.)zpp", r"ccpv\1zpp"),
     (r"(?:ma)?def2.*", "def2svp"),
 )
+# Without its potential, a valence basis converges to a plausible but meaningless energy.
+_CORE_BINDING = 0.65
 
 
 def load_basis(name: str, symbols: set[str]) -> tuple[dict[str, list], dict[str, list]]:
@@ -29,7 +32,8 @@ def load_basis(name: str, symbols: set[str]) -> tuple[dict[str, list], dict[str,
             shells[symbol] = _load_shells(key, symbol)
             if not shells[symbol]:
                 if any(_load_shells(key, common) for common in ("H", "C", "Cu", "I")):
-                    raise InputError(f"basis {name!r} has no functions for {symbol}; def2-svp covers H to Rn")
+                    advice = "" if "def2" in key else ", such as def2-svp"
+                    raise InputError(f"basis {name!r} has no functions for {symbol}; choose another{advice}")
                 raise InputError(f"unknown basis {name!r}; use a name from PySCF's library, such as cc-pvdz")
             if potential := _load_potential(key, symbol):
                 potentials[symbol] = potential
@@ -68,6 +72,9 @@ def _load_potential(key: str, symbol: str) -> list:
 
 
 def _describes_core(shells: list, symbol: str) -> bool:
-    """Tell whether some exponent is tight enough for a 1s orbital, whose single best one is 0.28 Z^2."""
-    exponents = [row[0] for shell in shells for row in shell[1:] if not isinstance(row, int)]
-    return max(exponents) > 0.25 * gto.charge(symbol) ** 2
+    """Tell whether the shells bind one electron to the bare nucleus nearly as the exact 1s orbital does."""
+    atom = gto.M(atom=[(symbol, (0, 0, 0))], basis={symbol: shells}, spin=None, verbose=0, parse_arg=False)
+    values, vectors = np.linalg.eigh(atom.intor("int1e_ovlp"))
+    orthonormal = vectors[:, values > 1e-8] / np.sqrt(values[values > 1e-8])
+    hamiltonian = orthonormal.T @ (atom.intor("int1e_kin") + atom.intor("int1e_nuc")) @ orthonormal
+    return bool(np.linalg.eigvalsh(hamiltonian)[0] < -_CORE_BINDING * gto.charge(symbol) ** 2 / 2)

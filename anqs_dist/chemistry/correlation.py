@@ -46,8 +46,9 @@ class Correlation:
             return _attempt("CISD", self._solve_cisd)
         if self._ccsd is None:
             return None
-        triples = _attempt("CCSD(T)", self._ccsd.ccsd_t) if method == "ccsd_t" else 0.0
-        return None if triples is None or not np.isfinite(triples) else float(self._ccsd.e_tot + triples)
+        solver, eris = self._ccsd
+        triples = _attempt("CCSD(T)", lambda: solver.ccsd_t(eris=eris)) if method == "ccsd_t" else 0.0
+        return None if triples is None or not np.isfinite(triples) else float(solver.e_tot + triples)
 
     def compute_density(self, orbitals: str) -> tuple[str, np.ndarray | None]:
         """Return the kind of orbitals to be had and, unless canonical, the active density that defines them.
@@ -68,16 +69,19 @@ class Correlation:
         return "canonical", None
 
     @cached_property
-    def _ccsd(self) -> Any:
+    def _ccsd(self) -> tuple[Any, Any] | None:
+        """The converged solver and its transformed integrals."""
         return _attempt("CCSD", self._solve_ccsd)
 
-    def _solve_ccsd(self) -> Any:
+    def _solve_ccsd(self) -> tuple[Any, Any]:
         from pyscf import cc
 
         require_memory(8 * 20 * self._n_amplitudes, "its amplitudes")
         solver = cc.CCSD(self._mean_field, frozen=self._frozen)
         solver.set(conv_tol=1e-8, max_cycle=100, async_io=False, incore_complete=self.is_cheap)
-        return _require_converged(solver.run())
+        eris = solver.ao2mo()
+        solver.kernel(eris=eris)
+        return _require_converged(solver), eris
 
     def _solve_cisd(self) -> float:
         from pyscf import ci
@@ -90,10 +94,11 @@ class Correlation:
     def _compute_ccsd_density(self) -> np.ndarray | None:
         if self._ccsd is None:
             return None
-        self._ccsd.solve_lambda()
-        if not self._ccsd.converged_lambda:
+        solver, eris = self._ccsd
+        solver.set(conv_tol_normt=1e-3).solve_lambda(eris=eris)  # any orbitals near these serve as well
+        if not solver.converged_lambda:
             raise RuntimeError("it did not converge")
-        return self._restrict_density(self._ccsd.make_rdm1())
+        return self._restrict_density(solver.make_rdm1())
 
     def _compute_mp2_density(self) -> np.ndarray:
         from pyscf import mp

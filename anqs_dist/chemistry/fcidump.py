@@ -44,9 +44,9 @@ def _parse(text: str, options: MoleculeOptions) -> Integrals:
     require_orbitals(norb // 2 if flagged else norb, copies=2.5)
 
     records = parse_records(text, start)
-    h1, eri, unrestricted = _fill(records, norb, flagged)
+    h1, eri = _fill(records, norb, flagged)
     core_energy = _find_core_energy(records, h1)
-    stated = _find_multiplicity(header, total, unrestricted, options)
+    stated = _find_multiplicity(header, total, options)
     nelec, multiplicity = choose_electrons(options, total or 0, stated, len(h1))
     integrals = make_integrals(h1, eri, nelec, core_energy, multiplicity)
     # ISYM belongs to the file's own state, not to one with other electrons or another spin.
@@ -55,19 +55,19 @@ def _parse(text: str, options: MoleculeOptions) -> Integrals:
     return _add_irreps(integrals, header.get_integers("ORBSYM") or [], wanted or None)
 
 
-def _fill(records: Records, norb: int, flagged: bool) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Return ``h1``, ``eri``, and whether the file was unrestricted."""
+def _fill(records: Records, norb: int, flagged: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``h1`` and ``eri``, from whichever layout the records have."""
     highest = int(records.indices.max())
     n_constants = int((records.ranks == 0).sum())
     if highest > norb and highest != 2 * norb:
         raise InputError(f"an integral has orbital index {highest}, but NORB is {norb}")
     if highest > norb:
-        return *reduce_spin_orbitals(records, norb), True
+        return reduce_spin_orbitals(records, norb)
     if n_constants == N_BLOCKS or (flagged and (n_constants > 1 or norb % 2)):
-        return *reduce_spin_blocks(records, norb), True
+        return reduce_spin_blocks(records, norb)
     if flagged:
-        return *reduce_spin_orbitals(records, norb // 2), True
-    return fill_h1(records, norb), fill_eri(records, norb), False
+        return reduce_spin_orbitals(records, norb // 2)
+    return fill_h1(records, norb), fill_eri(records, norb)
 
 
 def _find_core_energy(records: Records, h1: np.ndarray) -> float:
@@ -86,30 +86,22 @@ def _find_core_energy(records: Records, h1: np.ndarray) -> float:
     if not is_lattice_model and not h1.diagonal().all():
         if ranks[-1] >= 2 and (not h1.any() or h1.diagonal().any()):
             raise InputError("one-electron integrals are missing; the file may be truncated")
-        if records.indices.max() < len(h1):
-            logger.warning("Some orbitals have no integrals at all; check NORB.")
+        if (highest := records.indices.max()) < len(h1):
+            raise InputError(f"NORB is {len(h1)}, but no integral has an orbital index above {highest}")
     nonzero = constants[constants != 0]
     if len(nonzero) and np.ptp(nonzero) > SYMMETRY_TOLERANCE:
         raise InputError("several lines '0 0 0 0' give different core energies")
     return float(nonzero[-1]) if len(nonzero) else 0.0
 
 
-def _find_multiplicity(
-    header: Namelist, total: int | None, unrestricted: bool, options: MoleculeOptions
-) -> int | None:
+def _find_multiplicity(header: Namelist, total: int | None, options: MoleculeOptions) -> int | None:
     unpaired = header.get_integer("MS2")
-    if unpaired is None or total is None:
-        return None if unpaired is None else abs(unpaired) + 1
-    if (total - unpaired) % 2 == 0 and abs(unpaired) <= max(total, 0):
+    if unpaired is None:
+        return None
+    if total is None or ((total - unpaired) % 2 == 0 and abs(unpaired) <= total):
         return abs(unpaired) + 1
     if options.multiplicity is None and options.electrons is None:
-        if not unrestricted or unpaired:  # a writer of unrestricted files may leave MS2 at zero
-            raise InputError(
-                f"MS2={unpaired} is impossible with NELEC={total}; mend it, or give --multiplicity"
-            )
-        logger.warning(
-            "MS2=0 is impossible with NELEC=%d; taking a doublet. --multiplicity overrides it.", total
-        )
+        raise InputError(f"MS2={unpaired} is impossible with NELEC={total}; mend it, or give --multiplicity")
     return None
 
 

@@ -17,6 +17,7 @@ logger = logging.getLogger(__name__)
 
 # PySCF reduces every other point group to an abelian one by itself.
 _ABELIAN_SUBGROUPS = {"SO3": "D2h", "Dooh": "D2h", "Coov": "C2v"}
+_ROUNDING = 1e-4  # angstrom
 _BOND_STRETCH = 1.35  # the longest bond, in sums of covalent radii
 
 
@@ -25,7 +26,9 @@ def build_mole(geometry: Geometry, options: MoleculeOptions) -> tuple[gto.Mole, 
     require_separated_atoms(geometry, options.unit)
     shells, potentials = load_basis(options.basis or DEFAULT_BASIS, set(geometry.symbols))
     mole = gto.Mole(
-        atom=list(zip(geometry.symbols, geometry.to_angstrom(options.unit), strict=True)),
+        atom=list(
+            zip(geometry.symbols, _straighten(np.array(geometry.to_angstrom(options.unit))), strict=True)
+        ),
         basis=shells,
         ecp=potentials,
         spin=None,
@@ -58,6 +61,14 @@ def build_mole(geometry: Geometry, options: MoleculeOptions) -> tuple[gto.Mole, 
             "Taking multiplicity %d from the file's comment; --multiplicity overrides it.", multiplicity
         )
     return _add_symmetry(mole), multiplicity
+
+
+def _straighten(positions: np.ndarray) -> np.ndarray:
+    """Put atoms that only rounding keeps off a line onto it. The energy changes in second order."""
+    centre = positions.mean(axis=0)
+    axis = np.linalg.svd(positions - centre, full_matrices=False)[2][0]
+    on_line = centre + np.outer((positions - centre) @ axis, axis)
+    return on_line if 1e-12 < np.abs(on_line - positions).max() < _ROUNDING else positions
 
 
 def _add_symmetry(mole: gto.Mole) -> gto.Mole:

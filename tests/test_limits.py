@@ -1,0 +1,38 @@
+import pytest
+
+from anqs_dist import limits
+from anqs_dist.errors import InputError
+
+
+def test_limits_are_inclusive():
+    limits.require_qubits(limits.MAX_QUBITS)
+    limits.require_samples(limits.MAX_SAMPLES)
+    with pytest.raises(InputError, match="513 qubits"):
+        limits.require_qubits(limits.MAX_QUBITS + 1)
+    with pytest.raises(InputError, match="samples"):
+        limits.require_samples(limits.MAX_SAMPLES + 1)
+
+
+def test_a_refusal_gives_the_estimate():
+    with pytest.raises(InputError, match=r"the table would take about 2\.5 PB"):
+        limits.require_memory(2.5e15, "the table")
+
+
+@pytest.mark.parametrize(
+    ("membership", "root", "files", "cache"),
+    [
+        ("0::/job/step", ".", ("memory.max", "memory.current"), "file"),
+        ("4:memory:/job/step", "memory", ("memory.limit_in_bytes", "memory.usage_in_bytes"), "total_cache"),
+    ],
+)
+def test_an_enclosing_control_group_bounds_the_memory(tmp_path, monkeypatch, membership, root, files, cache):
+    for level, limit in (("job", "5000"), ("job/step", "max")):
+        directory = tmp_path / root / level
+        directory.mkdir(parents=True)
+        (directory / files[0]).write_text(limit)
+        (directory / files[1]).write_text("3000")
+        (directory / "memory.stat").write_text(f"anon 2500\n{cache} 500\n")
+    (tmp_path / "own").write_text(membership)
+    monkeypatch.setattr(limits, "_CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(limits, "_OWN_CGROUPS", tmp_path / "own")
+    assert limits.measure_available_memory() == 2500
