@@ -1,7 +1,6 @@
 import logging
 import os
 import signal
-import time
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from anqs_dist.cluster.patience import Patience
 from anqs_dist.cluster.pool import WorkerLostError
 from anqs_dist.cluster.roster import WaitStoppedError
 from anqs_dist.errors import InputError, RunError
+from tests.cluster.standins import wait_until
 from tests.cluster.workers import Probe, count_alive
 
 QUICK = Patience(tick=0.05, cooling=0.1)
@@ -54,13 +54,6 @@ def make_pool(client):
     yield make
     for pool in pools:
         pool.close()
-
-
-def wait_until(condition):
-    end = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < end
-        time.sleep(0.02)
 
 
 @pytest.mark.parametrize("direct", [None, False])

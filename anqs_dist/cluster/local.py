@@ -1,0 +1,76 @@
+"""Start worker processes on this machine."""
+
+import logging
+import os
+import signal
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
+from typing import Any
+
+from distributed import LocalCluster
+
+from anqs_dist.cluster.config import LocalCpu, LocalCuda
+from anqs_dist.cluster.jobs import THREAD_VARIABLES
+from anqs_dist.cluster.network import make_scheduler_options
+from anqs_dist.errors import RunError, import_optional
+
+
+@contextmanager
+def start_local(config: LocalCpu | LocalCuda) -> Iterator[LocalCluster]:
+    """Yield a cluster whose workers have all started."""
+    scheduler = make_scheduler_options(config)
+    options: dict[str, Any] = {
+        "n_workers": config.workers,
+        "threads_per_worker": 1,
+        "memory_limit": 0,
+        "host": scheduler["host"],
+        "interface": config.interface,
+        "protocol": config.protocol,
+        "scheduler_kwargs": scheduler,
+        "local_directory": config.local_directory,
+        "silence_logs": logging.CRITICAL + 1,
+        "preload": ["anqs_dist.cluster.preload"],
+    }
+    factory = LocalCluster
+    if isinstance(config, LocalCuda):
+        factory = import_optional("dask_cuda", extra="cuda13").LocalCUDACluster
+        options.update({f"enable_{transport}": on for transport, on in config.ucx}, device_memory_limit=0)
+    with ExitStack() as stack:
+        stack.enter_context(_set_worker_environment(config.threads or 1))
+        try:
+            with _block_interrupts():
+                cluster = stack.enter_context(factory(**options))
+        except (RuntimeError, OSError) as error:
+            raise RunError(f"the workers did not start: {error.__cause__ or error}") from error
+        yield cluster
+
+
+@contextmanager
+def _set_worker_environment(threads: int) -> Iterator[None]:
+    """Set what workers inherit. Dask passes it through this process's environment, and leaves it there."""
+    variables = dict.fromkeys(THREAD_VARIABLES, str(threads))
+    before = {name: os.environ.get(name) for name in (*variables, "PYTHONHASHSEED", "MALLOC_TRIM_THRESHOLD_")}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            if value is not None:
+                os.environ[name] = value
+
+
+@contextmanager
+def _block_interrupts() -> Iterator[None]:
+    """Hold back SIGINT while Dask starts its threads.
+
+    They inherit the mask and pass it to every worker that they ever spawn. So Ctrl-C, which goes to the
+    whole process group, reaches only the coordinator, and that can finish its iteration and checkpoint.
+    """
+    resource_tracker.ensure_running()  # Starting it unblocks SIGINT.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

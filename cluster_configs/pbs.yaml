@@ -1,0 +1,25 @@
+# Worker jobs on PBS Pro or OpenPBS, one node each. The coordinator runs where you type the command.
+# Set queue, account and interface for your site, then check the script with --dry-run.
+kind: pbs
+jobs: 2
+gpus: 4                 # in each job, with one worker each; for CPU workers give 'processes' instead
+cores: 16               # in each job
+memory: 128GB           # in each job
+walltime: 12:00:00
+queue: gpu
+# account: my-project
+log_directory: ~/anqs-logs
+worker_wait: 3600       # seconds to wait without any worker, the time in the queue included
+
+# The network that joins the login node and the compute nodes ('ip address' lists them).
+# Without tls, whoever can reach it can run code under your account: see docs/clusters.md.
+interface: ib0
+# tls:
+#   ca_file: ~/.anqs/cert.pem
+#   cert: ~/.anqs/cert.pem
+#   key: ~/.anqs/key.pem
+
+# directives:           # more #PBS lines
+#   - -l place=excl
+# prologue:             # shell commands that run before the workers start
+#   - module load cuda

@@ -1,0 +1,168 @@
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import psutil
+import pytest
+from distributed import LocalCluster
+
+from anqs_dist.cluster import hardware
+from anqs_dist.cluster.dask_pool import DaskPool
+from anqs_dist.cluster.launch import choose_cluster, open_cluster
+from anqs_dist.errors import InputError
+from tests.cluster import standins
+from tests.cluster.workers import Probe
+
+JOB = {"cores": 2, "memory": "1GB", "walltime": "00:10:00", "worker_wait": 100}
+COORDINATOR = """
+import json, os, signal, sys
+from anqs_dist.cluster.launch import open_cluster
+with open_cluster(device="cpu") as cluster:
+    print(json.dumps([cluster.client, cluster.device, "distributed" in sys.modules]))
+from anqs_dist.cluster.dask_pool import DaskPool
+from tests.cluster.workers import Probe
+with open_cluster(workers=1, device="cpu") as cluster:
+    signal.signal(signal.SIGINT, lambda *_: print("interrupted", flush=True))
+    pool = DaskPool(cluster.client, Probe, ())
+    pool.refresh()
+    while True:
+        print(pool.call("get_pid", [()])[0], flush=True)
+        input()
+"""
+
+
+def write_file(directory, **settings):
+    (directory / "cluster.yaml").write_text(json.dumps(settings))
+    return directory / "cluster.yaml"
+
+
+def use_commands(monkeypatch, directory, commands):
+    for name, value in standins.install_commands(directory, commands).items():
+        monkeypatch.setenv(name, value)
+
+
+def pretend_gpus(monkeypatch, count, *, installed=True):
+    monkeypatch.setattr(hardware, "count_gpus", lambda: count)
+    monkeypatch.setattr(hardware, "is_installed", lambda _: installed)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"workers": 2, "scheduler": "tcp://127.0.0.1:1"}, "--workers and --scheduler"),
+        ({"workers": 0}, "workers should be greater"),
+        ({"workers": 10**6}, "workers should be less"),
+        ({"threads": 0}, "--threads"),
+        ({"device": "tpu"}, "--device must be"),
+        ({"device": "cuda"}, "no GPU is visible"),
+        ({"cluster": standins.ROOT / "cluster_configs/local-cuda.yaml"}, "no GPU is visible"),
+        ({"cluster": standins.ROOT / "cluster_configs/local.yaml", "device": "cuda"}, "contradicts"),
+        ({"scheduler": "absent.json"}, "no such file"),
+        ({"scheduler": str(standins.ROOT / "cluster_configs/local.yaml")}, "goes with --cluster"),
+        ({"scheduler": "tcp://127.0.0.1:port"}, "neither a scheduler file nor an address"),
+        ({"scheduler": "tls://127.0.0.1:1"}, "needs certificates"),
+    ],
+)
+def test_bad_options_are_refused(monkeypatch, options, cause):
+    pretend_gpus(monkeypatch, 0)
+    with pytest.raises(InputError, match=cause), open_cluster(**options):
+        pass
+
+
+def test_what_a_cluster_file_needs_of_this_machine_is_checked(tmp_path, monkeypatch):
+    use_commands(monkeypatch, tmp_path / "bin", {"sbatch": "echo 'invalid partition' >&2; exit 1"})
+    tls = standins.write_certificate(tmp_path / "tls")
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        existing = {"kind": "existing", "address": f"tcp://127.0.0.1:{closed.getsockname()[1]}"}
+        for settings, cause in [
+            ({"kind": "local", "workers": 1, "interface": "absent0"}, "no interface 'absent0'"),
+            ({**existing, "connect_timeout": 0.2}, "cannot connect"),
+            ({**existing, "tls": tls}, "not encrypted"),
+            ({**existing, "tls": {**tls, "key": "absent"}}, "no such file"),
+            ({**existing, "tls": {**tls, "key": tls["cert"]}}, "cannot be used"),
+            ({"kind": "slurm", **JOB}, "sbatch refused the job: invalid partition"),
+        ]:
+            with (
+                pytest.raises(InputError, match=cause),
+                open_cluster(cluster=write_file(tmp_path, **settings)),
+            ):
+                pass
+
+
+def test_visible_gpus_get_a_worker_each(monkeypatch, caplog):
+    pretend_gpus(monkeypatch, 4)
+    assert (choose_cluster().kind, choose_cluster().workers, choose_cluster(workers=2).workers) == (
+        "local-cuda",
+        4,
+        2,
+    )
+    assert choose_cluster(device="cpu") is None
+    with pytest.raises(InputError, match="5 workers need a GPU each"):
+        choose_cluster(workers=5)
+    pretend_gpus(monkeypatch, 4, installed=False)
+    assert choose_cluster() is None and "Running on the CPU" in caplog.text
+    with pytest.raises(InputError, match="cupy is missing"):
+        choose_cluster(device="cuda")
+
+
+def test_gpu_workers_are_started_through_dask_cuda(monkeypatch):
+    def start(
+        *,
+        device_memory_limit,
+        enable_infiniband,
+        enable_nvlink,
+        enable_rdmacm,
+        enable_tcp_over_ucx,
+        **options,
+    ):
+        started.append((options["n_workers"], options["memory_limit"], device_memory_limit))
+        return LocalCluster(**{**options, "n_workers": 0})
+
+    started, environment = [], dict(os.environ)
+    pretend_gpus(monkeypatch, 2)
+    monkeypatch.setitem(sys.modules, "dask_cuda", SimpleNamespace(LocalCUDACluster=start))
+    with open_cluster(threads=3) as cluster:
+        assert (cluster.device, cluster.threads, started) == ("cuda", 3, [(2, 0, 0)])
+    assert dict(os.environ) == environment
+
+
+def test_local_workers_are_quiet_on_loopback_deaf_to_ctrl_c_and_die_with_the_coordinator():
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    command = [sys.executable, "-c", COORDINATOR]
+    with subprocess.Popen(command, cwd=standins.ROOT, text=True, start_new_session=True, **pipes) as process:
+        try:
+            assert json.loads(process.stdout.readline()) == [None, "cpu", False]
+            worker = int(process.stdout.readline())
+            assert standins.list_listening_hosts(process.pid, worker) == {"127.0.0.1"}
+            os.killpg(process.pid, signal.SIGINT)
+            print(file=process.stdin, flush=True)
+            assert process.stdout.readline() == "interrupted\n"
+            assert int(process.stdout.readline()) == worker
+            os.kill(worker, signal.SIGSTOP)
+        finally:
+            process.kill()
+        standins.wait_until(lambda: standins.is_gone(worker), 20)
+        assert "distributed" not in process.stderr.read()
+
+
+@pytest.mark.parametrize(("kind", "encrypted"), [("slurm", False), ("pbs", True)])
+def test_the_generated_job_script_starts_workers(tmp_path, monkeypatch, kind, encrypted):
+    use_commands(monkeypatch, tmp_path / "bin", standins.BATCH_COMMANDS)
+    tls = standins.write_certificate(tmp_path / "my $keys") if encrypted else None
+    file = write_file(tmp_path, kind=kind, tls=tls, min_workers=1, local_directory="it's; here", **JOB)
+    with open_cluster(cluster=file) as cluster:
+        assert (cluster.device, cluster.threads) == ("cpu", 2)
+        assert cluster.client.scheduler.address.startswith("tls://" if encrypted else "tcp://")
+        pool = DaskPool(cluster.client, Probe, ())
+        (worker,) = pool.call("get_pid", [()] * pool.refresh())
+        pool.close()
+        nanny = psutil.Process(worker).ppid()
+        assert standins.list_listening_hosts(os.getpid(), nanny, worker) == {"127.0.0.1"}
+        assert list((tmp_path / "it's; here").iterdir())
+    assert (tmp_path / "bin/cancelled").read_text() == f"{nanny}\n"
+    standins.wait_until(lambda: standins.is_gone(worker), 20)
