@@ -13,12 +13,10 @@ BYTES_PER_ITEM = 1024
 
 
 def measure_gpu_room(cupy: ModuleType) -> int:
-    """Return the bytes that CuPy can still allocate: what the driver has free, and its own spare blocks."""
-    pool = cupy.get_default_memory_pool()
-    room = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
-    if limit := pool.get_limit():
-        room = min(room, limit - pool.used_bytes())
-    return max(0, room)
+    """Return the bytes that can still be allocated: what the driver has free, and the pool's spare blocks."""
+    import torch
+
+    return cupy.cuda.runtime.memGetInfo()[0] + torch.cuda.memory_reserved() - torch.cuda.memory_allocated()
 
 
 def choose_chunk(xp: ModuleType) -> int:

@@ -26,22 +26,15 @@ def mark_changes(values: Array, xp: ModuleType) -> Array:
     return changes
 
 
-def group_rows(words: Array, xp: ModuleType) -> tuple[Array, int]:
-    """Number the distinct rows in ascending order. Return each row's int64 number, and how many there are."""
-    # CuPy's unique(axis=0) waits on the device at every comparison.
-    order = sort_rows(words, xp)
-    changes = mark_changes(words[order], xp)
-    ids = xp.empty(len(words), dtype=np.int64)
-    ids[order] = xp.cumsum(changes) - 1
-    return ids, int(changes.sum())
-
-
 def unique_rows(words: Array, xp: ModuleType) -> tuple[Array, Array]:
     """Return the distinct rows in ascending order, and the position among them of each given row."""
-    ids, n_groups = group_rows(words, xp)
-    distinct = xp.empty((n_groups, words.shape[1]), dtype=words.dtype)
-    distinct[ids] = words
-    return distinct, ids
+    # CuPy's unique(axis=0) waits on the device at every comparison.
+    order = sort_rows(words, xp)
+    ordered = words[order]
+    changes = mark_changes(ordered, xp)
+    positions = xp.empty(len(words), dtype=np.int64)
+    positions[order] = xp.cumsum(changes) - 1
+    return ordered[changes], positions
 
 
 @lru_cache(maxsize=16)

@@ -1,0 +1,90 @@
+"""The paper's MatrixElement, which its three searches share."""
+
+from types import ModuleType
+
+import numpy as np
+
+from anqs_dist.hamiltonian.pauli import PauliTable
+from anqs_dist.kernels.memory import choose_chunk
+from anqs_dist.kernels.pairs import Array, Pairs
+
+# A sum this much smaller than its terms is a zero that rounding has spoilt.
+CANCELLED = 4 * float(np.finfo(np.float64).eps)
+
+
+class MatrixElement:
+    """A Pauli table on a device, and its matrix elements.
+
+    Attributes:
+        xp: The array module.
+        flips: The table's non-zero XY masks, shape ``(flips, words)``. Methods name one by its position.
+    """
+
+    def __init__(self, table: PauliTable, xp: ModuleType) -> None:
+        self.xp = xp
+        moves = table.xy.any(axis=1)
+        groups = table.groups
+        norms = np.bincount(groups, np.abs(table.coefficients), minlength=len(moves))
+        self.flips = xp.asarray(table.xy[moves])
+        self._starts = xp.asarray(table.offsets[:-1][moves])
+        self._sizes = xp.asarray(np.diff(table.offsets)[moves])
+        self._noise = xp.asarray(CANCELLED * norms[moves])
+        self._yz = xp.asarray(np.ascontiguousarray(table.yz.T))
+        self._coefficients = xp.asarray(table.coefficients)
+        still = ~moves[groups]
+        self._diagonal_yz = xp.asarray(np.ascontiguousarray(table.yz[still].T))
+        self._diagonal_coefficients = xp.asarray(np.ascontiguousarray(table.coefficients[still].real))
+
+    def diagonal(self, determinants: Array) -> Array:
+        """Return the float64 diagonal elements."""
+        xp, coefficients = self.xp, self._diagonal_coefficients
+        values = xp.empty(len(determinants), dtype=np.float64)
+        height = max(1, choose_chunk(xp) // max(1, len(coefficients)))
+        for top in range(0, len(determinants), height):
+            block = determinants[top : top + height]
+            overlap = xp.zeros((len(block), len(coefficients)), dtype=np.uint64)
+            for word, yz in enumerate(self._diagonal_yz):
+                overlap ^= block[:, word, None] & yz
+            values[top : top + height] = self._compute_signs(overlap) @ coefficients
+        return values
+
+    def evaluate(self, determinants: Array, flips: Array) -> Array:
+        """Return ``<x| H |x ^ flip>`` for each determinant x and the flip listed with it."""
+        xp = self.xp
+        values = xp.empty(len(flips), dtype=self._coefficients.dtype)
+        ends = xp.cumsum(self._sizes[flips])
+        chunk = choose_chunk(xp)
+        start = 0
+        while start < len(flips):
+            limit = ends[start : start + 1] + chunk
+            stop = int(xp.searchsorted(ends, limit)[0])
+            values[start:stop] = self._sum_terms(determinants[start:stop], flips[start:stop])
+            start = stop
+        values[xp.abs(values) <= self._noise[flips]] = 0
+        return values.conj()
+
+    def make_pairs(self, determinants: Array, rows: Array, cols: Array, flips: Array) -> Pairs:
+        """Evaluate those of the coupled pairs that have ``row < col``, and keep the non-zero ones."""
+        upper = self.xp.flatnonzero(rows < cols)
+        values = self.evaluate(determinants[rows[upper]], flips[upper])
+        present = values != 0
+        kept = upper[present]
+        return Pairs(rows[kept].astype(np.int32), cols[kept].astype(np.int32), values[present])
+
+    def _sum_terms(self, determinants: Array, flips: Array) -> Array:
+        """Return ``<x ^ flip| H |x>``: list each element's terms, sign them, and add them up."""
+        xp = self.xp
+        sizes = self._sizes[flips]
+        owners = xp.repeat(xp.arange(len(flips)), sizes)
+        terms = xp.arange(len(owners)) + (self._starts[flips] + sizes - xp.cumsum(sizes)).take(owners)
+        overlap = xp.zeros(len(owners), dtype=np.uint64)
+        for word, yz in enumerate(self._yz):
+            overlap ^= determinants[:, word].take(owners) & yz.take(terms)
+        signed = self._coefficients.take(terms) * self._compute_signs(overlap)
+        sums = xp.bincount(owners, weights=signed.real, minlength=len(flips))
+        if signed.dtype.kind == "c":
+            return sums + 1j * xp.bincount(owners, weights=signed.imag, minlength=len(flips))
+        return sums
+
+    def _compute_signs(self, overlap: Array) -> Array:
+        return (1 - 2 * (self.xp.bitwise_count(overlap) & 1).view(np.int8)).astype(np.float64)
