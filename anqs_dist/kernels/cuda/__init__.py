@@ -1,0 +1,1 @@
+"""The GPU as a ``Device``: CUDA kernels, launched through CuPy."""

@@ -1,0 +1,29 @@
+import json
+
+from anqs_dist.kernels.cpu import CpuDevice
+from anqs_dist.kernels.selfcheck import check_kernels, describe_device, list_versions
+
+
+def list_failures(checks):
+    return {check["kernel"]: check["problem"] for check in checks if not check["passed"]}
+
+
+def test_every_kernel_passes_on_a_gpu(cuda_device):
+    checks = check_kernels("cuda")
+    assert (len(checks), list_failures(checks)) == (9, {})
+    assert "sm_" in describe_device("cuda")
+    assert {"python", "torch", "cupy"} <= list_versions().keys()
+
+
+def test_wrong_and_broken_kernels_are_reported_and_the_others_still_run(monkeypatch):
+    add_product = CpuDevice.add_product
+
+    def drop_imaginary_parts(self, pairs, vector, out):
+        add_product(self, pairs._replace(values=pairs.values.real.copy()), vector, out)
+
+    monkeypatch.setattr(CpuDevice, "add_product", drop_imaginary_parts)
+    monkeypatch.setattr(CpuDevice, "from_torch", lambda self, tensor: 1 / 0)
+    checks = json.loads(json.dumps(check_kernels("cpu"), allow_nan=False))
+    failures = {"complex sparse product": None, "torch product": "ZeroDivisionError: division by zero"}
+    assert list_failures(checks) == failures
+    assert "cores" in describe_device("cpu")

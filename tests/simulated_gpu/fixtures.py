@@ -1,0 +1,29 @@
+"""Fixtures that run one test on the simulated GPU and, where there is one, on a real GPU."""
+
+import shutil
+
+import pytest
+
+from anqs_dist.kernels import memory
+from tests.simulated_gpu import simulate_gpu
+
+
+@pytest.fixture(params=["simulated", pytest.param("real", marks=pytest.mark.gpu)])
+def cuda_device(request):
+    from anqs_dist.kernels.cuda.device import CudaDevice, list_cuda_problems
+
+    if request.param == "real":
+        if problems := list_cuda_problems():
+            pytest.skip(problems[0])
+        yield CudaDevice()
+    else:
+        if shutil.which("g++") is None:
+            pytest.skip("simulating a GPU needs g++")
+        with simulate_gpu():
+            yield CudaDevice()
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    for name in ("HOST_CHUNK", "SMALLEST_GPU_CHUNK", "LARGEST_GPU_CHUNK"):
+        monkeypatch.setattr(memory, name, 500)
