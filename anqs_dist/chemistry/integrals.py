@@ -1,6 +1,8 @@
 """Molecular integrals in an orthonormal basis of spatial orbitals."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import combinations_with_replacement
 from numbers import Integral
 from typing import Any
 
@@ -132,17 +134,24 @@ def split_electrons(nelec: Any, multiplicity: int | None, norb: int) -> tuple[in
 
 
 def _symmetrize_eri(eri: np.ndarray) -> None:
-    """Make (pq|rs) = (rs|pq) = (qp|sr) exact, in place and a slice at a time, or refuse if it is far off."""
-    for axes, rule in (((2, 3, 0, 1), "(rs|pq)"), ((1, 0, 3, 2), "(qp|sr)")):
-        for block, image in zip(eri, eri.transpose(axes), strict=True):
-            difference = block - image
-            if (error := np.abs(difference).max()) > SYMMETRY_TOLERANCE:
-                raise InputError(
-                    f"the two-electron integrals (pq|rs) and {rule} differ by up to {error:.2g}; "
-                    "they must be those of a Hermitian operator, in chemists' order"
-                )
-            if error:
-                block[...] = image[...] = (block + image) / 2
+    """Make (pq|rs) = (rs|pq) = (qp|sr) exact, in place, or refuse if it is far off."""
+    for rule, block, image in _pair_blocks(eri):
+        if (error := np.abs(block - image).max()) > SYMMETRY_TOLERANCE:
+            raise InputError(
+                f"the two-electron integrals (pq|rs) and {rule} differ by {error:.2g}; "
+                "they must be those of a Hermitian operator, in chemists' order"
+            )
+        if error:
+            block[...] = image[...] = (block + image) / 2
+
+
+def _pair_blocks(eri: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Yield views of blocks that symmetry makes equal, each small enough for the cache."""
+    pairs = list(combinations_with_replacement(range(len(eri)), 2))
+    for p, r in pairs:
+        yield "(rs|pq)", eri[p, :, r], eri[r, :, p].T
+    for p, q in pairs:
+        yield "(qp|sr)", eri[p, q], eri[q, p].T
 
 
 def _require_chemists_order(eri: np.ndarray) -> None:

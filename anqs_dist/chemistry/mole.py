@@ -55,11 +55,9 @@ def build_mole(geometry: Geometry, options: MoleculeOptions) -> tuple[gto.Mole, 
         raise InputError("a molecule needs at least one electron")
     mole.charge, mole.spin = neutral - sum(nelec), abs(nelec[0] - nelec[1])
     if options.charge is None and geometry.charge:
-        logger.warning("Taking charge %d from the file's comment; --charge overrides it.", geometry.charge)
-    if options.multiplicity is None and multiplicity == stated_multiplicity and mole.spin > 1:
-        logger.warning(
-            "Taking multiplicity %d from the file's comment; --multiplicity overrides it.", multiplicity
-        )
+        logger.warning("Taking charge %d from the file; --charge overrides it.", geometry.charge)
+    if options.multiplicity is None and multiplicity == stated_multiplicity == mole.spin + 1 > 2:
+        logger.warning("Taking multiplicity %d from the file; --multiplicity overrides it.", multiplicity)
     return _add_symmetry(mole), multiplicity
 
 

@@ -172,7 +172,7 @@ def _compute_references(
     energies: dict[str, float | None] = {}
     if integrals.irrep not in (None, scf_irrep):
         name = integrals.irrep_names[scf_irrep]
-        logger.info("Hartree-Fock found a %s state, so it and the methods built on it are left out.", name)
+        logger.info("Hartree-Fock has irrep %s, so it and the methods built on it are left out.", name)
     elif mean_field.converged:
         energies["hf"] = float(mean_field.e_tot)
         energies |= {method: correlation.compute_energy(method) for method in methods if method != "fci"}

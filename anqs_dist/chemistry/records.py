@@ -4,6 +4,7 @@ import io
 import logging
 import re
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class Records:
     def __getitem__(self, rows: np.ndarray | slice) -> "Records":
         return Records(self.values[rows], self.indices[rows])
 
-    @property
+    @cached_property
     def ranks(self) -> np.ndarray:
         """Indices in use on each line: 4 or 2 for an integral, 1 for an orbital energy, 0 for the core."""
         return np.count_nonzero(self.indices, axis=1)

@@ -145,6 +145,11 @@ def test_unbonded_atoms_suggest_bohr(unit, warned, caplog):
     assert ("--unit bohr" in caplog.text) == warned
 
 
+def test_counts_for_each_spin_leave_the_multiplicity_open():
+    integrals = build(LIH, electrons="3,1", **QUICK)
+    assert (integrals.nelec, integrals.multiplicity) == ((3, 1), None)
+
+
 def test_options_override_what_the_file_states():
     cation = Geometry(("Li",), ((0, 0, 0),), charge=1, multiplicity=3)
     assert build_integrals(cation, MoleculeOptions(**QUICK)).nelec == (2, 0)
