@@ -27,6 +27,12 @@ class DiagonalForm:
         """Return each spin orbital's energy: what filling it costs, with the others as they are."""
         return self.linear + self.quadratic @ occupations
 
+    def recentre(self, occupations: np.ndarray) -> "DiagonalForm":
+        """Return the same energy as a form in the qubits that differ from this determinant."""
+        signs = 1 - 2 * occupations
+        linear = signs * self.compute_levels(occupations)
+        return DiagonalForm(self.evaluate(occupations), linear, self.quadratic * np.outer(signs, signs))
+
 
 def make_diagonal_form(h1: np.ndarray, eri: np.ndarray, core_energy: float) -> DiagonalForm:
     """Apply the Slater-Condon rule for diagonal elements."""

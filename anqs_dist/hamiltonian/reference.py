@@ -29,7 +29,7 @@ def find_low_determinants(form: DiagonalForm, nelec: tuple[int, int], labels: np
         start = np.zeros(2 * norb)
         start[2 * order[: nelec[0]]] = start[2 * order[: nelec[1]] + 1] = 1
         offer(start)
-    offer(_fill_greedily(form, nelec))
+    offer(fill_greedily(form, nelec))
     while pending:
         label = min(pending, key=lambda label: best[label][0])
         pending.remove(label)
@@ -43,7 +43,8 @@ def _combine(labels: np.ndarray, occupations: np.ndarray) -> int:
     return int(np.bitwise_xor.reduce(labels[occupations > 0]))
 
 
-def _fill_greedily(form: DiagonalForm, nelec: tuple[int, int]) -> np.ndarray:
+def fill_greedily(form: DiagonalForm, nelec: tuple[int, int]) -> np.ndarray:
+    """Return the occupations that result from adding each electron where it costs least."""
     occupations = np.zeros(len(form.linear))
     for _, spin in sorted((turn, spin) for spin in (0, 1) for turn in range(nelec[spin])):
         levels = np.where(occupations > 0, np.inf, form.compute_levels(occupations))

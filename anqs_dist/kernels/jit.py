@@ -1,28 +1,28 @@
-"""Numba compilation, and the bit instructions that Numba does not expose."""
+"""Numba compilation, and the instructions that Numba does not expose."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numba
+from llvmlite import ir
+from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic
 
+VECTOR = 8
+"""The elements that the vector intrinsics handle at once. Arrays need this much slack at their end."""
 
-def compile_kernel(function: Callable[..., Any], **options: Any) -> Any:
+
+def compile_kernel(function: Callable[..., Any]) -> Any:
     """Compile on first call, releasing the GIL, and cache on disk wherever that is possible.
 
     Kernels run on Python threads rather than with ``parallel=True``, whose runtime resets torch's thread
     count and does not survive a fork.
     """
-    options |= {"nogil": True, "error_model": "numpy"}
+    options = {"nogil": True, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No directory is writable.
         return numba.njit(**options)(function)
-
-
-def compile_vector_kernel(function: Callable[..., Any]) -> Any:
-    """Compile as ``compile_kernel`` does, and let sums be reordered so that they vectorise."""
-    return compile_kernel(function, fastmath={"reassoc", "contract", "nsz", "arcp"})
 
 
 @intrinsic
@@ -39,3 +39,46 @@ def find_lowest_bit(_typing: Any, word: Any) -> Any:
         return builder.cttz(arguments[0], context.get_constant(numba.boolean, True))
 
     return numba.int64(word), generate
+
+
+def _point_at_vector(context: Any, builder: Any, array_type: Any, array: Any, start: Any) -> tuple[Any, Any]:
+    """Return a pointer to the vector at an index of a contiguous array, and that vector's type."""
+    vector_type = ir.VectorType(context.get_data_type(array_type.dtype), VECTOR)
+    element = builder.gep(context.make_array(array_type)(context, builder, array).data, [start])
+    return builder.bitcast(element, vector_type.as_pointer()), vector_type
+
+
+@intrinsic
+def copy_vector(_typing: Any, source: Any, start: Any, target: Any, place: Any) -> Any:
+    """Copy one vector from ``source[start:]`` to ``target[place:]``."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        vector = builder.load(_point_at_vector(context, builder, source, *arguments[:2])[0], align=1)
+        builder.store(vector, _point_at_vector(context, builder, target, *arguments[2:])[0], align=1)
+        return context.get_dummy_value()
+
+    return numba.void(source, start, target, place), generate
+
+
+@intrinsic
+def compress_vector(_typing: Any, flags: Any, source: Any, start: Any, target: Any, place: Any) -> Any:
+    """Of one vector at ``source[start:]``, move the elements whose float64 flag is not 0 to ``target[place:]``.
+
+    Return their number. An int32 target gets the upper halves of an int64 source.
+    """
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        pointer, flags_type = _point_at_vector(context, builder, flags, arguments[0], arguments[2])
+        mask = builder.fcmp_unordered("!=", builder.load(pointer, align=1), flags_type(None))
+        vector = builder.load(_point_at_vector(context, builder, source, *arguments[1:3])[0], align=1)
+        pointer, kind = _point_at_vector(context, builder, target, *arguments[3:])
+        if target.dtype == numba.int32:
+            vector = builder.trunc(builder.lshr(vector, vector.type([32] * VECTOR)), kind)
+        name = f"llvm.experimental.vector.compress.v{VECTOR}{kind.element.intrinsic_name}"
+        compress = get_or_insert_function(
+            builder.module, ir.FunctionType(kind, [kind, mask.type, kind]), name
+        )
+        builder.store(builder.call(compress, [vector, mask, kind(ir.Undefined)]), pointer, align=1)
+        return builder.zext(builder.ctpop(builder.bitcast(mask, ir.IntType(VECTOR))), ir.IntType(64))
+
+    return numba.int64(flags, source, start, target, place), generate

@@ -8,47 +8,42 @@ linear in the determinants and in the pairs. Indices are unsigned, which spares 
 import numpy as np
 from numpy import uint64
 
-from anqs_dist.kernels.jit import compile_kernel
+from anqs_dist.kernels.jit import VECTOR, compile_kernel, copy_vector
 from anqs_dist.kernels.packed import GOLDEN, ONE
+from anqs_dist.kernels.strings.elements import write_pairs
 from anqs_dist.kernels.strings.index import Lists
 
-SINGLES, SAME_SPIN_DOUBLES, OPPOSITE_SPIN_DOUBLES = range(3)
 EVERYONE = -1
 
+_HALF, _LOW = uint64(32), uint64(0xFFFFFFFF)
+_BLOCK = 1024
+
 
 @compile_kernel
-def assign_tasks(tasks: Lists, groups: Lists, parts: int) -> np.ndarray:
-    """Give each task to the part with least work so far; the largest are shared by EVERYONE."""
-    costs = np.zeros(len(tasks.starts) - 1)
-    for task in range(len(costs)):
-        size = 0
-        for string in tasks.items[tasks.starts[task] : tasks.starts[task + 1]]:
-            size += groups.starts[string + 1] - groups.starts[string]
-        costs[task] = size * np.sqrt(np.sqrt(size)) if size > 1 else 0.0
-    limit = costs.sum() / (8 * parts) if parts > 1 else np.inf
-    owners = np.full(len(costs), parts, np.int32)
+def assign_tasks(tasks: Lists, groups: Lists, parts: int) -> tuple[np.ndarray, int]:
+    """Give each task to the part with least work so far; the largest are shared by EVERYONE.
+
+    Also return the number of determinants in the largest task.
+    """
+    sizes = np.zeros(len(tasks.starts) - 1, np.int64)
+    costs = np.zeros(len(sizes))
+    total, largest = 0.0, 0
+    for task in range(len(sizes)):
+        for item in range(tasks.starts[task], tasks.starts[task + 1]):
+            sizes[task] += groups.starts[tasks.items[item] + 1] - groups.starts[tasks.items[item]]
+        costs[task] = sizes[task] * np.sqrt(np.sqrt(sizes[task]))
+        total, largest = total + costs[task], max(largest, sizes[task])
+    owners = np.empty(len(sizes), np.int32)
     loads = np.zeros(parts)
-    for task in range(len(costs)):
-        if costs[task] > limit:
+    for task in range(len(sizes)):
+        if sizes[task] < 2:
+            owners[task] = parts
+        elif parts > 1 and costs[task] > total / (8 * parts):
             owners[task] = EVERYONE
-        elif costs[task] > 0:
+        else:
             owners[task] = np.argmin(loads)
             loads[owners[task]] += costs[task]
-    return owners
-
-
-@compile_kernel
-def _decode(code: int) -> tuple[uint64, uint64]:
-    return uint64(code >> 16 & 0x7FFF), uint64(code >> 1 & 0x7FFF)
-
-
-@compile_kernel
-def _sum_over_orbitals(table: np.ndarray, p: int, r: int, orbitals: np.ndarray, string: int) -> float:
-    total, position = 0.0, 0
-    while orbitals[string, position] >= 0:
-        total += table[p, r, uint64(orbitals[string, position])]
-        position += 1
-    return total
+    return owners, largest
 
 
 @compile_kernel
@@ -57,7 +52,7 @@ def collect_pairs(
     tasks: Lists,
     groups: Lists,
     residues: Lists,
-    n_residues: int,
+    sizes: tuple[int, int],
     work: tuple[np.ndarray, int, int, int],
     strings: tuple[np.ndarray, np.ndarray],
     integrals: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
@@ -66,83 +61,78 @@ def collect_pairs(
 ) -> tuple[int, int, int]:
     """Append the pairs of one kind to ``out``, task by task, until it could overflow.
 
-    ``work`` is (owners, first task, part, parts); ``strings`` is (each determinant's excited string, each
-    string's orbitals). Return the next task, the pairs now in ``out``, and the room that task needs.
+    ``sizes`` bounds (residue numbers, a task's entries); ``work`` is (owners, first task, part, parts);
+    ``strings`` is (each determinant's excited and other string, each string's orbitals). Return the next task, the
+    pairs now in ``out``, and the room that task needs. Most buckets hold one to four entries, so loops over
+    them would be mispredicted all the time: the passes here are flat, and write first and count after.
     """
-    owners, first_task, part, parts = work
-    excited, orbitals = strings
-    h1, eri, same_spin, other_spin = integrals
-    rows, cols, values = out
-    flat, norb = eri.ravel(), uint64(len(h1))
-    norb2, norb3 = norb * norb, norb * norb * norb
-    cursors = np.zeros(n_residues, np.uint32)
+    (n_residues, n_entries), (owners, first_task, part, parts) = sizes, work
+    task_starts, task_items, task_codes = tasks
+    group_starts, group_items, group_codes = groups
+    starts, items, codes = residues
+    counts, begins = np.zeros(n_residues, np.uint32), np.empty(n_residues, np.uint32)
     touched = np.empty(n_residues + 1, np.uint32)
-    entries = np.empty(1024, np.int64)
-    count = uint64(filled)
+    listed, entries = np.empty(n_entries + 1, np.int64), np.empty(n_entries + VECTOR, np.int64)
+    places = np.empty(n_entries + 1, np.uint64)
+    block_size = _BLOCK + len(integrals[0]) ** 2 + VECTOR
+    bras, kets = np.empty(block_size, np.int64), np.empty(block_size, np.int64)
+    block, n_block = (bras, kets, np.empty(block_size)), uint64(0)
 
     for task in range(first_task, len(owners)):
         shared = owners[task] == EVERYONE
         if not shared and owners[task] != part:
             continue
 
-        # A counting sort in two passes: measure the buckets, then fill them.
-        n_touched = uint64(0)
-        for filling in (False, True):
-            for item in range(tasks.starts[task], tasks.starts[task + 1]):
-                group = tasks.items[item]
-                for member in range(uint64(groups.starts[group]), uint64(groups.starts[group + 1])):
-                    string, code = uint64(groups.items[member]), groups.codes[member] ^ tasks.codes[item]
-                    for entry in range(
-                        uint64(residues.starts[string]), uint64(residues.starts[string + ONE])
-                    ):
-                        residue = uint64(residues.items[entry])
-                        if shared:
-                            lot = (residue + uint64(task)) * GOLDEN >> uint64(32)
-                            if lot * uint64(parts) >> uint64(32) != uint64(part):
-                                continue
-                        cursor = cursors[residue]
-                        cursors[residue] = cursor + 1
-                        if filling:
-                            entries[cursor] = code ^ residues.codes[entry]
-                        else:
-                            touched[n_touched] = residue
-                            n_touched += uint64(cursor == 0)
-            if not filling:
-                total = room = 0
-                for bucket in range(n_touched):
-                    size = np.int64(cursors[touched[bucket]])
-                    cursors[touched[bucket]] = total
-                    total += size
-                    room += size * (size - 1) // 2
-                if np.int64(count) + room > len(rows):
-                    return task, np.int64(count), room
-                if total > len(entries):
-                    entries = np.empty(2 * total, np.int64)
-
-        # Each pair is written, and kept only if it counts: a branch here would often be mispredicted.
-        begin = uint64(0)
+        # List every entry with its bucket and its rank there.
+        n_touched = n_listed = room = uint64(0)
+        for item in range(task_starts[task], task_starts[task + 1]):
+            group = task_items[item]
+            for member in range(uint64(group_starts[group]), uint64(group_starts[group + 1])):
+                string, code = uint64(group_items[member]), group_codes[member] ^ task_codes[item]
+                for entry in range(uint64(starts[string]), uint64(starts[string + ONE])):
+                    residue = uint64(items[entry])
+                    if shared and _draw_lot(residue + uint64(task), parts) != part:
+                        continue
+                    rank = uint64(counts[residue])
+                    counts[residue], touched[n_touched] = rank + ONE, residue
+                    listed[n_listed], places[n_listed] = code ^ codes[entry], residue << _HALF | rank
+                    n_touched, n_listed, room = n_touched + uint64(rank == 0), n_listed + ONE, room + rank
+        if filled + np.int64(n_block + room) + VECTOR > len(out[0]):
+            return (
+                task,
+                write_pairs(kind, block, n_block, strings, integrals, out, filled),
+                np.int64(room) + VECTOR,
+            )
+        total = uint64(0)
         for bucket in range(n_touched):
-            end = uint64(cursors[touched[bucket]])
-            cursors[touched[bucket]] = 0
-            for left in range(begin + ONE, end):
-                bra = entries[left]
-                p, q = _decode(bra)
-                base = p * norb3 + q * norb
-                for right in range(begin, left):
-                    ket = entries[right]
-                    r, s = _decode(ket)
-                    if kind == OPPOSITE_SPIN_DOUBLES:
-                        value = flat[base + r * norb2 + s]
-                        counts = (p != r) & (q != s)
-                    elif kind == SAME_SPIN_DOUBLES:
-                        value = flat[base + r * norb2 + s] - flat[base + s * norb2 + r]
-                        counts = (p != r) & (q != s) & (p != s) & (q != r)
-                    else:
-                        value = h1[q, s] + _sum_over_orbitals(same_spin, q, s, orbitals, excited[bra >> 32])
-                        value += _sum_over_orbitals(other_spin, q, s, orbitals, task)
-                        counts = True
-                    rows[count], cols[count] = bra >> 32, ket >> 32
-                    values[count] = value * (1 - 2 * ((bra ^ ket) & 1))
-                    count += uint64(counts & (value != 0.0))
-            begin = end
-    return len(owners), np.int64(count), 0
+            residue = uint64(touched[bucket])
+            begins[residue], total, counts[residue] = total, total + counts[residue], 0
+
+        # Put the entries in their buckets, and keep the place of each that has others before it.
+        n_rows = uint64(0)
+        for entry in range(n_listed):
+            begin, rank = uint64(begins[places[entry] >> _HALF]), places[entry] & _LOW
+            entries[begin + rank], places[n_rows] = listed[entry], begin << _HALF | rank
+            n_rows += uint64(rank > 0)
+
+        # Pair each with those others, a vector at a time.
+        for row in range(n_rows):
+            begin, rank = places[row] >> _HALF, places[row] & _LOW
+            bra, done = entries[begin + rank], uint64(0)
+            while True:
+                copy_vector(entries, begin + done, kets, n_block + done)
+                for lane in range(uint64(VECTOR)):
+                    bras[n_block + done + lane] = bra
+                done += uint64(VECTOR)
+                if done >= rank:
+                    break
+            n_block += rank
+            if n_block >= _BLOCK:
+                filled = write_pairs(kind, block, n_block, strings, integrals, out, filled)
+                n_block = uint64(0)
+    return len(owners), write_pairs(kind, block, n_block, strings, integrals, out, filled), 0
+
+
+@compile_kernel
+def _draw_lot(number: uint64, parts: int) -> int:
+    return np.int64((number * GOLDEN >> _HALF) * uint64(parts) >> _HALF)

@@ -1,0 +1,77 @@
+"""The Slater-Condon rules, on blocks of pairs of codes."""
+
+import numpy as np
+from numpy import uint64
+
+from anqs_dist.kernels.jit import VECTOR, compile_kernel, compress_vector
+
+SINGLES, SAME_SPIN_DOUBLES, OPPOSITE_SPIN_DOUBLES = range(3)
+
+
+@compile_kernel
+def _decode(code: int) -> tuple[uint64, uint64]:
+    return uint64(code >> 16 & 0x7FFF), uint64(code >> 1 & 0x7FFF)
+
+
+@compile_kernel
+def _join(high: uint64, low: uint64, base: uint64) -> uint64:
+    """Return ``high * base + low``. The masks allow 32-bit vector multiplies, which are the fast ones."""
+    return (high & uint64(0xFFFFFFFF)) * (base & uint64(0xFFFFFFFF)) + low
+
+
+@compile_kernel
+def _make_factor(bra: int, ket: int, counts: bool) -> float:
+    return float(np.int32((1 - 2 * ((bra ^ ket) & 1)) * counts))
+
+
+@compile_kernel
+def write_pairs(
+    kind: int,
+    block: tuple[np.ndarray, np.ndarray, np.ndarray],
+    n_pairs: uint64,
+    strings: tuple[np.ndarray, np.ndarray],
+    integrals: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    out: tuple[np.ndarray, np.ndarray, np.ndarray],
+    filled: int,
+) -> int:
+    """Append the non-zero elements of a block (bras, kets, scratch) to ``out``; return its new length.
+
+    Doubles are decoded in loops that vectorise, and looked up in scalar ones: vector gathers are slower
+    on many processors. Where two of a double's orbitals coincide it is a single, and is left to those.
+    """
+    (bras, kets, found), (numbers, orbitals), (h1, eri, same_spin, other_spin) = block, strings, integrals
+    flat, norb = eri.ravel(), uint64(len(h1))
+    direct, exchange = np.empty(np.int64(n_pairs), np.uint64), np.empty(np.int64(n_pairs), np.uint64)
+    if kind == OPPOSITE_SPIN_DOUBLES:
+        for pair in range(n_pairs):
+            (p, q), (r, s) = _decode(bras[pair]), _decode(kets[pair])
+            direct[pair] = _join(_join(p, r, norb), _join(q, s, norb), norb * norb)
+            found[pair] = _make_factor(bras[pair], kets[pair], (p != r) & (q != s))
+        for pair in range(n_pairs):
+            found[pair] *= flat[direct[pair]]
+    elif kind == SAME_SPIN_DOUBLES:
+        for pair in range(n_pairs):
+            (p, q), (r, s) = _decode(bras[pair]), _decode(kets[pair])
+            direct[pair] = _join(_join(p, r, norb), _join(q, s, norb), norb * norb)
+            exchange[pair] = _join(_join(p, s, norb), _join(q, r, norb), norb * norb)
+            found[pair] = _make_factor(bras[pair], kets[pair], (p != r) & (q != s) & (p != s) & (q != r))
+        for pair in range(n_pairs):
+            found[pair] *= flat[direct[pair]] - flat[exchange[pair]]
+    else:
+        for pair in range(n_pairs):
+            q, s, row = _decode(bras[pair])[1], _decode(kets[pair])[1], uint64(bras[pair] >> 32)
+            excited, spectator, value = uint64(numbers[0, row]), uint64(numbers[1, row]), h1[q, s]
+            for place in range(orbitals.shape[1] - 1):
+                k, m = orbitals[excited, place], orbitals[spectator, place]
+                value += (same_spin[q, s, uint64(k)] if k >= 0 else 0.0) + (
+                    other_spin[q, s, uint64(m)] if m >= 0 else 0.0
+                )
+            found[pair] = value * _make_factor(bras[pair], kets[pair], True)
+
+    found[n_pairs : n_pairs + uint64(VECTOR)] = 0.0
+    rows, cols, values = out
+    for start in range(0, np.int64(n_pairs), VECTOR):
+        compress_vector(found, bras, start, rows, filled)
+        compress_vector(found, kets, start, cols, filled)
+        filled += compress_vector(found, found, start, values, filled)
+    return filled
