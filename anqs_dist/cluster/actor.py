@@ -12,25 +12,33 @@ import numpy as np
 from anqs_dist.errors import RunError
 
 _ALIGNMENT = 16
+# Below this size, copying an array costs less than Dask's handling of one more frame.
+_OWN_FRAME_BYTES = 2**17
 
 
 @dataclass(frozen=True)
 class Parcel:
-    """A pickled object whose arrays lie beside the pickle, so that they reach the socket uncopied."""
+    """A pickled object whose large arrays lie beside the pickle, so that they reach the socket uncopied."""
 
     header: bytes
     buffers: list[np.ndarray]
 
     @classmethod
     def pack(cls, content: object) -> Self:
-        """Wrap an object without copying its contiguous arrays."""
-        buffers: list[pickle.PickleBuffer] = []
-        header = cloudpickle.dumps(content, protocol=5, buffer_callback=buffers.append)
-        return cls(header, [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers])
+        """Wrap an object without copying its large contiguous arrays."""
+        buffers = []
+
+        def stays_inside(buffer: pickle.PickleBuffer) -> bool:
+            if buffer.raw().nbytes < _OWN_FRAME_BYTES:
+                return True
+            buffers.append(np.frombuffer(buffer.raw(), np.uint8))
+            return False
+
+        return cls(cloudpickle.dumps(content, protocol=5, buffer_callback=stays_inside), buffers)
 
     def unpack(self) -> Any:
         """Return the object."""
-        # Dask reads a message into one block, at any offset; compiled kernels need aligned arrays.
+        # Dask may read several frames into one block, at any offset; compiled kernels need aligned arrays.
         aligned = [buffer.copy() if buffer.ctypes.data % _ALIGNMENT else buffer for buffer in self.buffers]
         return pickle.loads(self.header, buffers=aligned)
 

@@ -50,7 +50,7 @@ def start_batch(config: Batch) -> Iterator[JobQueueCluster]:
 
     try:
         cluster = JobQueueCluster(
-            job_cls=Job,
+            job_cls=Job,  # type: ignore[arg-type]
             name="anqs",
             cores=config.cores,
             memory=int(config.memory),

@@ -153,6 +153,7 @@ class Batch(StartedCluster):
             "UCX is not encrypted, so give tls or 'protocol: ucx', not both": self.tls
             and self.protocol == "ucx",
             "'protocol: ucx' needs gpus": self.protocol == "ucx" and not self.gpus,
+            "log_directory cannot hold a backslash": "\\" in (self.log_directory or ""),
             "directives are options, and begin with '-'": any(line[0] != "-" for line in self.directives),
         }
         if any(faults.values()):

@@ -20,9 +20,6 @@ logger = logging.getLogger(__name__)
 
 Value = TypeVar("Value")
 
-# A step that loses a worker every time is the cause of the losses, and would be repeated for ever.
-MAX_FAILED_STEPS = 10
-
 
 class DaskPool:
     """Holds ``factory(*factory_args)`` on every worker of a client's cluster.
@@ -58,8 +55,7 @@ class DaskPool:
         self._roster = Roster(client, Parcel.pack((factory, factory_args)), self._patience, should_stop)
         self._members: list[Member] = []
         self._longest: dict[str, float] = {}
-        self._step_failed = False
-        self._failed_steps = 0
+        self._loss_was_raised = False
 
     @property
     def bytes_moved(self) -> int:
@@ -72,14 +68,10 @@ class DaskPool:
 
     def refresh(self) -> int:
         """Drop lost workers, adopt those that are ready and return their number. This sends no message."""
-        self._failed_steps = self._failed_steps + 1 if self._step_failed else 0
-        self._step_failed = False
-        if self._failed_steps >= MAX_FAILED_STEPS:
-            losses = sorted({member.loss for member in self._members if member.loss})
-            raise RunError(
-                f"one step lost a worker {self._failed_steps} times in a row (it {' or '.join(losses)}); "
-                "if memory is short, use more workers or fewer samples"
-            )
+        for member in self._members:
+            if member.loss is not None and not self._loss_was_raised:
+                logger.warning("Worker %s %s.", member.address, member.loss)
+        self._loss_was_raised = False
         members = self._run(self._roster.gather(self._worker_wait))
         if self._members and members != self._members:
             logger.info("Going on with %d worker%s.", len(members), "s" * (len(members) != 1))
@@ -93,11 +85,7 @@ class DaskPool:
         """
         if len(arguments) != len(self._members):
             raise ValueError(f"{len(arguments)} sets of arguments for {len(self._members)} workers")
-        try:
-            return self._run(self._call_all(method, [Parcel.pack((method, own)) for own in arguments]))
-        except WorkerLostError:
-            self._step_failed = True
-            raise
+        return self._run(self._call_all(method, [Parcel.pack((method, own)) for own in arguments]))
 
     def close(self) -> None:
         """Release the workers' objects."""
@@ -149,6 +137,7 @@ class DaskPool:
     def _check_members(self) -> None:
         for member in self._members:
             if member.loss is not None:
+                self._loss_was_raised = True
                 raise WorkerLostError(f"worker {member.address} {member.loss}")
 
     def _run(self, work: Coroutine[Any, Any, Value]) -> Value:
@@ -156,7 +145,8 @@ class DaskPool:
         if self._client.status != "running":
             work.close()
         else:
-            future = asyncio.run_coroutine_threadsafe(work, self._client.loop.asyncio_loop)
+            loop: Any = self._client.loop
+            future = asyncio.run_coroutine_threadsafe(work, loop.asyncio_loop)
             try:
                 while not future.done() and self._client.status == "running":
                     with suppress(TimeoutError, concurrent.futures.CancelledError):

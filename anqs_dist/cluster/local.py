@@ -35,7 +35,7 @@ def start_local(config: LocalCpu | LocalCuda) -> Iterator[LocalCluster]:
     factory = LocalCluster
     if isinstance(config, LocalCuda):
         factory = import_optional("dask_cuda", extra="cuda13").LocalCUDACluster
-        options.update({f"enable_{transport}": on for transport, on in config.ucx}, device_memory_limit=0)
+        options.update({f"enable_{transport}": on for transport, on in config.ucx})
     with ExitStack() as stack:
         stack.enter_context(_set_worker_environment(config.threads or 1))
         try:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import psutil
 from distributed import Client, Future, Nanny
-from distributed.protocol import to_serialize
+from distributed.protocol import Serialized, serialize
 
 from anqs_dist.cluster.actor import Host, Parcel
 from anqs_dist.cluster.patience import Stopwatch
@@ -110,10 +110,9 @@ class Member:
     async def _ask(self, function: str, request: Parcel) -> Any:
         # This is the message that distributed.Actor sends. That class routes it through the scheduler
         # unless the user's client says otherwise, and its calls cannot be cancelled.
+        frames = Serialized(*serialize(request, serializers=["pickle"]))  # Thus never tried for compression.
         try:
-            reply = await self._send(
-                "actor_execute", actor=self._key, function=function, args=[to_serialize(request)], kwargs={}
-            )
+            reply = await self._send("actor_execute", actor=self._key, function=function, args=[frames])
             parcel = reply["result"]
         except Exception:  # The host packs the object's errors, so any other is the worker's own.
             self.drop("died or lost its connection")

@@ -28,7 +28,7 @@ def join_scheduler(config: Existing) -> Client:
     security = make_security(config.tls) if config.tls else Security()
     if protocol != "tls" and security.require_encryption:
         raise InputError(f"{address} is not encrypted, but TLS is set up; use a tls:// address")
-    if protocol == "tls" and not security.tls_ca_file:
+    if protocol == "tls" and not security.get_tls_config_for_role("client")["ca_file"]:
         raise InputError(
             f"{address} needs certificates; give them under 'tls' in a cluster file of kind existing"
         )

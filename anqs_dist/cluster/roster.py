@@ -105,7 +105,7 @@ class Roster:
                 cause = f" (the last one, {self.last_loss})" if self.last_loss else ""
                 raise RunError(
                     f"no worker turned up within {worker_wait:g} s{cause}; "
-                    "check the workers' logs, or raise worker_wait in the cluster file"
+                    "check the workers' logs, or raise worker_wait"
                 )
             await asyncio.sleep(0.02)
 
@@ -128,8 +128,10 @@ class Roster:
             self.last_loss = f"{address}, {member.loss}"
             if member.error is not None:
                 self._errors[address] = member.error
-            if member.error is None or any(other.methods_run for other in self._members.values()):
-                logger.warning("Worker %s %s.", address, member.loss)
+            # The pool reports on those that it has used, and the first refresh raises a factory's error.
+            is_raised = member.error and not any(other.methods_run for other in self._members.values())
+            if not member.ready and not is_raised:
+                logger.warning("Worker %s %s, and is not used.", address, member.loss)
 
     async def _follow(self) -> None:
         while True:

@@ -126,6 +126,7 @@ def _describe_array(array: np.ndarray) -> dict[str, Any]:
 
 def _write_array(directory: Path, array: np.ndarray) -> None:
     import zarr
+    from zarr.codecs import ZstdCodec
 
     chunks = [max(length, 1) for length in array.shape]
     if chunks:
@@ -136,7 +137,7 @@ def _write_array(directory: Path, array: np.ndarray) -> None:
         dtype=array.dtype,
         chunks=tuple(chunks),
         # Large arrays are integrals and masks, full of zeros. Small ones are weights, which do not shrink.
-        compressors=zarr.codecs.ZstdCodec(level=1) if array.nbytes > _CHUNK_BYTES else None,
+        compressors=ZstdCodec(level=1) if array.nbytes > _CHUNK_BYTES else None,
         chunk_key_encoding={"name": "default", "separator": "."},
         config={"write_empty_chunks": True},
         zarr_format=3,

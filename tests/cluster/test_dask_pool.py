@@ -79,7 +79,7 @@ def test_nested_arrays_make_the_round_trip(client, make_pool, direct):
 
 def test_arrays_arrive_aligned_and_on_the_thread_that_built_the_object(make_pool):
     pool = make_pool()
-    arrays = (np.ones(3, np.uint8), np.ones(5), np.ones(1, bool), np.ones((3, 2), complex).T)
+    arrays = (np.ones(300_001, np.uint8), np.ones(50_001), np.ones(1, bool), np.ones((3, 2), complex).T)
     assert pool.call("inspect", [arrays] * pool.refresh()) == [True, True]
 
 
@@ -123,13 +123,11 @@ def test_a_worker_out_of_memory_is_lost(make_pool):
     assert pool.call("get_pid", [()] * pool.refresh()) == [first]
 
 
-def test_a_step_that_always_runs_out_of_memory_ends_the_run(make_pool):
-    pool = make_pool()
-    with pytest.raises(RunError, match=r"10 times in a row.*out of memory"):
-        for _ in range(11):
-            count = pool.refresh()
-            with pytest.raises(WorkerLostError):
-                pool.call("act", [(MemoryError(),)] * count)
+def test_workers_out_of_memory_are_adopted_again_when_there_is_no_other(make_pool):
+    pool = make_pool(patience=replace(QUICK, cooling=600))
+    with pytest.raises(WorkerLostError):
+        pool.call("act", [(MemoryError(),)] * pool.refresh())
+    assert pool.call("echo", [(1,)] * pool.refresh())[0] == (1,)
 
 
 def test_a_stopped_worker_is_dropped_and_adopted_again(make_pool):

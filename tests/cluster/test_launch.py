@@ -113,21 +113,20 @@ def test_visible_gpus_get_a_worker_each(monkeypatch, caplog):
 def test_gpu_workers_are_started_through_dask_cuda(monkeypatch):
     def start(
         *,
-        device_memory_limit,
         enable_infiniband,
         enable_nvlink,
         enable_rdmacm,
         enable_tcp_over_ucx,
         **options,
     ):
-        started.append((options["n_workers"], options["memory_limit"], device_memory_limit))
+        started.append((options["n_workers"], options["memory_limit"]))
         return LocalCluster(**{**options, "n_workers": 0})
 
     started, environment = [], dict(os.environ)
     pretend_gpus(monkeypatch, 2)
     monkeypatch.setitem(sys.modules, "dask_cuda", SimpleNamespace(LocalCUDACluster=start))
     with open_cluster(threads=3) as cluster:
-        assert (cluster.device, cluster.threads, started) == ("cuda", 3, [(2, 0, 0)])
+        assert (cluster.device, cluster.threads, started) == ("cuda", 3, [(2, 0)])
     assert dict(os.environ) == environment
 
 

@@ -1,0 +1,18 @@
+import math
+
+from anqs_dist.cluster.patience import Patience
+
+
+def find_deadline(finished, *, running=1, longest=0.5, first=False):
+    return Patience().find_deadline(finished=finished, running=running, longest=longest, first=first)
+
+
+def test_no_deadline_until_half_of_the_workers_have_finished():
+    assert find_deadline([]) == find_deadline([0.1], running=2) == math.inf
+    assert find_deadline([0.1, 0.1], running=2) == 120
+
+
+def test_the_deadline_leaves_room_for_compiling_and_for_sudden_long_calls():
+    assert find_deadline([0.1], first=True) == 1800
+    assert find_deadline([600.0]) > 10 * 600
+    assert find_deadline([0.1], longest=30) > 100 * 30
