@@ -48,7 +48,7 @@ def _descend(
 ) -> tuple[float, np.ndarray]:
     """Flip the best one or two qubits until none lowers the diagonal element; return it, and the bits.
 
-    ``factors`` marks each diagonal term's Z factors. Qubits of block 0 are free; other blocks keep their count.
+    ``factors`` marks each diagonal term's Z factors. Block 0 is free; other blocks keep their count.
     """
     noise = 1e-12 * np.abs(coefficients).sum()
     while True:

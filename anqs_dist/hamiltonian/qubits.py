@@ -60,7 +60,7 @@ def build_from_table(
     if not conserved:
         raise InputError(
             f"an electron count was given, but the operator changes the number of set qubits (by terms up to "
-            f"{leak:.2g}); use the Jordan-Wigner encoding, untapered, or leave out --electrons (nelec in Python)"
+            f"{leak:.2g}); use the untapered Jordan-Wigner encoding, or leave out --electrons (nelec)"
         )
     if found := _find_integrals(table, tolerance):
         integrals, blocked = found
@@ -137,8 +137,8 @@ def _fix_spin_counts(
     orders = _list_spin_orders(table, tolerance)
     if not orders:
         raise InputError(
-            "the operator conserves the electrons of each spin neither in interleaved nor in spin-blocked order; "
-            "give only their total, with no multiplicity"
+            "the operator conserves Sz neither in interleaved nor in spin-blocked order; "
+            "of the electrons give only their total, with no multiplicity"
         )
     blocked = min(orders)
     if blocked:

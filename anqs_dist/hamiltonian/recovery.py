@@ -61,7 +61,7 @@ def recover_integrals(table: PauliTable, *, blocked: bool, tolerance: float) -> 
 
 
 def _restrict_to_one_electron(flipped: np.ndarray, signed: np.ndarray) -> sparse.csr_array:
-    """Return each term's factors on one spin as a matrix among its one-electron states, flattened to a row."""
+    """Return each term's factors on one spin as a flattened matrix among its one-electron states."""
     n_terms, norb = flipped.shape
     n_flips = flipped.sum(axis=1)
     terms, sources = np.nonzero((n_flips == 0)[:, None] | ((n_flips == 2)[:, None] & (flipped == 1)))

@@ -7,8 +7,8 @@ import numpy as np
 
 TRAFFIC = Counter()
 
-_ATTRIBUTES = """T all any argmax argmin argsort astype clip conj conjugate copy cumprod cumsum diagonal dot dtype
-fill flags flatten imag itemsize max mean min nbytes ndim nonzero prod ravel real repeat reshape round
+_ATTRIBUTES = """T all any argmax argmin argsort astype clip conj conjugate copy cumprod cumsum diagonal dot
+dtype fill flags flatten imag itemsize max mean min nbytes ndim nonzero prod ravel real repeat reshape round
 searchsorted shape size sort squeeze std strides sum swapaxes take trace transpose var view""".split()  # noqa: SIM905
 
 

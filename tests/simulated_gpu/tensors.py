@@ -9,6 +9,7 @@ from torch.overrides import TorchFunctionMode
 from tests.simulated_gpu.arrays import TRAFFIC, DeviceArray
 
 _CUDA = torch.device("cuda", 0)
+_PRODUCTS = ("matmul", "__matmul__", "mm", "mv", "bmm", "addmm", "baddbmm", "dot")
 
 
 def _mark(tensor):
@@ -68,6 +69,10 @@ class _SimulatedCuda(TorchFunctionMode):
             raise RuntimeError(
                 f"{name} expected all tensors to be on the same device, but found cuda and cpu"
             )
+        if on_cuda and name in _PRODUCTS and not (tensors[0].is_floating_point() or tensors[0].is_complex()):
+            raise RuntimeError(f"{name} is not implemented for integers on cuda")
+        if kwargs.get("generator") is not None and tensors and kwargs["generator"].on_cuda != on_cuda:
+            raise RuntimeError(f"{name} got a generator of another device")
         if kwargs.get("device") is not None and name != "_parse_to":
             on_cuda = torch.device(kwargs["device"]).type == "cuda"
             kwargs["device"] = "cpu"
@@ -77,6 +82,13 @@ class _SimulatedCuda(TorchFunctionMode):
         for tensor in _list_tensors(result) if on_cuda else ():
             _mark(tensor)
         return result
+
+
+class _Generator(torch.Generator):
+    def __new__(cls, device="cpu"):
+        generator = super().__new__(cls, "cpu")
+        generator.on_cuda = str(device).startswith("cuda")
+        return generator
 
 
 def export_tensor(tensor):
@@ -107,5 +119,6 @@ def simulate_torch_cuda(patch):
         patch.setattr(torch.cuda, name, lambda *args, answer=answer: answer)
     patch.setattr(torch.version, "cuda", "simulated")
     patch.setattr(torch, "from_dlpack", _import_array)
+    patch.setattr(torch, "Generator", _Generator)
     with torch.device("meta"), _SimulatedCuda():
         yield

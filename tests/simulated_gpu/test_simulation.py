@@ -45,6 +45,8 @@ def test_tensors_keep_to_their_device(cuda_device):
         lambda: on_gpu + on_host,
         lambda: on_gpu + torch.ones(3),
         lambda: on_gpu.numpy(),
+        lambda: on_gpu.long() @ on_gpu.long(),
+        lambda: on_gpu.normal_(generator=torch.Generator()),
         lambda: cuda_device.from_torch(on_host),
     ):
         with pytest.raises((TypeError, RuntimeError)):

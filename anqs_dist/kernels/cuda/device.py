@@ -60,8 +60,8 @@ class CudaDevice:
     def make_strings_search(self, integrals: Integrals) -> CudaStringsSearch:
         if integrals.eri.nbytes > (room := self.free_bytes()):
             raise InputError(
-                f"the integrals take {integrals.eri.nbytes / 1e9:.1f} GB, but the GPU has {room / 1e9:.1f} GB "
-                "free; choose a smaller active space or use --device cpu"
+                f"the integrals take {integrals.eri.nbytes / 1e9:.1f} GB, but the GPU has "
+                f"{room / 1e9:.1f} GB free; choose a smaller active space or use --device cpu"
             )
         return CudaStringsSearch(integrals, self.xp)
 

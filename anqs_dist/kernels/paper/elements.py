@@ -22,7 +22,7 @@ class MatrixElement:
 
     def __init__(self, table: PauliTable, xp: ModuleType) -> None:
         self.xp = xp
-        moves = table.xy.any(axis=1)
+        moves = np.count_nonzero(table.xy, axis=1) > 0
         groups = table.groups
         norms = np.bincount(groups, np.abs(table.coefficients), minlength=len(moves))
         self.flips = xp.asarray(table.xy[moves])

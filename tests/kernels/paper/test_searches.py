@@ -9,6 +9,7 @@ from anqs_dist.hamiltonian.pauli import tabulate_terms
 from anqs_dist.kernels.cpu import CpuDevice
 from anqs_dist.kernels.pairs import Share
 from anqs_dist.kernels.paper.batch import BatchSearch
+from anqs_dist.kernels.paper.choice import choose_search
 from anqs_dist.kernels.paper.terms import TermsSearch
 from anqs_dist.kernels.paper.trie import TrieSearch
 from tests.dense import list_determinants, make_random_integrals
@@ -86,3 +87,9 @@ def test_cancelled_terms_couple_nothing():
     search = TermsSearch(transform_integrals(make_random_integrals(5, (3, 2), eightfold=False)), np)
     for _, coupled, _ in search.iterate_couplings(pack_integers(determinants, 10)):
         assert set(coupled[:, 0].tolist()) <= set(determinants)
+
+
+def test_the_choice_follows_the_sizes():
+    few, many = tabulate_terms(TOY_TERMS, 4), transform_integrals(make_random_integrals(10, (1, 1)))
+    choices = [choose_search(table, size) for table, size in ((few, 16), (many, 100), (many, 100_000))]
+    assert choices == ["terms", "batch", "trie"]
