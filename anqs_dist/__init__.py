@@ -9,14 +9,34 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from anqs_dist.cluster.launch import open_cluster as open_cluster
     from anqs_dist.errors import InputError as InputError
     from anqs_dist.errors import RunError as RunError
     from anqs_dist.hamiltonian.model import Hamiltonian as Hamiltonian
+    from anqs_dist.inputs import load_hamiltonian as load_hamiltonian
+    from anqs_dist.solver.api import load_result as load_result
+    from anqs_dist.solver.api import refine as refine
+    from anqs_dist.solver.api import resume as resume
+    from anqs_dist.solver.api import solve as solve
+    from anqs_dist.solver.local_energy import local_energies as local_energies
+    from anqs_dist.solver.result import Result as Result
+    from anqs_dist.solver.run import Progress as Progress
+    from anqs_dist.solver.settings import Settings as Settings
 
 _HOMES = {
     "Hamiltonian": "hamiltonian.model",
     "InputError": "errors",
+    "Progress": "solver.run",
+    "Result": "solver.result",
     "RunError": "errors",
+    "Settings": "solver.settings",
+    "load_hamiltonian": "inputs",
+    "load_result": "solver.api",
+    "local_energies": "solver.local_energy",
+    "open_cluster": "cluster.launch",
+    "refine": "solver.api",
+    "resume": "solver.api",
+    "solve": "solver.api",
 }
 __all__ = list(_HOMES)
 

@@ -4,18 +4,12 @@ Each thread takes a whole share of the work and runs its libraries on one core. 
 the GIL, and unlike OpenMP nothing spins while it waits, so a busy machine slows a run only in proportion.
 """
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
-
-
-def count_cores() -> int:
-    """Return the number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Team:

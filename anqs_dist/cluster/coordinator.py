@@ -9,8 +9,9 @@ import numpy as np
 from anqs_dist.cluster.pool import Pool, WorkerLostError
 from anqs_dist.errors import RunError
 from anqs_dist.kernels.operator import Product
+from anqs_dist.kernels.outside.gains import Expansion, Gains, merge_gains
 from anqs_dist.kernels.pairs import Share
-from anqs_dist.optimize.davidson import Eigenpair, find_lowest_eigenpair
+from anqs_dist.optimize.davidson import Eigenpair, find_lowest_eigenpair, find_realising_phase
 
 logger = logging.getLogger(__name__)
 
@@ -22,11 +23,18 @@ _DETERMINANTS_PER_THREAD = 1500
 
 
 class Coordinator:
-    """A pool of ``Worker`` objects, each with the same number of threads."""
+    """A pool of ``Worker`` objects, each with the same number of threads.
 
-    def __init__(self, pool: Pool, *, threads: int, pairs: str) -> None:
-        self.pool, self.threads, self.pairs = pool, threads, pairs
+    Attributes:
+        pairs: The name of the search for coupled pairs.
+        is_real: Whether the Hamiltonian's matrix is real.
+        before_call: May raise, to end a long stage between two calls to the workers.
+    """
+
+    def __init__(self, pool: Pool, *, threads: int, pairs: str, is_real: bool) -> None:
+        self.pool, self.threads, self.pairs, self.is_real = pool, threads, pairs, is_real
         self.n_workers = 0
+        self.before_call: Callable[[], None] | None = None
 
     def attempt(self, step: Callable[[], Item]) -> Item:
         """Run a step on the workers that are there now, and again from its start whenever one is lost."""
@@ -48,9 +56,25 @@ class Coordinator:
         """Give each worker an equal run of consecutive items."""
         return [items[share.slice_of(len(items))] for share in Share().split(self.n_workers)]
 
+    def deal_shares(self, n_determinants: int) -> list[Sequence[Share]]:
+        """Return each worker's shares of the work on a batch."""
+        return self.deal(Share().split(self.count_parts(n_determinants)))
+
+    def expand(self, request: Expansion) -> Gains:
+        """Weigh the determinants outside a state."""
+        # Each determinant leads to hundreds of others, so even a small state keeps every thread busy.
+        arguments = [(request, own, self.pairs) for own in self.deal_shares(10 * len(request.determinants))]
+        return merge_gains(self.call("expand", arguments), request.n_best)
+
+    def call(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """Call every worker, each with its own arguments."""
+        if self.before_call is not None:
+            self.before_call()
+        return self.pool.call(method, arguments)
+
     def broadcast(self, method: str, *arguments: Any) -> list[Any]:
         """Call every worker with the same arguments."""
-        return self.pool.call(method, [arguments] * self.n_workers)
+        return self.call(method, [arguments] * self.n_workers)
 
 
 class ShardedMatrix:
@@ -69,8 +93,8 @@ class ShardedMatrix:
         self, coordinator: Coordinator, determinants: np.ndarray, vector: np.ndarray, *, penalty: float | None
     ) -> None:
         self._coordinator, self._start = coordinator, vector
-        shares = coordinator.deal(Share().split(coordinator.count_parts(len(determinants))))
-        couplings = coordinator.pool.call(
+        shares = coordinator.deal_shares(len(determinants))
+        couplings = coordinator.call(
             "couple", [(determinants, vector, own, coordinator.pairs, penalty) for own in shares]
         )
         self.product = self._reduce([coupling.product for coupling in couplings])
@@ -81,15 +105,14 @@ class ShardedMatrix:
         """Return the product with another vector."""
         return self._reduce(self._coordinator.broadcast("multiply", vector))
 
-    def diagonalise(self, *, tolerance: float, max_products: int = 400) -> Eigenpair:
-        """Improve the first vector towards the lowest eigenvector."""
+    def diagonalise(self, *, tolerance: float, max_products: int) -> Eigenpair:
+        """Improve the first vector towards the lowest eigenvector, in real numbers if the matrix is real."""
+        start, product = self._start, self.product
+        if self._coordinator.is_real and np.iscomplexobj(start):
+            turn = find_realising_phase(start)
+            start, product = (turn * start).real, (turn * product).real
         return find_lowest_eigenpair(
-            self.multiply,
-            self.diagonal,
-            self._start,
-            self.product,
-            max_products=max_products,
-            tolerance=tolerance,
+            self.multiply, self.diagonal, start, product, max_products=max_products, tolerance=tolerance
         )
 
     def _reduce(self, products: list[Product]) -> np.ndarray:

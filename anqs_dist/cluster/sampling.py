@@ -85,7 +85,7 @@ def draw_batch(
         unbounded = log_deadline > _MAX_LOG_DEADLINE or (whole and len(cuts) == parts - 1)
         deadline = math.inf if unbounded else math.exp(log_deadline)
         arguments = [(ansatz, parameters, own, key, deadline, samples + samples // 4, learn) for own in spans]
-        replies = coordinator.pool.call("sample", arguments)
+        replies = coordinator.call("sample", arguments)
         leaves = [each for reply in replies for each in reply]
         found = sum(len(each.scores) for each in leaves)
         if not found or (unbounded and found < samples):
@@ -121,7 +121,7 @@ def draw_adaptive_batch(
         draws = float(round(min(draws, _MAX_DRAWS)))
         own_key = make_key(key % 2**64, int(draws))
         arguments = [(ansatz, parameters, own_key, draws * (k == 0)) for k in range(coordinator.n_workers)]
-        replies = coordinator.pool.call("count", arguments)
+        replies = coordinator.call("count", arguments)
         found = len(replies[0][0].scores)
         if found >= samples or draws == _MAX_DRAWS:
             return _keep_best(replies, min(samples, found))[0], SamplerState(math.log(draws))
@@ -135,7 +135,7 @@ def reduce_gradient(
     of_leaves = np.zeros(len(batch.chosen), np.result_type(dtype, np.complex64))
     of_leaves[batch.chosen] = coefficients
     pieces = iter(np.split(of_leaves, np.cumsum([count for own in batch.leaf_counts for count in own])))
-    gradients = coordinator.pool.call(
+    gradients = coordinator.call(
         "differentiate", [([next(pieces) for _ in own],) for own in batch.leaf_counts]
     )
     return sum(gradients[1:], gradients[0])

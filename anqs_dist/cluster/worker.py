@@ -1,7 +1,7 @@
 """The object that lives on each worker. It holds nothing that the coordinator cannot have rebuilt."""
 
+import time
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +12,9 @@ from anqs_dist.cluster.network_shard import Leaves, NetworkShard
 from anqs_dist.cluster.tuning import keep_freed_memory
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.kernels.operator import OperatorShare, Product
-from anqs_dist.kernels.pairs import PairSearch, Share
-from anqs_dist.kernels.select import make_search, open_device
+from anqs_dist.kernels.outside.gains import Expansion, Gains, merge_gains, weigh_outside
+from anqs_dist.kernels.pairs import Share
+from anqs_dist.kernels.select import Searches, open_device
 from anqs_dist.threads import Team
 
 
@@ -36,9 +37,10 @@ class Worker:
 
     def __init__(self, hamiltonian: Hamiltonian, device: str, threads: int, neighbours: int = 1) -> None:
         keep_freed_memory()
-        self._hamiltonian, self._device, self._team = hamiltonian, open_device(device), Team(threads)
+        self._device, self._team = open_device(device), Team(threads)
         self._neighbours = neighbours
-        self._searches: dict[str, PairSearch] = {}
+        self._searches = Searches(hamiltonian, self._device)
+        self._budget, self._budget_expiry = 0, 0.0
 
     def sample(
         self,
@@ -71,8 +73,8 @@ class Worker:
     ) -> Coupling:
         """Find some shares of the matrix among a batch, and apply them to a first vector."""
         self.release()
-        max_bytes = self._device.free_bytes() // (2 * self._neighbours)
-        search = self._get_search(pairs)
+        max_bytes = self._measure_budget()
+        search = self._searches.get(pairs)
         self._operator = OperatorShare(
             self._device, search, determinants, shares, self._team, penalty=penalty, max_bytes=max_bytes
         )
@@ -90,21 +92,31 @@ class Worker:
         """Return the off-diagonal part of (H psi)(x), with the network's amplitudes in or out of the batch."""
         xp = self._device.xp
         total = xp.zeros(len(determinants), dtype=xp.complex128)
-        for rows, coupled, elements in self._terms.iterate_couplings(xp.asarray(determinants)):
+        for rows, coupled, elements in self._searches.terms.iterate_couplings(xp.asarray(determinants)):
             terms = elements * self._network.evaluate(coupled)
             total += xp.bincount(rows, terms.real, len(total)) + 1j * xp.bincount(
                 rows, terms.imag, len(total)
             )
         return self._device.to_host(total)
 
-    @cached_property
-    def _terms(self):
-        return self._get_search("terms")
+    def expand(self, request: Expansion, shares: list[Share], pairs: str) -> Gains:
+        """Weigh some shares of the determinants outside a state."""
+        self.release()
+        searches = self._searches.outside, self._searches.get(pairs)
+        max_bytes = self._measure_budget() // (4 * len(shares))
 
-    def _get_search(self, name: str) -> PairSearch:
-        if name not in self._searches:
-            self._searches[name] = make_search(self._hamiltonian, name, self._device)
-        return self._searches[name]
+        def weigh(share: Share) -> Gains:
+            lots = request.lots[share.slice_of(len(request.lots))]
+            return weigh_outside(self._device, *searches, request, lots, max_bytes)
+
+        return merge_gains(self._team.map(weigh, shares), request.n_best)
+
+    def _measure_budget(self) -> int:
+        """Return how much memory one stage may take: half of this worker's part of what is free."""
+        now = time.monotonic()
+        if now > self._budget_expiry:
+            self._budget, self._budget_expiry = self._device.free_bytes() // (2 * self._neighbours), now + 1
+        return self._budget
 
     def _load(self, ansatz: Ansatz, parameters: np.ndarray) -> NetworkShard:
         self.release()

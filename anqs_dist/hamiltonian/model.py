@@ -77,6 +77,11 @@ class Hamiltonian:
         """The integrals, or None for a Hamiltonian known only as Pauli terms."""
         return self.operator if isinstance(self.operator, Integrals) else None
 
+    @property
+    def is_real(self) -> bool:
+        """Whether the matrix among determinants is real."""
+        return isinstance(self.operator, Integrals) or not np.iscomplexobj(self.operator.coefficients)
+
     @cached_property
     def paulis(self) -> PauliTable:
         """The Pauli terms, from the Jordan-Wigner transform if need be."""

@@ -1,5 +1,6 @@
 """The symmetry sector: the determinants among which the ground state is sought."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -41,6 +42,11 @@ class Sector:
     def parities(self) -> tuple[int, ...]:
         """The parity, 0 or 1, under each parity mask."""
         return tuple((self.reference & mask).bit_count() & 1 for mask in self.parity_masks)
+
+    def bound_size(self) -> int:
+        """Return the number of determinants with the right counts, whatever their parities."""
+        sizes = [mask.bit_count() for mask in self.count_masks]
+        return 2 ** (self.n_qubits - sum(sizes)) * math.prod(map(math.comb, sizes, self.counts))
 
     def contains(self, determinants: np.ndarray) -> np.ndarray:
         """Tell which packed determinants, shape ``(n, words)``, lie in the sector."""

@@ -4,12 +4,14 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
-import psutil
 
 from anqs_dist.chemistry.integrals import Integrals
 from anqs_dist.kernels.jit import compile_kernel
+from anqs_dist.kernels.outside.heat_bath import HeatBathSearch
 from anqs_dist.kernels.pairs import Pairs
 from anqs_dist.kernels.strings.search import StringsSearch
+from anqs_dist.kernels.strings.tables import make_string_tables
+from anqs_dist.limits import measure_available_memory
 
 if TYPE_CHECKING:
     import torch
@@ -34,10 +36,13 @@ class CpuDevice:
         return tensor.numpy()
 
     def free_bytes(self) -> int:
-        return int(psutil.virtual_memory().available)
+        return measure_available_memory()
 
     def make_strings_search(self, integrals: Integrals) -> StringsSearch:
         return StringsSearch(integrals)
+
+    def make_outside_search(self, integrals: Integrals) -> HeatBathSearch:
+        return HeatBathSearch(make_string_tables(integrals))
 
     def add_product(self, pairs: Pairs, vector: np.ndarray, out: np.ndarray) -> None:
         kernel = _add_real_product if pairs.values.dtype == np.float64 != vector.dtype else _add_product

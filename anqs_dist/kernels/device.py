@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from anqs_dist.chemistry.integrals import Integrals
+from anqs_dist.kernels.outside.contract import OutsideSearch
 from anqs_dist.kernels.pairs import Array, Pairs, PairSearch
 
 if TYPE_CHECKING:
@@ -37,6 +38,9 @@ class Device(Protocol):
 
     def make_strings_search(self, integrals: Integrals) -> PairSearch:
         """Return the tuned search for a Hamiltonian given by integrals."""
+
+    def make_outside_search(self, integrals: Integrals) -> OutsideSearch:
+        """Return the tuned search for couplings that leave a state."""
 
     def add_product(self, pairs: Pairs, vector: Array, out: Array) -> None:
         """Add to ``out`` the product with ``vector`` of these elements and of their Hermitian mirror.

@@ -82,3 +82,19 @@ def compress_vector(_typing: Any, flags: Any, source: Any, start: Any, target: A
         return builder.zext(builder.ctpop(builder.bitcast(mask, ir.IntType(VECTOR))), ir.IntType(64))
 
     return numba.int64(flags, source, start, target, place), generate
+
+
+@intrinsic
+def prefetch_row(_typing: Any, table: Any, row: Any) -> Any:
+    """Start loading a row of a contiguous matrix into the cache, to be written soon."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        array = context.make_array(table)(context, builder, arguments[0])
+        start = builder.gep(array.data, [builder.mul(arguments[1], builder.extract_value(array.shape, 1))])
+        pointer, flag = builder.bitcast(start, ir.IntType(8).as_pointer()), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, flag, flag, flag])
+        prefetch = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(prefetch, [pointer, flag(1), flag(3), flag(1)])
+        return context.get_dummy_value()
+
+    return numba.void(table, row), generate

@@ -1,9 +1,16 @@
 """Choosing a device, and a search for coupled pairs on it."""
 
+from functools import cached_property
+from typing import TYPE_CHECKING, cast
+
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.kernels.device import Device
+from anqs_dist.kernels.outside.contract import OutsideSearch
 from anqs_dist.kernels.pairs import PairSearch
+
+if TYPE_CHECKING:
+    from anqs_dist.kernels.paper.terms import TermsSearch
 
 SEARCHES = ("auto", "strings", "terms", "batch", "trie")
 
@@ -36,14 +43,39 @@ def resolve_search(hamiltonian: Hamiltonian, name: str, n_determinants: int) -> 
     return choose_search(hamiltonian.paulis, n_determinants)
 
 
-def make_search(hamiltonian: Hamiltonian, name: str, device: Device) -> PairSearch:
-    """Set up the search that ``resolve_search`` named."""
-    if name == "strings" and hamiltonian.integrals is not None:
-        return device.make_strings_search(hamiltonian.integrals)
-    from anqs_dist.kernels.paper.batch import BatchSearch
-    from anqs_dist.kernels.paper.terms import TermsSearch
-    from anqs_dist.kernels.paper.trie import TrieSearch
+class Searches:
+    """The searches of one Hamiltonian on one device, each set up when it is first needed."""
 
-    return {"terms": TermsSearch, "batch": BatchSearch, "trie": TrieSearch}[name](
-        hamiltonian.paulis, device.xp
-    )
+    def __init__(self, hamiltonian: Hamiltonian, device: Device) -> None:
+        self._hamiltonian, self.device = hamiltonian, device
+        self._made: dict[str, PairSearch] = {}
+
+    def get(self, name: str) -> PairSearch:
+        """Return the search that ``resolve_search`` named."""
+        if name not in self._made:
+            self._made[name] = self._make(name)
+        return self._made[name]
+
+    @property
+    def terms(self) -> "TermsSearch":
+        """The search that can also list couplings beyond the batch."""
+        return cast("TermsSearch", self.get("terms"))
+
+    @cached_property
+    def outside(self) -> OutsideSearch:
+        """The fastest search for couplings that leave a state."""
+        if self._hamiltonian.integrals is not None:
+            return self.device.make_outside_search(self._hamiltonian.integrals)
+        from anqs_dist.kernels.outside.terms import TermsOutsideSearch
+
+        return TermsOutsideSearch(self.terms, self._hamiltonian.n_qubits)
+
+    def _make(self, name: str) -> PairSearch:
+        if name == "strings" and self._hamiltonian.integrals is not None:
+            return self.device.make_strings_search(self._hamiltonian.integrals)
+        from anqs_dist.kernels.paper.batch import BatchSearch
+        from anqs_dist.kernels.paper.terms import TermsSearch
+        from anqs_dist.kernels.paper.trie import TrieSearch
+
+        kinds = {"terms": TermsSearch, "batch": BatchSearch, "trie": TrieSearch}
+        return kinds[name](self._hamiltonian.paulis, self.device.xp)

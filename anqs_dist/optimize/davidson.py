@@ -60,3 +60,8 @@ def find_lowest_eigenpair(
         basis[count] = direction / norm
         images[count] = multiply(basis[count])
         count, remaining = count + 1, remaining - 1
+
+
+def find_realising_phase(vector: np.ndarray) -> complex:
+    """Return the phase factor that puts most of a complex vector's norm, at least half, in its real part."""
+    return complex(np.exp(-0.5j * np.angle(vector @ vector)))

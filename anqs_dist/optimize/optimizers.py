@@ -8,8 +8,8 @@ import torch
 from anqs_dist.ansatz.architecture import Architecture
 
 _EPSILON = 1e-8
-BETAS = (0.9, 0.99)
-BETA_COV = 0.99
+BETAS = (0.8, 0.95)
+BETA_COV = 0.95
 PERIOD = 10
 RIDGE = 1e-5
 STEP_CLIP = 2.0

@@ -6,8 +6,7 @@ the sum of Re(c) log|psi| + Im(c) phase over the batch. Amplitudes are normalise
 
 import numpy as np
 
-POWER = 1.0
-CLIP = 1.0
+_MAX_LOG_ERROR = 2.0
 
 
 def weigh_local_energies(amplitudes: np.ndarray, product: np.ndarray) -> np.ndarray:
@@ -17,14 +16,17 @@ def weigh_local_energies(amplitudes: np.ndarray, product: np.ndarray) -> np.ndar
 
 
 def weigh_teacher(amplitudes: np.ndarray, teacher: np.ndarray) -> np.ndarray:
-    """Pull each amplitude towards a better vector's, by its relative error shrunk to at most 1.
+    """Pull each log-modulus and each phase towards those of a better vector.
 
-    The weights go as |psi| and not as |psi|^2, with which rare determinants would hardly learn.
+    The two errors are taken apart, so that an amplitude of the wrong sign turns instead of fading away.
+    The weights go as the moduli and not as their squares, with which rare determinants would hardly learn.
     """
-    overlap = np.vdot(teacher, amplitudes)
-    errors = 1 - teacher * (overlap / abs(overlap)) / amplitudes
-    errors /= np.maximum(np.abs(errors) / CLIP, 1)
-    weights = np.abs(amplitudes) ** POWER
+    own, wanted = np.abs(amplitudes), np.abs(teacher) + 1e-100
+    ratios = amplitudes * teacher.conj()
+    ratios *= np.exp(-1j * np.angle(ratios.sum()))
+    weights = own + wanted
     weights /= weights.sum()
-    errors *= weights
+    errors = np.empty_like(amplitudes)
+    errors.real = weights * np.log(own / wanted).clip(-_MAX_LOG_ERROR, _MAX_LOG_ERROR)
+    errors.imag = weights * ratios.imag / (own * wanted)
     return errors - weights * errors.sum()

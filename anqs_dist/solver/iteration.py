@@ -13,7 +13,7 @@ from anqs_dist.errors import RunError
 from anqs_dist.optimize.targets import weigh_local_energies, weigh_teacher
 from anqs_dist.solver.settings import Settings
 
-TEACHER_PRODUCTS = 3
+TEACHER_PRODUCTS = 2
 
 
 class Stopwatch:
@@ -87,9 +87,7 @@ def measure_network(
         teacher = matrix.diagonalise(tolerance=1e-9, max_products=TEACHER_PRODUCTS)
         coefficients = weigh_teacher(amplitudes, teacher.vector)
     elif settings.local_energy == "full":
-        pieces = coordinator.pool.call(
-            "apply_fully", [(own,) for own in coordinator.deal(batch.determinants)]
-        )
+        pieces = coordinator.call("apply_fully", [(own,) for own in coordinator.deal(batch.determinants)])
         product = matrix.diagonal * amplitudes + np.concatenate(pieces) * np.exp(-batch.log_norm)
         coefficients = weigh_local_energies(amplitudes, product)
     else:

@@ -24,7 +24,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
 
 
 class Settings(BaseModel):
-    """Every field is a keyword of ``solve``, a key of a configuration file and an option of ``anqs run``."""
+    """Every field is a keyword of ``solve``, a key of a configuration file, and a name for ``--set``."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -47,11 +47,12 @@ class Settings(BaseModel):
     local_energy: Literal["subspace", "full"] = "subspace"
     update: Literal["teacher", "energy"] = "teacher"
     optimizer: Literal["soap", "adam"] = "soap"
-    learning_rate: Annotated[float, Field(gt=0)] = 3e-3
+    learning_rate: Annotated[float, Field(gt=0)] = 1e-2
     learning_rate_decay: bool = True
     sr_samples: Annotated[int, Field(ge=0, le=10_000)] = 0
     sr_until: _Count | None = None
     spin_penalty: Annotated[float, Field(ge=0)] = 0.1
+    screening: bool = True
 
     determinants: _Size | None = None
     pt2: bool = False

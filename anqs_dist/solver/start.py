@@ -1,5 +1,8 @@
 """The ansatz for a Hamiltonian, and its first parameters."""
 
+import logging
+from dataclasses import replace
+
 import numpy as np
 
 from anqs_dist.ansatz.architecture import Architecture
@@ -8,10 +11,36 @@ from anqs_dist.ansatz.spec import Ansatz
 from anqs_dist.bits import pack_integers, unpack_bits
 from anqs_dist.hamiltonian.diagonal import make_diagonal_form
 from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.hamiltonian.sector import Sector
+from anqs_dist.solver.result import TrainedNetwork
 from anqs_dist.solver.settings import Settings
 
+logger = logging.getLogger(__name__)
 
-def design_ansatz(hamiltonian: Hamiltonian, settings: Settings) -> Ansatz:
+
+def start_network(
+    hamiltonian: Hamiltonian, settings: Settings, initial: TrainedNetwork | None
+) -> TrainedNetwork:
+    """Return the ansatz and the parameters with which training starts: ``initial`` ones wherever they fit."""
+    ansatz = _design_ansatz(hamiltonian, settings)
+    if initial is not None:
+        earlier = initial.ansatz
+        if earlier.architecture.shapes == ansatz.architecture.shapes and _is_alike(
+            earlier.sector, ansatz.sector
+        ):
+            ansatz = replace(ansatz, architecture=earlier.architecture)
+            return TrainedNetwork(ansatz, initial.parameters.astype(settings.dtype))
+        logger.info("The initial network is for another sector or shape, so training starts afresh.")
+    return TrainedNetwork(ansatz, _initialise_parameters(hamiltonian, ansatz, settings))
+
+
+def _is_alike(earlier: Sector, sector: Sector) -> bool:
+    if earlier.n_qubits != sector.n_qubits:
+        return False
+    return bool(sector.contains(pack_integers([earlier.reference], sector.n_qubits))[0])
+
+
+def _design_ansatz(hamiltonian: Hamiltonian, settings: Settings) -> Ansatz:
     """Decide the occupied orbitals first, which trains best. An order that already does so is kept."""
     occupations, levels = _describe_reference(hamiltonian)
     order = np.arange(hamiltonian.n_qubits)
@@ -23,8 +52,7 @@ def design_ansatz(hamiltonian: Hamiltonian, settings: Settings) -> Ansatz:
     return Ansatz(architecture, hamiltonian.sector, settings.dtype)
 
 
-def initialise_parameters(hamiltonian: Hamiltonian, ansatz: Ansatz, settings: Settings) -> np.ndarray:
-    """Return the flat vector with which training starts."""
+def _initialise_parameters(hamiltonian: Hamiltonian, ansatz: Ansatz, settings: Settings) -> np.ndarray:
     parameters = draw_parameters(ansatz.architecture, settings.seed)
     if settings.initialisation == "reference":
         centre_on_reference(parameters, ansatz.architecture, *_describe_reference(hamiltonian))

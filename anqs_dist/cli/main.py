@@ -1,0 +1,66 @@
+"""The ``anqs`` command: its subcommands, its log and its exit status."""
+
+import gc
+import logging
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from anqs_dist import __version__
+from anqs_dist.cli import doctor, solving, stores
+from anqs_dist.errors import InputError, RunError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (solving.run, solving.resume, solving.refine, stores.show, stores.prepare, doctor.doctor):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"anqs-dist {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _describe(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Molecular ground states from autoregressive neural quantum states. Energies are in hartree."""
+
+
+class _StandardErrorHandler(logging.Handler):
+    """Looks standard error up for each message, since a progress display takes it over."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        label = "Warning" if record.levelno >= logging.WARNING else "Note"
+        print(f"{label}: {record.getMessage()}", file=sys.stderr, flush=True)
+
+
+def main() -> None:
+    """Exit with 0 when done, 2 for bad input or usage, and 1 for a failed run."""
+    logger = logging.getLogger("anqs_dist")
+    logger.handlers, logger.propagate = [_StandardErrorHandler()], False
+    logger.setLevel(logging.INFO)
+    # Importing torch, Numba and PySCF makes a million objects that live to the end; sweeping them is wasted.
+    gc.set_threshold(50_000, 20, 100)
+    try:
+        app(prog_name="anqs")
+    except InputError as error:
+        _fail(str(error), 2)
+    except RunError as error:
+        _fail(str(error), 1)
+    except MemoryError as error:
+        _fail(f"out of memory ({error}); use fewer samples or determinants, or more workers", 1)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    finally:
+        gc.freeze()
+
+
+def _fail(message: str, status: int) -> None:
+    print(f"Error: {message}", file=sys.stderr)
+    raise SystemExit(status)

@@ -1,0 +1,66 @@
+"""The options that commands share. None means not given, so that a file or a default can decide."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+
+def _make(panel: str, text: str, *names: str, metavar: str | None = None) -> Any:
+    return Option(*names, help=text, rich_help_panel=panel, show_default=False, metavar=metavar)
+
+
+_MOLECULE, _METHOD, _TUNING, _HARDWARE, _OUTPUT = "Molecule", "Method", "Tuning", "Hardware", "Output"
+
+Input = Annotated[
+    str,
+    Argument(
+        metavar="INPUT",
+        help="An XYZ file, an inline geometry ('N 0 0 0; N 0 0 1.1'), an FCIDUMP, an OpenFermion file "
+        "or a stored Hamiltonian.",
+    ),
+]
+RunPath = Annotated[Path, Argument(metavar="RUN.zarr", help="The store of a run.")]
+
+Basis = Annotated[str | None, _make(_MOLECULE, "A basis set of PySCF's (sto-3g).")]
+Charge = Annotated[int | None, _make(_MOLECULE, "The net charge (0).")]
+Multiplicity = Annotated[int | None, _make(_MOLECULE, "2S + 1 (the lowest that fits).")]
+Unit = Annotated[str | None, _make(_MOLECULE, "Of the coordinates (angstrom).", metavar="angstrom|bohr")]
+FrozenCore = Annotated[bool | None, _make(_MOLECULE, "Freeze the atoms' cores.")]
+ActiveSpace = Annotated[str | None, _make(_MOLECULE, "Correlate only these.", metavar="ELECTRONS,ORBITALS")]
+Orbitals = Annotated[
+    str | None, _make(_MOLECULE, "auto, canonical, or the natural ones of mp2 or ccsd (auto).")
+]
+Irrep = Annotated[str | None, _make(_MOLECULE, "The state's irrep (whichever is lowest).")]
+Electrons = Annotated[str | None, _make(_MOLECULE, "If the input does not say.", metavar="N|UP,DOWN")]
+References = Annotated[str | None, _make(_MOLECULE, "Also compute: cisd,ccsd,ccsd_t,fci or none (auto).")]
+
+Samples = Annotated[int | None, _make(_METHOD, "Distinct determinants in each iteration (10000).")]
+Iterations = Annotated[int | None, _make(_METHOD, "Run exactly so many in all (until converged).")]
+Seed = Annotated[int | None, _make(_METHOD, "Of all random numbers (0).")]
+Preset = Annotated[str | None, _make(_METHOD, "The recipe (default).", metavar="default|paper")]
+Config = Annotated[Path | None, _make(_METHOD, "Settings, which options override.", metavar="FILE.toml")]
+Determinants = Annotated[int | None, _make(_METHOD, "Refine to so many determinants.")]
+Pt2 = Annotated[bool | None, _make(_METHOD, "Add the second-order correction, and extrapolate.")]
+
+Pairs = Annotated[str | None, _make(_TUNING, "The search: auto, strings, terms, batch or trie (auto).")]
+Dtype = Annotated[str | None, _make(_TUNING, "Of the network: float32 or float64 (float32).")]
+Width = Annotated[int | None, _make(_TUNING, "Units in a hidden layer (64).")]
+QuditSize = Annotated[int | None, _make(_TUNING, "Qubits decided at once (6).")]
+LearningRate = Annotated[float | None, _make(_TUNING, "Before any decay (by preset).")]
+SpinPenalty = Annotated[float | None, _make(_TUNING, "The least weight of S^2 in updates (by preset).")]
+SrSamples = Annotated[int | None, _make(_TUNING, "Samples for stochastic reconfiguration (by preset).")]
+SrUntil = Annotated[int | None, _make(_TUNING, "The last iteration that uses it (all do).")]
+Assignments = Annotated[list[str] | None, _make(_TUNING, "Any other setting.", "--set", metavar="NAME=VALUE")]
+
+Workers = Annotated[int | None, _make(_HARDWARE, "Start so many Dask workers on this machine.")]
+ClusterFile = Annotated[Path | None, _make(_HARDWARE, "Start the cluster in this file.", metavar="FILE.yaml")]
+Scheduler = Annotated[str | None, _make(_HARDWARE, "Use a running Dask cluster.", metavar="ADDRESS_OR_FILE")]
+Device = Annotated[str, _make(_HARDWARE, "Where workers compute (auto).", metavar="auto|cpu|cuda")]
+Threads = Annotated[int | None, _make(_HARDWARE, "Threads of each worker (its share of the cores).")]
+TimeLimit = Annotated[float | None, _make(_HARDWARE, "Checkpoint and stop by then.", metavar="SECONDS")]
+DryRun = Annotated[bool, _make(_HARDWARE, "Print the job script of --cluster, and stop.", "--dry-run")]
+
+Out = Annotated[Path | None, _make(_OUTPUT, "A new store for the run.", metavar="RUN.zarr")]
+CheckpointEvery = Annotated[int | None, _make(_OUTPUT, "Iterations between checkpoints (100).")]
+Json = Annotated[bool, _make(_OUTPUT, "Print one JSON object.", "--json")]

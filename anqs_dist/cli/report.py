@@ -1,0 +1,64 @@
+"""A result, as a table or as JSON."""
+
+import json
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from anqs_dist.solver.result import Result
+
+_METHODS = {"hf": "Hartree-Fock", "cisd": "CISD", "ccsd": "CCSD", "ccsd_t": "CCSD(T)", "fci": "FCI"}
+_ENDINGS = {
+    "converged": "converged",
+    "signal": "stopped by a signal",
+    "time_limit": "stopped by the time limit",
+}
+
+
+def print_result(result: Result, *, as_json: bool) -> None:
+    """Write a result to standard output."""
+    if as_json:
+        print(json.dumps(result.to_dict(), allow_nan=False))
+        return
+    if result.energy is None:
+        print("No iteration has been recorded yet.")
+        return
+    references = result.reference_energies
+    rows = [(name, references.get(key), "") for key, name in _METHODS.items()]
+    rows += [
+        ("Network", result.network_energy, "variational"),
+        ("Subspace", result.subspace_energy, "variational"),
+        ("Refined", result.refined_energy, "variational"),
+    ]
+    if result.pt2_correction is not None:
+        rows += [
+            (
+                "With PT2",
+                result.energy + result.pt2_correction,
+                f"+- {result.pt2_error:.1e}, not variational",
+            ),
+            (
+                "Extrapolated",
+                result.extrapolated_energy,
+                f"+- {result.extrapolation_error:.1e}, not variational",
+            ),
+        ]
+    table = Table("Method", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table.add_column("Energy / Ha", justify="right", no_wrap=True)
+    table.add_column("Above best / mHa", justify="right")
+    table.add_column("")
+    for name, energy, remark in rows:
+        if energy is not None:
+            table.add_row(
+                name, f"{energy:.8f}", f"{round(1e3 * (energy - result.energy), 3) + 0:.3f}", remark
+            )
+
+    state = [f"{result.n_qubits} qubits", f"{result.n_determinants:,} determinants", f"IPR {result.ipr:.4f}"]
+    state += [] if result.s_squared is None else [f"S^2 {abs(result.s_squared):.4f}"]
+    state += [] if result.irrep is None else [f"irrep {result.irrep}"]
+    ending = _ENDINGS.get(result.stop_reason or "", "converged" if result.converged else "not yet converged")
+    Console(highlight=False, markup=False).print(table)
+    print(f"\nBest variational energy: {result.energy:.8f} Ha")
+    print(", ".join(state))
+    print(f"{result.iterations} iterations, {result.seconds:.1f} s, {ending}")

@@ -1,0 +1,157 @@
+"""``anqs run``, ``resume`` and ``refine``."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from anqs_dist.cli import options as o
+from anqs_dist.errors import InputError
+
+if TYPE_CHECKING:
+    from anqs_dist.solver.result import Result
+
+_STARTED = time.monotonic()
+_HARDWARE = ("workers", "cluster", "scheduler", "device", "threads")
+
+
+def run(
+    source: o.Input,
+    basis: o.Basis = None,
+    charge: o.Charge = None,
+    multiplicity: o.Multiplicity = None,
+    unit: o.Unit = None,
+    frozen_core: o.FrozenCore = None,
+    active_space: o.ActiveSpace = None,
+    orbitals: o.Orbitals = None,
+    irrep: o.Irrep = None,
+    electrons: o.Electrons = None,
+    references: o.References = None,
+    samples: o.Samples = None,
+    iterations: o.Iterations = None,
+    seed: o.Seed = None,
+    preset: o.Preset = None,
+    config: o.Config = None,
+    determinants: o.Determinants = None,
+    pt2: o.Pt2 = None,
+    pairs: o.Pairs = None,
+    dtype: o.Dtype = None,
+    width: o.Width = None,
+    qudit_size: o.QuditSize = None,
+    learning_rate: o.LearningRate = None,
+    spin_penalty: o.SpinPenalty = None,
+    sr_samples: o.SrSamples = None,
+    sr_until: o.SrUntil = None,
+    assignments: o.Assignments = None,
+    workers: o.Workers = None,
+    cluster: o.ClusterFile = None,
+    scheduler: o.Scheduler = None,
+    device: o.Device = "auto",
+    threads: o.Threads = None,
+    time_limit: o.TimeLimit = None,
+    dry_run: o.DryRun = False,
+    out: o.Out = None,
+    checkpoint_every: o.CheckpointEvery = None,
+    json: o.Json = False,
+) -> None:
+    """Find the ground state."""
+    given = dict(locals())
+    from anqs_dist.cli.config import gather_settings
+    from anqs_dist.cluster.launch import render_job_script
+
+    molecule, settings = gather_settings(given, config, assignments or [])
+    if dry_run:
+        if cluster is None:
+            raise InputError("--dry-run prints the job script of a cluster file; give --cluster FILE.yaml")
+        typer.echo(render_job_script(cluster))
+        return
+    _check_hardware(given)
+    if out is not None:
+        from anqs_dist.storage.files import check_new_path
+
+        check_new_path(out)
+    from anqs_dist.inputs import load_hamiltonian
+
+    hamiltonian = load_hamiltonian(source, **molecule)
+    from anqs_dist.solver import api
+
+    _execute(given, out, lambda **where: api.solve(hamiltonian, out=out, **where, **settings))
+
+
+def resume(
+    path: o.RunPath,
+    iterations: o.Iterations = None,
+    workers: o.Workers = None,
+    cluster: o.ClusterFile = None,
+    scheduler: o.Scheduler = None,
+    device: o.Device = "auto",
+    threads: o.Threads = None,
+    time_limit: o.TimeLimit = None,
+    json: o.Json = False,
+) -> None:
+    """Go on from the last checkpoint, on any cluster."""
+    given = dict(locals())
+    _check_continuation(given, path, {"iterations": iterations})
+    from anqs_dist.solver import api
+
+    _execute(given, path, lambda **where: api.resume(path, iterations=iterations, **where))
+
+
+def refine(
+    path: o.RunPath,
+    determinants: o.Determinants = None,
+    pt2: o.Pt2 = None,
+    workers: o.Workers = None,
+    cluster: o.ClusterFile = None,
+    scheduler: o.Scheduler = None,
+    device: o.Device = "auto",
+    threads: o.Threads = None,
+    time_limit: o.TimeLimit = None,
+    json: o.Json = False,
+) -> None:
+    """Improve a finished run's energy in a larger space."""
+    given = dict(locals())
+    _check_continuation(given, path, {"determinants": determinants})
+    from anqs_dist.solver import api
+
+    _execute(given, path, lambda **where: api.refine(path, determinants=determinants, pt2=bool(pt2), **where))
+
+
+def _check_hardware(given: dict[str, Any]) -> None:
+    """Refuse bad options before anything slow begins."""
+    from anqs_dist.cluster.launch import choose_cluster
+    from anqs_dist.solver.stopping import StopRequest
+
+    StopRequest(given["time_limit"])
+    choose_cluster(**{name: given[name] for name in _HARDWARE})
+
+
+def _check_continuation(given: dict[str, Any], path: Path, changes: dict[str, Any]) -> None:
+    from anqs_dist.solver.settings import Settings
+    from anqs_dist.storage.store import Store
+    from anqs_dist.validation import validate
+
+    validate(Settings, changes)
+    _check_hardware(given)
+    Store.open(path, "run", write=True).close()
+
+
+def _execute(given: dict[str, Any], path: Path | None, work: Callable[..., "Result"]) -> None:
+    """Start the cluster, do the work on it under a progress display, and report."""
+    from anqs_dist.cli.progress import show_progress
+    from anqs_dist.cli.report import print_result
+    from anqs_dist.cluster.launch import open_cluster
+
+    with open_cluster(**{name: given[name] for name in _HARDWARE}) as cluster, show_progress() as callback:
+        limit = given["time_limit"]
+        left = None if limit is None else max(1e-3, limit - (time.monotonic() - _STARTED))
+        result = work(client=cluster, time_limit=left, callback=callback)
+    if result.stop_reason in ("signal", "time_limit"):
+        cause = "a signal" if result.stop_reason == "signal" else "the time limit"
+        advice = (
+            f"`anqs resume {path}` goes on." if path else "Without --out there is no checkpoint to resume."
+        )
+        typer.echo(f"Stopped by {cause} after {result.iterations} iterations. {advice}", err=True)
+    print_result(result, as_json=given["json"])

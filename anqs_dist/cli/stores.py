@@ -1,0 +1,77 @@
+"""``anqs show`` and ``prepare``."""
+
+import json as json_module
+import logging
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from anqs_dist.cli import options as o
+from anqs_dist.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+
+def show(
+    path: o.RunPath,
+    history: Annotated[bool, typer.Option("--history", help="Print a CSV row for each iteration.")] = False,
+    json: o.Json = False,
+) -> None:
+    """Print a run's result so far."""
+    if history and json:
+        raise InputError("--history prints CSV, so it cannot go with --json")
+    from anqs_dist.storage.store import Store
+
+    Store.open(path, "run").close()
+    from anqs_dist.cli.report import print_result
+    from anqs_dist.solver.api import load_result
+
+    result = load_result(path)
+    if history:
+        print(",".join(result.history))
+        for row in zip(*(column.tolist() for column in result.history.values()), strict=True):
+            print(",".join("" if math.isnan(cell) else repr(cell).removesuffix(".0") for cell in row))
+        return
+    for note in result.notes:
+        logger.warning("%s", note)
+    print_result(result, as_json=json)
+
+
+def prepare(
+    source: o.Input,
+    out: Annotated[Path, typer.Option(metavar="H.zarr", help="A new store for the Hamiltonian.")],
+    basis: o.Basis = None,
+    charge: o.Charge = None,
+    multiplicity: o.Multiplicity = None,
+    unit: o.Unit = None,
+    frozen_core: o.FrozenCore = None,
+    active_space: o.ActiveSpace = None,
+    orbitals: o.Orbitals = None,
+    irrep: o.Irrep = None,
+    electrons: o.Electrons = None,
+    references: o.References = None,
+    json: o.Json = False,
+) -> None:
+    """Build and store a Hamiltonian, to be the INPUT of later runs."""
+    given = dict(locals())
+    from anqs_dist.cli.config import gather_settings
+    from anqs_dist.inputs import load_hamiltonian
+    from anqs_dist.storage.files import check_new_path
+    from anqs_dist.storage.hamiltonian import write_hamiltonian
+
+    check_new_path(out)
+    hamiltonian = load_hamiltonian(source, **gather_settings(given, None, [])[0])
+    write_hamiltonian(out, hamiltonian)
+    n_symmetries = len(hamiltonian.sector.parity_masks)
+    if json:
+        summary = {
+            "n_qubits": hamiltonian.n_qubits,
+            "nelec": hamiltonian.sector.counts,
+            "n_symmetries": n_symmetries,
+            "reference_energies": hamiltonian.reference_energies,
+        }
+        print(json_module.dumps(summary))
+    else:
+        print(f"Wrote {out}: {hamiltonian.n_qubits} qubits, {n_symmetries} Z2 symmetries")

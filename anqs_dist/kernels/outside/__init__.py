@@ -1,0 +1,1 @@
+"""Couplings from a state to the determinants outside it, for selection and perturbation theory."""

@@ -1,0 +1,144 @@
+"""Solve a Hamiltonian, and go on with or look at a stored run."""
+
+import logging
+from collections.abc import Callable
+from contextlib import ExitStack
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from anqs_dist.cluster.launch import Cluster
+from anqs_dist.errors import InputError
+from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.solver.record import RunRecord
+from anqs_dist.solver.result import Result
+from anqs_dist.solver.run import Progress, Run
+from anqs_dist.solver.settings import Settings
+from anqs_dist.solver.stopping import StopRequest
+from anqs_dist.solver.workers import describe_cluster, open_coordinator
+from anqs_dist.storage.run import create_run
+from anqs_dist.storage.store import Store
+from anqs_dist.validation import validate
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+logger = logging.getLogger(__name__)
+
+Where: TypeAlias = "Client | Cluster | None"
+Callback: TypeAlias = Callable[[Progress], object] | None
+
+
+def solve(
+    hamiltonian: Hamiltonian,
+    *,
+    client: Where = None,
+    device: str = "auto",
+    threads: int | None = None,
+    out: str | PathLike[str] | None = None,
+    time_limit: float | None = None,
+    callback: Callback = None,
+    initial: Result | None = None,
+    **settings: Any,
+) -> Result:
+    """Find the ground state.
+
+    SIGTERM and Ctrl-C end the run cleanly, and the result's ``stop_reason`` says so.
+
+    Args:
+        hamiltonian: From ``load_hamiltonian`` or one of ``Hamiltonian``'s constructors.
+        client: Any ``distributed.Client``, or None for this process.
+        device: ``cpu``, ``cuda``, or ``auto`` for a GPU wherever the workers have one.
+        threads: The threads of each worker.
+        out: A new Zarr store for the run.
+        time_limit: Seconds by which to have stopped.
+        callback: Called with a ``Progress`` after each step.
+        initial: An earlier result whose network to start from, if it is for the same sector and shape.
+        **settings: Fields of ``Settings``, such as ``samples``, ``iterations`` and ``seed``.
+    """
+    if not isinstance(hamiltonian, Hamiltonian):
+        raise InputError(f"solve takes a Hamiltonian, not {type(hamiltonian).__name__}; see load_hamiltonian")
+    record, stop = RunRecord(hamiltonian, validate(Settings, settings)), StopRequest(time_limit)
+    cluster = describe_cluster(client, device, threads)
+    with ExitStack() as stack:
+        coordinator = stack.enter_context(open_coordinator(hamiltonian, record.settings, cluster, stop))
+        stack.enter_context(stop.catch_signals())
+        if out is not None:
+            record.store = stack.enter_context(
+                create_run(Path(out), hamiltonian, record.settings.model_dump())
+            )
+        Run(record, coordinator, stop, callback).execute(initial=initial.network if initial else None)
+    return _conclude(record)
+
+
+def resume(
+    run: str | PathLike[str],
+    *,
+    iterations: int | None = None,
+    client: Where = None,
+    device: str = "auto",
+    threads: int | None = None,
+    time_limit: float | None = None,
+    callback: Callback = None,
+) -> Result:
+    """Go on from a run's last checkpoint, up to ``iterations`` in all or else as first planned."""
+    changes = {} if iterations is None else {"iterations": iterations}
+    stop = StopRequest(time_limit)
+    return _continue(run, changes, describe_cluster(client, device, threads), stop, callback, train=True)
+
+
+def refine(
+    run: str | PathLike[str],
+    *,
+    determinants: int | None = None,
+    pt2: bool = False,
+    client: Where = None,
+    device: str = "auto",
+    threads: int | None = None,
+    time_limit: float | None = None,
+    callback: Callback = None,
+) -> Result:
+    """Improve a stored run's energy among up to ``determinants``, and add the second-order correction."""
+    if determinants is None and not pt2:
+        raise InputError("nothing to refine: give --determinants N, --pt2 or both")
+    changes: dict[str, Any] = {"pt2": pt2} | ({} if determinants is None else {"determinants": determinants})
+    stop = StopRequest(time_limit)
+    return _continue(run, changes, describe_cluster(client, device, threads), stop, callback, train=False)
+
+
+def load_result(run: str | PathLike[str]) -> Result:
+    """Return a stored run's result so far. The run may still be going."""
+    with Store.open(Path(run), "run") as store:
+        return RunRecord.load(store).make_result()
+
+
+def _continue(
+    run: str | PathLike[str],
+    changes: dict[str, Any],
+    cluster: Cluster,
+    stop: StopRequest,
+    callback: Callback,
+    *,
+    train: bool,
+) -> Result:
+    with Store.open(Path(run), "run", write=True) as store:
+        record = RunRecord.load(store)
+        record.settings = validate(Settings, record.settings.model_dump() | changes)
+        if not train and record.training is None:
+            raise InputError(f"{run} has no trained network yet; go on with it by `anqs resume` first")
+        if changes.get("iterations", record.iteration) < record.iteration:
+            logger.warning("%s has already done %d iterations.", run, record.iteration)
+        with (
+            open_coordinator(record.hamiltonian, record.settings, cluster, stop) as coordinator,
+            stop.catch_signals(),
+        ):
+            record.save_status()
+            Run(record, coordinator, stop, callback).execute(train=train)
+    return _conclude(record)
+
+
+def _conclude(record: RunRecord) -> Result:
+    result = record.make_result()
+    for note in result.notes[len(record.notes) :]:
+        logger.warning("%s", note)
+    return result

@@ -1,0 +1,161 @@
+"""All that a run has produced so far, and where its store keeps each part."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from anqs_dist.bits import count_words
+from anqs_dist.errors import InputError
+from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.solver.history import History
+from anqs_dist.solver.refinement import Refinement
+from anqs_dist.solver.result import Result, TrainedNetwork
+from anqs_dist.solver.settings import Settings
+from anqs_dist.solver.state import SPIN_TOLERANCE, State
+from anqs_dist.solver.training import Training
+from anqs_dist.storage.hamiltonian import RECORD, unpack_hamiltonian
+from anqs_dist.storage.snapshot import Snapshot
+from anqs_dist.storage.store import Store
+from anqs_dist.validation import validate
+
+
+@dataclass
+class RunRecord:
+    """With a store, each ``save`` method writes its part; without one it only keeps it.
+
+    Attributes:
+        subspace: The lowest state among the best batch's determinants, if up to date with the training.
+        refinement: The latest refinement, finished or not.
+    """
+
+    hamiltonian: Hamiltonian
+    settings: Settings
+    store: Store | None = None
+    training: Training | None = None
+    subspace: State | None = None
+    subspace_is_final: bool = False
+    refinement: Refinement | None = None
+    seconds: float = 0.0
+    stop_reason: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def load(cls, store: Store) -> "RunRecord":
+        """Read a run, as far as its last good checkpoints."""
+        if (packed := store.load(RECORD)) is None:
+            raise InputError(f"{store.path} has lost its Hamiltonian")
+        status = saved.values if (saved := store.load("status")) else {}
+        settings = validate(Settings, store.settings | status.get("changes", {}), source=store.path)
+        record = cls(unpack_hamiltonian(packed), settings, store)
+        record.seconds, record.notes = status.get("seconds", 0.0), status.get("notes", [])
+        if checkpoint := store.load_checkpoint("training"):
+            record.training = Training.unpack(checkpoint, record.hamiltonian.sector, settings)
+            if status.get("iteration") == record.iteration:
+                record.stop_reason = status["stop_reason"]
+            subspace = store.load("subspace")
+            if subspace and subspace.values["iteration"] == record.iteration:
+                record.subspace = State.unpack(subspace)
+                record.subspace_is_final = subspace.values["final"]
+        refinements = [
+            Refinement.unpack(each) for name in store.names("refined/") if (each := store.load(name))
+        ]
+        record.refinement = min(refinements, key=lambda each: each.state.energy, default=None)
+        return record
+
+    @property
+    def iteration(self) -> int:
+        """The number of training iterations done."""
+        return self.training.iteration if self.training else 0
+
+    def save_status(self) -> None:
+        """Write the time, the notes, and the settings that have changed since the store was made."""
+        if self.store is not None:
+            original = self.store.settings
+            changes = {
+                name: value
+                for name, value in self.settings.model_dump().items()
+                if value != original.get(name)
+            }
+            values = {"iteration": self.iteration, "stop_reason": self.stop_reason, "changes": changes}
+            self.store.save(
+                "status", Snapshot(values=values | {"seconds": self.seconds, "notes": self.notes})
+            )
+
+    def save_training(self) -> None:
+        """Write a checkpoint."""
+        if self.store is not None and self.training is not None and self.iteration:
+            self.store.save_checkpoint("training", self.iteration, self.training.pack())
+        self.save_status()
+
+    def save_subspace(self, state: State, *, final: bool) -> None:
+        """Keep the subspace state. One that was cut short is not final, and a resumed run redoes it."""
+        self.subspace, self.subspace_is_final, packed = state, final, state.pack()
+        if self.store is not None:
+            values = packed.values | {"iteration": self.iteration, "final": final}
+            self.store.save("subspace", Snapshot(packed.arrays, values))
+
+    def save_refinement(self, refinement: Refinement) -> None:
+        """Keep a refinement, replacing only an earlier stage of itself."""
+        self.refinement = refinement
+        if self.store is not None:
+            self.store.save(f"refined/{refinement.iteration}-{refinement.size}", refinement.pack())
+
+    def find_refinement(self, size: int) -> Refinement | None:
+        """Return the refinement of the present network to this size, as far as it has come."""
+        saved = self.store and self.store.load(f"refined/{self.iteration}-{size}")
+        return Refinement.unpack(saved) if saved else None
+
+    def make_result(self) -> Result:
+        """Sum up."""
+        training, refinement, hamiltonian = self.training, self.refinement, self.hamiltonian
+        best = training.best if training else None
+        words, notes = count_words(hamiltonian.n_qubits), list(self.notes)
+        final = None
+        if training and best:
+            hamiltonian = replace(hamiltonian, sector=training.ansatz.sector)
+            final = self._choose_final_state(training, best.state)
+            if training.spin.measure_excess(final) > SPIN_TOLERANCE:
+                notes.append(
+                    f"The state is mixed in spin: S^2 is {final.s_squared:.3f} in place of {training.spin.target:g}. "
+                    "Raise --samples, --iterations or --spin-penalty."
+                )
+        # A correction belongs to its own state, and is never shown beside another's energy.
+        corrected = refinement if refinement and refinement.state is final else None
+        pt2, extrapolation = (corrected.pt2, corrected.extrapolation) if corrected else (None, None)
+        return Result(
+            energy=final.energy if final else None,
+            network_energy=best.state.energy if best else None,
+            subspace_energy=self.subspace.energy if self.subspace else None,
+            refined_energy=refinement.state.energy if refinement else None,
+            pt2_correction=pt2.value if pt2 else None,
+            pt2_error=pt2.error if pt2 else None,
+            extrapolated_energy=extrapolation.value if extrapolation else None,
+            extrapolation_error=extrapolation.error if extrapolation else None,
+            s_squared=final.s_squared if final else None,
+            ipr=final.ipr if final else None,
+            irrep=hamiltonian.irrep if final else None,
+            parities=list(hamiltonian.sector.parities) if final else [],
+            n_qubits=hamiltonian.n_qubits,
+            n_determinants=len(final.determinants) if final else 0,
+            n_parameters=training.ansatz.architecture.n_parameters if training else 0,
+            iterations=self.iteration,
+            converged=bool(training and training.schedule.converged),
+            stop_reason=self.stop_reason,
+            seconds=self.seconds,
+            reference_energies=hamiltonian.reference_energies,
+            notes=notes,
+            hamiltonian=hamiltonian,
+            determinants=final.determinants if final else np.zeros((0, words), np.uint64),
+            coefficients=final.coefficients if final else np.zeros(0),
+            history=(training.history if training else History()).to_columns(),
+            network=TrainedNetwork(training.ansatz, best.parameters) if training and best else None,
+        )
+
+    def _choose_final_state(self, training: Training, network: State) -> State:
+        """Return the lowest state; of states equal within rounding, the one from the latest stage."""
+        stages = [self.refinement.state if self.refinement else None, self.subspace, network]
+        states = [state for state in stages if state is not None]
+        # A state of the right spin beats a mixed one, however low.
+        pure = [state for state in states if training.spin.measure_excess(state) <= SPIN_TOLERANCE]
+        lowest = min(map(training.spin.rank, pure or states))
+        return next(state for state in pure or states if training.spin.rank(state) <= lowest + 1e-9)

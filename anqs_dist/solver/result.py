@@ -1,0 +1,78 @@
+"""What a run returns."""
+
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from anqs_dist.ansatz.spec import Ansatz
+    from anqs_dist.hamiltonian.model import Hamiltonian
+
+
+class TrainedNetwork(NamedTuple):
+    """An ansatz and its best parameters."""
+
+    ansatz: "Ansatz"
+    parameters: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """Energies are in hartree, and are None only if the run stopped before it could find them.
+
+    Attributes:
+        energy: The best variational energy: an upper bound, never including PT2.
+        network_energy: The lowest variational energy of the network's own amplitudes on a batch.
+        subspace_energy: The lowest eigenvalue of H among the determinants of that batch.
+        refined_energy: The lowest eigenvalue in the refined space, if there is one.
+        pt2_correction: The Epstein-Nesbet correction to the refined energy, if asked for.
+        pt2_error: Its standard error; 0 if it was summed exactly.
+        extrapolated_energy: The corrected energy, extrapolated to no correction. It is not variational.
+        extrapolation_error: A guide to its error.
+        s_squared: The total spin S(S + 1) of the final state.
+        ipr: The inverse participation ratio of the final state.
+        irrep: The name of its irrep, if the orbitals have names.
+        parities: Its value, 0 or 1, under each Z2 symmetry found.
+        n_determinants: The number of its determinants.
+        converged: Whether the network had stopped improving.
+        stop_reason: ``converged``, ``iterations``, ``time_limit`` or ``signal``; None if it has not ended.
+        seconds: The time spent solving, over all resumptions.
+        reference_energies: Whichever of ``hf``, ``cisd``, ``ccsd``, ``ccsd_t`` and ``fci`` were computed.
+        notes: The warnings that bear on this result.
+        determinants: The final state's, uint64, shape ``(n, words)``.
+        coefficients: The final state's, normalised.
+        history: For each column of the history, its value at every iteration.
+        network: For ``solve(..., initial=result)``.
+    """
+
+    energy: float | None
+    network_energy: float | None
+    subspace_energy: float | None
+    refined_energy: float | None
+    pt2_correction: float | None
+    pt2_error: float | None
+    extrapolated_energy: float | None
+    extrapolation_error: float | None
+    s_squared: float | None
+    ipr: float | None
+    irrep: str | None
+    parities: list[int]
+    n_qubits: int
+    n_determinants: int
+    n_parameters: int
+    iterations: int
+    converged: bool
+    stop_reason: str | None
+    seconds: float
+    reference_energies: dict[str, float]
+    notes: list[str]
+    hamiltonian: "Hamiltonian" = field(repr=False)
+    determinants: np.ndarray = field(repr=False)
+    coefficients: np.ndarray = field(repr=False)
+    history: dict[str, np.ndarray] = field(repr=False)
+    network: TrainedNetwork | None = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the JSON object of the command line: every field but the bulky ones."""
+        return {each.name: getattr(self, each.name) for each in fields(self) if each.repr}

@@ -1,0 +1,71 @@
+"""A wave function on a list of determinants, and the means of keeping its spin right."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from anqs_dist.storage.snapshot import Snapshot
+
+# A state counts as mixed once its S^2 is this far from the wanted one.
+SPIN_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    r""":math:`|\psi\rangle = \sum_i c_i |x_i\rangle`, normalised.
+
+    Attributes:
+        determinants: uint64, shape ``(n, words)``.
+        coefficients: Real or complex, shape ``(n,)``.
+        energy: :math:`\langle H \rangle`, with no penalty in it.
+        s_squared: :math:`\langle S^2 \rangle`, or None if the qubits are not spin orbitals.
+    """
+
+    determinants: np.ndarray
+    coefficients: np.ndarray
+    energy: float
+    s_squared: float | None
+
+    @property
+    def ipr(self) -> float:
+        """The inverse participation ratio: the sum of the squared probabilities."""
+        probabilities = (self.coefficients * self.coefficients.conj()).real
+        return float(probabilities @ probabilities)
+
+    def pack(self) -> Snapshot:
+        """Return what a store keeps."""
+        arrays = {"determinants": self.determinants, "coefficients": self.coefficients}
+        return Snapshot(arrays, {"energy": self.energy, "s_squared": self.s_squared})
+
+    @classmethod
+    def unpack(cls, snapshot: Snapshot) -> "State":
+        """Undo ``pack``."""
+        arrays, values = snapshot.arrays, snapshot.values
+        return cls(arrays["determinants"], arrays["coefficients"], values["energy"], values["s_squared"])
+
+
+@dataclass(frozen=True)
+class SpinControl:
+    """Updates follow H + penalty S^2. As S_z = S, every other spin is higher, and is pushed up.
+
+    Attributes:
+        penalty: In hartree; 0 only measures S^2, and None leaves spin out altogether.
+        target: The wanted S(S + 1), or None for any.
+        gap: How far the lowest state of a higher spin was seen to lie below the wanted one, or 0.
+    """
+
+    penalty: float | None = None
+    target: float | None = None
+    gap: float = 0.0
+
+    def measure_excess(self, state: State) -> float:
+        """Return how far a state's S^2 lies above the wanted one."""
+        return 0.0 if self.target is None or state.s_squared is None else state.s_squared - self.target
+
+    def penalise(self, state: State) -> float:
+        """Return the energy that updates minimise."""
+        return state.energy + (self.penalty or 0.0) * self.measure_excess(state)
+
+    def rank(self, state: State) -> float:
+        """Return what picks the better of two states: the energy, unless another spin could lower it."""
+        return self.penalise(state) if self.gap else state.energy
