@@ -1,6 +1,7 @@
 """The coordinator's side of the workers: dealing out shares, reducing in order, and repeating lost steps."""
 
 import logging
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -28,12 +29,13 @@ class Coordinator:
     Attributes:
         pairs: The name of the search for coupled pairs.
         is_real: Whether the Hamiltonian's matrix is real.
+        waited: The seconds spent so far in calls to the workers.
         before_call: May raise, to end a long stage between two calls to the workers.
     """
 
     def __init__(self, pool: Pool, *, threads: int, pairs: str, is_real: bool) -> None:
         self.pool, self.threads, self.pairs, self.is_real = pool, threads, pairs, is_real
-        self.n_workers = 0
+        self.n_workers, self.waited = 0, 0.0
         self.before_call: Callable[[], None] | None = None
 
     def attempt(self, step: Callable[[], Item]) -> Item:
@@ -70,7 +72,10 @@ class Coordinator:
         """Call every worker, each with its own arguments."""
         if self.before_call is not None:
             self.before_call()
-        return self.pool.call(method, arguments)
+        began = time.perf_counter()
+        replies = self.pool.call(method, arguments)
+        self.waited += time.perf_counter() - began
+        return replies
 
     def broadcast(self, method: str, *arguments: Any) -> list[Any]:
         """Call every worker with the same arguments."""

@@ -9,7 +9,16 @@ STAGES = ("sample", "energy", "target", "gradient", "update")
 COLUMNS = (
     *("iteration", "energy", "seconds"),
     *(f"{stage}_seconds" for stage in STAGES),
-    *("ipr", "s_squared", "n_determinants", "n_pairs", "n_prefixes", "workers", "bytes_moved"),
+    *(
+        "serial_seconds",
+        "ipr",
+        "s_squared",
+        "n_determinants",
+        "n_pairs",
+        "n_prefixes",
+        "workers",
+        "bytes_moved",
+    ),
 )
 
 

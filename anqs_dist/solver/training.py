@@ -57,7 +57,7 @@ class Training:
     def step(self, coordinator: Coordinator) -> dict[str, float]:
         """Do one iteration and return its row of the history. If it fails, nothing has changed."""
         settings, iteration = self.settings, self.iteration + 1
-        began, traffic = time.perf_counter(), coordinator.pool.bytes_moved
+        began, waited, traffic = time.perf_counter(), coordinator.waited, coordinator.pool.bytes_moved
         measured = coordinator.attempt(
             lambda: measure_network(
                 coordinator,
@@ -79,9 +79,11 @@ class Training:
             self.spin.penalise(state), tolerance=settings.tolerance, length=_WINDOWS[settings.update]
         )
         measured.stopwatch.finish("update")
+        duration = time.perf_counter() - began
         return self.history.append(
             energy=state.energy,
-            duration=time.perf_counter() - began,
+            duration=duration,
+            serial_seconds=duration - (coordinator.waited - waited),
             stages=measured.stopwatch.stages,
             ipr=state.ipr,
             s_squared=state.s_squared,
