@@ -19,7 +19,7 @@ from anqs_dist.kernels.cpu import CpuDevice
 from anqs_dist.kernels.pairs import Share
 from anqs_dist.kernels.paper.choice import choose_search
 from anqs_dist.kernels.rows import unique_rows
-from anqs_dist.kernels.select import make_search
+from anqs_dist.kernels.select import Searches
 
 MOLECULES = {
     "Li2O": "Li 0 0 -1.51903; O 0 0 0; Li 0 0 1.51903",
@@ -36,7 +36,7 @@ def draw_batch(hamiltonian, search, size):
     """Return determinants in the order in which sampling without replacement would find them."""
     reference = pack_integers([hamiltonian.sector.reference], hamiltonian.n_qubits)
     _, excited, elements = map(np.concatenate, zip(*search.iterate_couplings(reference), strict=True))
-    gaps = make_search(hamiltonian, "strings", CpuDevice()).diagonal(np.vstack([reference, excited]))
+    gaps = Searches(hamiltonian, CpuDevice()).get("strings").diagonal(np.vstack([reference, excited]))
     amplitudes = np.abs(elements) / np.maximum(gaps[1:] - gaps[0], 0.2)
     strongest = np.argsort(-amplitudes)
     moves, amplitudes = (excited ^ reference)[strongest], amplitudes[strongest]
@@ -69,7 +69,7 @@ def measure(cap):
     seconds, qubits = {}, {}
     for molecule, geometry in MOLECULES.items():
         hamiltonian = load_hamiltonian(geometry, orbitals="canonical", references=())
-        searches = {name: make_search(hamiltonian, name, CpuDevice()) for name in STYLES}
+        searches = {name: Searches(hamiltonian, CpuDevice()).get(name) for name in STYLES}
         sizes = SIZES if molecule in SWEPT else (1000, COMMON_SIZE)
         batch, qubits[molecule] = draw_batch(hamiltonian, searches["terms"], max(sizes)), hamiltonian.n_qubits
         print(f"{molecule}: {hamiltonian.n_qubits} qubits, {len(hamiltonian.paulis.xy):,} flips")

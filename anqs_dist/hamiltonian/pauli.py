@@ -40,6 +40,11 @@ class PauliTable:
         """The group of each term."""
         return np.repeat(np.arange(len(self.xy)), np.diff(self.offsets))
 
+    @property
+    def n_flips(self) -> np.ndarray:
+        """How many qubits each term flips; 0 for a diagonal one."""
+        return np.bitwise_count(self.xy).sum(axis=1)[self.groups]
+
 
 def collect_terms(
     n_qubits: int, xy: np.ndarray, yz: np.ndarray, coefficients: np.ndarray, *, tolerance: float = 0.0

@@ -28,7 +28,7 @@ def find_qubit_sector(table: PauliTable, counts: dict[int, int]) -> Sector:
     flips = unpack_integers(rng.permutation(table.xy))
     parity_masks = find_parity_masks(flips, table.n_qubits, implied=counts)
 
-    still = ~table.xy.any(axis=1)[table.groups]
+    still = table.n_flips == 0
     factors = sparse.csr_array(unpack_bits(table.yz[still], table.n_qubits), dtype=np.float64)
     under_masks = unpack_bits(pack_integers(counts, table.n_qubits), table.n_qubits)
     blocks = np.arange(1, len(counts) + 1) @ under_masks

@@ -36,7 +36,7 @@ def build_from_table(
     """
     if not np.isfinite(table.coefficients).all():
         raise InputError("the operator has a coefficient that is NaN or infinite")
-    varying = table.xy.any(axis=1)[table.groups] | table.yz.any(axis=1)
+    varying = (table.n_flips > 0) | table.yz.any(axis=1)
     scale = float(np.abs(table.coefficients[varying]).max(initial=0))
     tolerance = max(TOLERANCE * min(1.0, scale), 1e-12 * scale)
     table = _make_hermitian(table, tolerance, noise=1e-13 * min(1.0, scale))
@@ -93,16 +93,14 @@ def _make_hermitian(table: PauliTable, tolerance: float, *, noise: float) -> Pau
 
 def _is_two_body(table: PauliTable) -> bool:
     """Tell whether each term is the Jordan-Wigner transform of at most four ladder operators."""
-    n_flips = np.bitwise_count(table.xy).sum(axis=1)[table.groups]
-    return bool(np.all(n_flips + 2 * count_extra_signs(table) <= 4))
+    return bool(np.all(table.n_flips + 2 * count_extra_signs(table) <= 4))
 
 
 def _resembles_molecule(table: PauliTable, tolerance: float) -> bool:
     """Tell a molecule from a spin model. A Heisenberg chain is two-body too, but its hops cross no Z."""
     if not table.xy.any() or not _is_two_body(table):
         return False
-    xy = table.xy[table.groups]
-    n_flips = np.bitwise_count(xy).sum(axis=1)
+    xy, n_flips = table.xy[table.groups], table.n_flips
     has_string = (n_flips > 0) & (table.yz & ~xy).any(axis=1)
     return bool(np.any(has_string | (n_flips == 4))) or _find_integrals(table, tolerance) is not None
 

@@ -37,6 +37,16 @@ def unique_rows(words: Array, xp: ModuleType) -> tuple[Array, Array]:
     return ordered[changes], positions
 
 
+def sum_by_position(values: Array, positions: Array, length: int, xp: ModuleType) -> Array:
+    """Return ``length`` sums, each of the real or complex values that are given its position."""
+    if len(values) == 0:
+        return xp.zeros(length, dtype=values.dtype)
+    sums = xp.bincount(positions, weights=values.real, minlength=length)
+    if values.dtype.kind == "c":
+        return sums + 1j * xp.bincount(positions, weights=values.imag, minlength=length)
+    return sums
+
+
 @lru_cache(maxsize=16)
 def _draw_byte_hashes(n_bytes: int, salt: int) -> np.ndarray:
     """Return, for each value of each byte of a row, the XOR of one random word per set bit."""

@@ -20,8 +20,10 @@ from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.kernels.cpu import CpuDevice
 from anqs_dist.kernels.device import Device
 from anqs_dist.kernels.matrix import MatrixShare
+from anqs_dist.kernels.outside.contract import LOTS, OutsideSearch
+from anqs_dist.kernels.outside.terms import TermsOutsideSearch
 from anqs_dist.kernels.pairs import Pairs, PairSearch, Share
-from anqs_dist.kernels.select import make_search, open_device
+from anqs_dist.kernels.select import Searches, open_device
 from anqs_dist.kernels.spin import SpinSearch
 from anqs_dist.limits import format_bytes
 
@@ -64,12 +66,15 @@ def check_kernels(device_name: str) -> list[KernelCheck]:
     # One word with more electrons than holes, and two words with fewer.
     for norb, electrons, names in ((10, 7, ["strings"]), (34, 3, ["strings", "terms", "batch", "trie"])):
         problem = _make_problem(norb, electrons)
+        on_host = Searches(problem.hamiltonian, host)
         for name in names:
-            reference = make_search(problem.hamiltonian, "batch" if name == "strings" else "strings", host)
+            reference = on_host.get("batch" if name == "strings" else "strings")
             prepare = partial(_prepare_search, device, problem, name)
             checks.append(
                 _check(f"{name}, {2 * norb} qubits", prepare, _multiply_plainly(reference, problem))
             )
+    expected = _expand(host, TermsOutsideSearch(on_host.terms, problem.hamiltonian.n_qubits), problem)
+    checks.append(_check("heat-bath selection", partial(_prepare_expansion, device, problem), expected))
     spin = partial(_multiply, device, SpinSearch(device.xp), problem)
     checks.append(_check("total spin", lambda: spin, _multiply_plainly(SpinSearch(np), problem)))
 
@@ -148,7 +153,7 @@ def _make_problem(norb: int, electrons: int) -> _Problem:
 
 
 def _prepare_search(device: Device, problem: _Problem, name: str) -> Callable[[], np.ndarray]:
-    return partial(_multiply, device, make_search(problem.hamiltonian, name, device), problem)
+    return partial(_multiply, device, Searches(problem.hamiltonian, device).get(name), problem)
 
 
 def _multiply(device: Device, search: PairSearch, problem: _Problem) -> np.ndarray:
@@ -156,6 +161,19 @@ def _multiply(device: Device, search: PairSearch, problem: _Problem) -> np.ndarr
     index = search.index(determinants)
     shares = (MatrixShare(device, search, determinants, index, share, 0) for share in Share().split(2))
     return device.to_host(sum(share.multiply(vector) for share in shares))
+
+
+def _prepare_expansion(device: Device, problem: _Problem) -> Callable[[], np.ndarray]:
+    return partial(_expand, device, Searches(problem.hamiltonian, device).outside, problem)
+
+
+def _expand(device: Device, search: OutsideSearch, problem: _Problem) -> np.ndarray:
+    """Return the numerators outside a small state, added up by lot so that their order is immaterial."""
+    state = (device.xp.asarray(array[:50].copy()) for array in (problem.determinants, problem.vector.real))
+    sums = np.zeros(4096)
+    for chunk in search.expand(*state, threshold=0.05, salt=0, lots=range(LOTS), max_bytes=10**8):
+        np.add.at(sums, device.to_host(chunk.lots) % len(sums), device.to_host(chunk.numerators))
+    return sums
 
 
 def _prepare_product(device: Device, pairs: Pairs, vector: Any) -> Callable[[], np.ndarray]:

@@ -6,7 +6,7 @@ import pytest
 from anqs_dist.bits import unpack_integers
 from anqs_dist.inputs import load_hamiltonian
 from anqs_dist.kernels.cpu import CpuDevice
-from anqs_dist.kernels.select import make_search
+from anqs_dist.kernels.select import Searches
 from tests.kernels.matrices import gather_matrix
 
 MOLECULES = {
@@ -39,7 +39,7 @@ def test_all_searches_agree(n_qubits, cuda_device):
     assert (hamiltonian.n_qubits, len(determinants)) == (n_qubits, 100)
 
     def gather(name, device):
-        return gather_matrix(device, make_search(hamiltonian, name, device), determinants, n_qubits)
+        return gather_matrix(device, Searches(hamiltonian, device).get(name), determinants, n_qubits)
 
     expected = gather("strings", host)
     assert expected[0, 0] == pytest.approx(hamiltonian.reference_energies["hf"], abs=1e-8)

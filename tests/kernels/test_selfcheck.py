@@ -10,7 +10,7 @@ def list_failures(checks):
 
 def test_every_kernel_passes_on_a_gpu(cuda_device):
     checks = check_kernels("cuda")
-    assert (len(checks), list_failures(checks)) == (9, {})
+    assert (len(checks), list_failures(checks)) == (10, {})
     assert "sm_" in describe_device("cuda")
     assert {"python", "torch", "cupy"} <= list_versions().keys()
 

@@ -11,9 +11,13 @@ import torch
 from anqs_dist.chemistry.integrals import Integrals
 from anqs_dist.errors import InputError
 from anqs_dist.kernels.cuda.launch import Kernels
+from anqs_dist.kernels.cuda.outside import CudaHeatBathSearch
 from anqs_dist.kernels.cuda.search import CudaStringsSearch
 from anqs_dist.kernels.memory import measure_gpu_room
+from anqs_dist.kernels.outside.tables import list_excitations
 from anqs_dist.kernels.pairs import Array, Pairs
+from anqs_dist.kernels.strings.tables import make_string_tables
+from anqs_dist.limits import format_bytes
 
 # By the types of the elements and of the vector.
 _PRODUCT_KERNELS = {
@@ -58,12 +62,14 @@ class CudaDevice:
         return measure_gpu_room(self.xp)
 
     def make_strings_search(self, integrals: Integrals) -> CudaStringsSearch:
-        if integrals.eri.nbytes > (room := self.free_bytes()):
-            raise InputError(
-                f"the integrals take {integrals.eri.nbytes / 1e9:.1f} GB, but the GPU has "
-                f"{room / 1e9:.1f} GB free; choose a smaller active space or use --device cpu"
-            )
+        self._require_room(integrals.eri.nbytes, "the two-electron integrals")
         return CudaStringsSearch(integrals, self.xp)
+
+    def make_outside_search(self, integrals: Integrals) -> CudaHeatBathSearch:
+        tables = make_string_tables(integrals)
+        lists = list_excitations(tables)
+        self._require_room(sum(array.nbytes for array in lists), "the sorted excitations")
+        return CudaHeatBathSearch(tables, lists, self.xp)
 
     def add_product(self, pairs: Pairs, vector: Array, out: Array) -> None:
         kernel = _PRODUCT_KERNELS.get((pairs.values.dtype.name, vector.dtype.name))
@@ -78,6 +84,13 @@ class CudaDevice:
         self._products.launch(kernel, len(pairs.rows), *inputs, target)
         if not out.flags.c_contiguous:
             out[...] = target
+
+    def _require_room(self, n_bytes: int, purpose: str) -> None:
+        if n_bytes > (room := self.free_bytes()):
+            raise InputError(
+                f"{purpose} take {format_bytes(n_bytes)}, but the GPU has {format_bytes(room)} free; "
+                "choose a smaller active space or use --device cpu"
+            )
 
 
 def list_cuda_problems() -> list[str]:

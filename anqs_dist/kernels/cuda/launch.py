@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 BLOCK_THREADS = 256
+HEADERS = ("common.cuh", "elements.cuh")
 OPTIONS = ("--std=c++17",)
 
 
 def read_source(name: str, words: int) -> str:
     """Return the whole source of ``name``.cu for determinants of this many words."""
-    parts = (files(__package__).joinpath(file).read_text() for file in ("common.cuh", f"{name}.cu"))
+    parts = (files(__package__).joinpath(file).read_text() for file in (*HEADERS, f"{name}.cu"))
     return "\n".join([f"#define WORDS {words}", *parts])
 
 

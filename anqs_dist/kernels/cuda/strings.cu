@@ -43,35 +43,10 @@ extern "C" __global__ void emit_keys(Index n_threads, const Word* particles, Ind
     for (int second; (second = pop_lowest(later)) >= 0;) emit(rest ^ only(second));
 }
 
-struct Tables {
-    Index norb;
-    const double *h1, *eri, *same_spin, *other_spin;
-};
-
-// <residue + p| H |residue + r>
-__device__ inline double evaluate_single(const Tables& tables, const Bits& residue, int p, int r) {
-    if ((p ^ r) & 1) return 0.0;
-    const Index move = (p >> 1) * tables.norb + (r >> 1);
-    double value = tables.h1[move];
-    Bits rest = residue;
-    for (int k; (k = pop_lowest(rest)) >= 0;) {
-        const double* fields = (k ^ p) & 1 ? tables.other_spin : tables.same_spin;
-        value += fields[move * tables.norb + (k >> 1)];
-    }
-    return count_bits(residue & (below(p) ^ below(r))) & 1 ? -value : value;
-}
-
 // (pr|qs) over qubits.
-__device__ inline double get_integral(const Tables& tables, int p, int r, int q, int s) {
+__device__ inline double get_integral(const double* eri, Index norb, int p, int r, int q, int s) {
     if (((p ^ r) | (q ^ s)) & 1) return 0.0;
-    const Index norb = tables.norb;
-    return tables.eri[(((p >> 1) * norb + (r >> 1)) * norb + (q >> 1)) * norb + (s >> 1)];
-}
-
-// <residue + p + q| H |residue + r + s>, with p < q and r < s.
-__device__ inline double evaluate_double(const Tables& tables, const Bits& residue, int p, int q, int r, int s) {
-    const double value = get_integral(tables, p, r, q, s) - get_integral(tables, p, s, q, r);
-    return count_bits(residue & (below(p) ^ below(q) ^ below(r) ^ below(s))) & 1 ? -value : value;
+    return eri[(((p >> 1) * norb + (r >> 1)) * norb + (q >> 1)) * norb + (s >> 1)];
 }
 
 // One thread per pair within a bucket, whatever the buckets' sizes. Bucket b holds the entries from
@@ -100,11 +75,12 @@ extern "C" __global__ void collect_pairs(Index n_threads, Index first_pair, cons
     const Word row_mask = (1ull << row_bits) - 1;
     if (label_residue(residue, row_bits) != (keys[left] & ~row_mask)) return;
 
-    const Tables tables = {norb, h1, eri, same_spin, other_spin};
     const int p = pop_lowest(bra_only), q = pop_lowest(bra_only);
     const int r = pop_lowest(ket_only), s = pop_lowest(ket_only);
     const double value =
-        removed == 1 ? evaluate_single(tables, residue, p, r) : evaluate_double(tables, residue, p, q, r, s);
+        removed == 1 ? evaluate_single({norb, h1, same_spin, other_spin}, residue, p, r)
+                     : sign_double(residue, p, q, r, s) *
+                           (get_integral(eri, norb, p, r, q, s) - get_integral(eri, norb, p, s, q, r));
     if (value == 0.0) return;
     const Index slot = (Index)atomicAdd(count, 1ull);
     rows[slot] = (int)(keys[left] & row_mask);

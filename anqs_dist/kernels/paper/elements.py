@@ -7,6 +7,7 @@ import numpy as np
 from anqs_dist.hamiltonian.pauli import PauliTable
 from anqs_dist.kernels.memory import choose_chunk
 from anqs_dist.kernels.pairs import Array, Pairs
+from anqs_dist.kernels.rows import sum_by_position
 
 # A sum this much smaller than its terms is a zero that rounding has spoilt.
 CANCELLED = 4 * float(np.finfo(np.float64).eps)
@@ -81,10 +82,7 @@ class MatrixElement:
         for word, yz in enumerate(self._yz):
             overlap ^= determinants[:, word].take(owners) & yz.take(terms)
         signed = self._coefficients.take(terms) * self._compute_signs(overlap)
-        sums = xp.bincount(owners, weights=signed.real, minlength=len(flips))
-        if signed.dtype.kind == "c":
-            return sums + 1j * xp.bincount(owners, weights=signed.imag, minlength=len(flips))
-        return sums
+        return sum_by_position(signed, owners, len(flips), xp)
 
     def _compute_signs(self, overlap: Array) -> Array:
         return (1 - 2 * (self.xp.bitwise_count(overlap) & 1).view(np.int8)).astype(np.float64)

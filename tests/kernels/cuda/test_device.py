@@ -46,7 +46,7 @@ def test_work_follows_free_memory(monkeypatch):
         roomy = choose_chunk(cupy)
         monkeypatch.setattr(module, "MEMORY_BYTES", 1000)
         assert choose_chunk(cupy) < roomy
-        with pytest.raises(InputError, match="GB free"):
+        with pytest.raises(InputError, match="has 1 kB free"):
             cuda.CudaDevice().make_strings_search(make_random_integrals(4, (1, 1)))
 
 
