@@ -17,18 +17,34 @@ logger = logging.getLogger(__name__)
 def show(
     path: o.RunPath,
     history: Annotated[bool, typer.Option("--history", help="Print a CSV row for each iteration.")] = False,
+    properties: Annotated[
+        bool,
+        typer.Option(
+            "--properties", help="Add natural occupations, the dipole and the leading determinants."
+        ),
+    ] = False,
+    leading: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Show the properties, with N determinants (10).")
+    ] = None,
+    densities: Annotated[
+        Path | None, typer.Option(metavar="FILE.npz", help="Write the density matrices to a new file.")
+    ] = None,
     json: o.Json = False,
 ) -> None:
     """Print a run's result so far."""
-    if history and json:
-        raise InputError("--history prints CSV, so it cannot go with --json")
+    if history and (json or properties or leading):
+        raise InputError("--history prints CSV, so it cannot go with --json, --properties or --leading")
     from anqs_dist.storage.store import Store
 
     Store.open(path, "run").close()
+    from anqs_dist.cli.properties import gather_properties, print_properties
     from anqs_dist.cli.report import print_result
     from anqs_dist.solver.api import load_result
 
     result = load_result(path)
+    if densities is not None:
+        result.write_densities(densities)
+        logger.info("Wrote the density matrices to %s.", densities)
     if history:
         print(",".join(result.history))
         for row in zip(*(column.tolist() for column in result.history.values()), strict=True):
@@ -36,7 +52,13 @@ def show(
         return
     for note in result.notes:
         logger.warning("%s", note)
+    found = gather_properties(result, leading=leading or 10) if properties or leading else {}
+    if found and json:
+        print(json_module.dumps(result.to_dict() | found, allow_nan=False))
+        return
     print_result(result, as_json=json)
+    if found:
+        print_properties(found)
 
 
 def prepare(

@@ -1,9 +1,12 @@
 """What a run returns."""
 
 from dataclasses import dataclass, field, fields
+from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+from anqs_dist.solver import observables
 
 if TYPE_CHECKING:
     from anqs_dist.ansatz.spec import Ansatz
@@ -76,3 +79,36 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """Return the JSON object of the command line: every field but the bulky ones."""
         return {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
+
+    def make_rdm1(self) -> np.ndarray:
+        """Return the final state's one-particle density matrix. All four of these follow PySCF's conventions."""
+        return np.add(*self.make_rdm1s())
+
+    def make_rdm1s(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return ``(dm1a, dm1b)``."""
+        return observables.index_densities(self).make_rdm1s()
+
+    def make_rdm12(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return ``(dm1, dm2)``, summed over spins."""
+        return observables.index_densities(self).make_rdm12()
+
+    def make_rdm12s(self) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
+        """Return ``((dm1a, dm1b), (dm2aa, dm2ab, dm2bb))``."""
+        densities = observables.index_densities(self)
+        return densities.make_rdm1s(), densities.make_rdm2s()
+
+    def write_densities(self, path: str | PathLike[str]) -> None:
+        """Write all the density matrices, and the integrals, to a new ``.npz`` file."""
+        observables.write_densities(self, path)
+
+    def compute_natural_occupations(self) -> np.ndarray:
+        """Return the occupations of the natural orbitals, the largest first."""
+        return observables.compute_natural_occupations(self.make_rdm1())
+
+    def compute_dipole(self, *, unit: str = "debye") -> np.ndarray:
+        """Return the dipole moment about the origin, in ``debye`` or ``au``."""
+        return observables.compute_dipole(self.hamiltonian, self.make_rdm1(), unit=unit)
+
+    def list_leading_determinants(self, count: int = 10) -> list[observables.LeadingDeterminant]:
+        """Return the determinants of greatest weight."""
+        return observables.list_leading_determinants(self, count)
