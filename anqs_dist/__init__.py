@@ -18,12 +18,14 @@ if TYPE_CHECKING:
     from anqs_dist.solver.api import refine as refine
     from anqs_dist.solver.api import resume as resume
     from anqs_dist.solver.api import solve as solve
+    from anqs_dist.solver.fci_solver import FCISolver as FCISolver
     from anqs_dist.solver.local_energy import local_energies as local_energies
     from anqs_dist.solver.result import Result as Result
     from anqs_dist.solver.run import Progress as Progress
     from anqs_dist.solver.settings import Settings as Settings
 
 _HOMES = {
+    "FCISolver": "solver.fci_solver",
     "Hamiltonian": "hamiltonian.model",
     "InputError": "errors",
     "Progress": "solver.run",

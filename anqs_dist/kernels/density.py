@@ -1,6 +1,6 @@
 r"""One- and two-particle density matrices of a state on a list of determinants.
 
-Taking particles out of the state leaves, for each residue, a short vector over the orbitals that were emptied.
+Taking particles out of the state leaves, for each residue, a short vector over the emptied orbitals.
 A density matrix is the sum of the outer products of these vectors, which costs as much as finding the coupled
 pairs. The index leaves out residues that only one string has, so the elements of the two-particle matrix that
 move fewer than two particles are summed apart, as :math:`\langle a^\dagger_p a_q n_k \rangle`.

@@ -20,7 +20,7 @@ DEBYE_PER_AU = 2.541746473
 
 
 class LeadingDeterminant(NamedTuple):
-    """A determinant, with one character for each orbital: 2, a (up), b (down) or 0; or for each qubit: 1 or 0."""
+    """``occupations`` has 2, a (up), b (down) or 0 for each orbital; without orbitals, each qubit's bit."""
 
     occupations: str
     coefficient: float | complex
@@ -90,7 +90,7 @@ def list_leading_determinants(result: "Result", count: int) -> list[LeadingDeter
 
 
 def write_densities(result: "Result", path: str | PathLike[str]) -> None:
-    """Write the density matrices by spin, and the integrals over the same orbitals, to a new NumPy archive."""
+    """Write the density matrices by spin, and the integrals over the same orbitals, to a new NumPy file."""
     path = Path(path).expanduser()
     check_new_path(path)
     densities, integrals = index_densities(result), result.hamiltonian.integrals

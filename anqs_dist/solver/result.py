@@ -81,7 +81,7 @@ class Result:
         return {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
 
     def make_rdm1(self) -> np.ndarray:
-        """Return the final state's one-particle density matrix. All four of these follow PySCF's conventions."""
+        """Return the one-particle density matrix. These four methods follow PySCF's conventions."""
         return np.add(*self.make_rdm1s())
 
     def make_rdm1s(self) -> tuple[np.ndarray, np.ndarray]:

@@ -22,7 +22,7 @@ def draw_vector(count, seed, *, is_complex):
 
 
 def annihilate(determinants, vector, norb, spins):
-    """Return the mean of (a_q a_p)^+ a_s a_r at [p, q, r, s], or its like for one electron, by ladder operators."""
+    """Return the mean of (a_q a_p)^+ a_s a_r at [p, q, r, s], or its like for one electron."""
     residues = {}
     for determinant, coefficient in zip(determinants, vector, strict=True):
         occupied = [[p for p in range(norb) if determinant >> 2 * p + spin & 1] for spin in spins]

@@ -1,0 +1,80 @@
+"""The time that density matrices take on large states, and the energy that they give back.
+
+Run as ``python benchmarks/densities.py``, with BLAS on one thread. Each state is a selected CI, grown from
+the reference determinant by first-order coefficients and never diagonalised: only its shape matters here.
+"""
+
+import argparse
+import time
+
+import numpy as np
+
+from anqs_dist import Hamiltonian, load_hamiltonian, local_energies
+from anqs_dist.bits import pack_integers
+from anqs_dist.kernels.density import DensityMatrices
+from anqs_dist.solver.settings import Settings
+from anqs_dist.solver.state import SpinControl, State
+from anqs_dist.solver.stopping import StopRequest
+from anqs_dist.solver.subspace import Subspaces
+from anqs_dist.solver.workers import describe_cluster, open_coordinator
+
+MOLECULES = {
+    "C2": ("C 0 0 0; C 0 0 1.24253", "cc-pvdz"),
+    "BeI2": ("Be 0 0 0; I 0 0 2.13; I 0 0 -2.13", "sto-3g"),
+}
+
+
+def measure_energy(hamiltonian: Hamiltonian, determinants: np.ndarray, coefficients: np.ndarray) -> float:
+    return float(coefficients**2 @ local_energies(hamiltonian, determinants, coefficients).real)
+
+
+def grow_state(hamiltonian: Hamiltonian, size: int) -> State:
+    determinants, coefficients = (
+        pack_integers([hamiltonian.sector.reference], hamiltonian.n_qubits),
+        np.ones(1),
+    )
+    cluster = describe_cluster(None, "cpu", 1)
+    with open_coordinator(hamiltonian, Settings(), cluster, StopRequest()) as coordinator:
+        spaces = Subspaces(coordinator, hamiltonian.sector, SpinControl())
+        for target in (size // 1000, size // 30, size):
+            state = State(
+                determinants, coefficients, measure_energy(hamiltonian, determinants, coefficients), None
+            )
+            gains = spaces.select(state, target - len(determinants))
+            determinants = np.concatenate([determinants, gains.determinants])
+            coefficients = np.concatenate([coefficients, gains.coefficients])
+            coefficients /= np.linalg.norm(coefficients)
+    return State(determinants, coefficients, measure_energy(hamiltonian, determinants, coefficients), None)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--determinants", type=int, default=1_000_000)
+    parser.add_argument("--molecule", choices=MOLECULES, action="append")
+    arguments = parser.parse_args()
+    for name in arguments.molecule or MOLECULES:
+        geometry, basis = MOLECULES[name]
+        hamiltonian = load_hamiltonian(geometry, basis=basis, references="none")
+        state, integrals = grow_state(hamiltonian, arguments.determinants), hamiltonian.integrals
+        DensityMatrices(
+            state.determinants[:9], state.coefficients[:9], integrals.norb
+        ).make_rdm1s()  # Compile.
+        seconds = []
+        for method in (DensityMatrices.make_rdm1s, DensityMatrices.make_rdm12):
+            began = time.process_time()
+            matrices = method(DensityMatrices(state.determinants, state.coefficients, integrals.norb))
+            seconds.append(time.process_time() - began)
+        energy = (
+            integrals.core_energy
+            + np.vdot(integrals.h1, matrices[0])
+            + np.vdot(integrals.eri, matrices[1]) / 2
+        )
+        print(
+            f"{name}, {hamiltonian.n_qubits} qubits, {len(state.determinants):,} determinants: one-particle "
+            f"{seconds[0]:.1f} s, both {seconds[1]:.1f} s of CPU; energy off by {energy - state.energy:.0e} Ha",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
