@@ -165,3 +165,39 @@ def test_the_generated_job_script_starts_workers(tmp_path, monkeypatch, kind, en
         assert list((tmp_path / "it's; here").iterdir())
     assert (tmp_path / "bin/cancelled").read_text() == f"{nanny}\n"
     standins.wait_until(lambda: standins.is_gone(worker), 20)
+
+
+@pytest.mark.parametrize("encrypted", [False, True])
+def test_a_separately_started_cluster_is_joined_and_left_running(tmp_path, monkeypatch, encrypted):
+    use_commands(monkeypatch, tmp_path / "bin", {})
+    scheduler_file = tmp_path / "the scheduler.json"
+    options = [f"--scheduler-file={scheduler_file}", "--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
+    where = {"scheduler": str(scheduler_file)}
+    if encrypted:
+        tls = standins.write_certificate(tmp_path / "tls")
+        options += [
+            "--protocol=tls",
+            *(f"--tls-{name.replace('_', '-')}={path}" for name, path in tls.items()),
+        ]
+        where = {
+            "cluster": write_file(tmp_path, kind="existing", scheduler_file=scheduler_file.name, tls=tls)
+        }
+    commands = [["dask", "scheduler", "--port=0"], ["dask", "worker", "--no-nanny", "--nthreads=1"]]
+    processes = [subprocess.Popen([*command, "--no-dashboard", *options]) for command in commands]
+    try:
+        standins.wait_until(lambda: scheduler_file.exists() and scheduler_file.read_text().endswith("}"))
+        for _ in range(2):
+            with open_cluster(**where) as cluster:
+                pool = DaskPool(cluster.client, Probe, ())
+                assert pool.call("get_pid", [()] * pool.refresh()) == [processes[1].pid]
+                assert cluster.device == ("cuda" if hardware.has_usable_gpu() else "cpu")
+                pool.close()
+        if encrypted:
+            stranger = standins.write_certificate(tmp_path / "stranger")
+            file = write_file(tmp_path, kind="existing", scheduler_file=scheduler_file.name, tls=stranger)
+            with pytest.raises(InputError, match="accepts these certificates"), open_cluster(cluster=file):
+                pass
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()

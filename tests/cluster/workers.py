@@ -62,3 +62,19 @@ def spin_with_gil(seconds):
 
 def count_alive():
     return len(alive)
+
+
+def arm_worker(stage, fault):
+    """Make the solver's worker in this process meet a signal or an error in its next call of a stage."""
+    from anqs_dist.cluster.worker import Worker
+
+    method = getattr(Worker, stage)
+
+    def work_then_fail(*arguments):
+        setattr(Worker, stage, method)
+        result = method(*arguments)
+        Probe().act(fault)
+        return result
+
+    setattr(Worker, stage, work_then_fail)
+    return os.getpid()
