@@ -33,6 +33,7 @@ class DaskPool:
         should_stop: Polled from another thread. When true, a wait for workers ends in WaitStoppedError,
             and a silent worker is given up within seconds. Calls that are being computed go on.
         patience: The limits by which hung workers are found.
+        addresses: The only workers to use, or None for all.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class DaskPool:
         call_timeout: float | None = None,
         should_stop: Callable[[], bool] = lambda: False,
         patience: Patience | None = None,
+        addresses: frozenset[str] | None = None,
     ) -> None:
         if not isinstance(client, Client) or client.asynchronous:
             raise InputError("client must be a distributed.Client that was made without asynchronous=True")
@@ -52,7 +54,8 @@ class DaskPool:
         self._worker_wait = worker_wait
         self._call_timeout = call_timeout
         self._patience = patience or Patience()
-        self._roster = Roster(client, Parcel.pack((factory, factory_args)), self._patience, should_stop)
+        recipe = Parcel.pack((factory, factory_args))
+        self._roster = Roster(client, recipe, self._patience, should_stop, addresses)
         self._members: list[Member] = []
         self._longest: dict[str, float] = {}
         self._loss_was_raised = False

@@ -34,6 +34,7 @@ class Cluster:
         threads: The threads of each worker, or None to leave that to the worker.
         worker_wait: How many seconds a run waits when it has no worker.
         call_timeout: Seconds after which any call counts as hung, or None for the adaptive deadline.
+        addresses: The only workers to use, or None for all.
     """
 
     client: "Client | None"
@@ -41,6 +42,7 @@ class Cluster:
     threads: int | None
     worker_wait: float = 300
     call_timeout: float | None = None
+    addresses: frozenset[str] | None = None
 
 
 @contextmanager

@@ -32,7 +32,12 @@ class Roster:
     """
 
     def __init__(
-        self, client: Client, recipe: Parcel, patience: Patience, should_stop: Callable[[], bool]
+        self,
+        client: Client,
+        recipe: Parcel,
+        patience: Patience,
+        should_stop: Callable[[], bool],
+        allowed: frozenset[str] | None = None,
     ) -> None:
         self.bytes_moved = 0
         self.last_loss = ""
@@ -40,6 +45,7 @@ class Roster:
         self._recipe = recipe
         self._patience = patience
         self._should_stop = should_stop
+        self._allowed = allowed
         self._members: dict[str, Member] = {}
         self._strikes: Counter[str] = Counter()
         self._dropped_at: dict[str, float] = {}
@@ -144,6 +150,8 @@ class Roster:
             self._update(set(await asyncio.wait_for(self._client.scheduler.ncores(), self._patience.silence)))
 
     def _update(self, addresses: set[str]) -> None:
+        if self._allowed is not None:
+            addresses &= self._allowed
         for address in self._members.keys() - addresses:
             self._members[address].drop("left the cluster")
         has_workers = bool(self._list_ready())

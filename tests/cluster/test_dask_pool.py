@@ -206,3 +206,9 @@ def test_waits_on_an_empty_cluster_end_and_a_late_worker_is_used():
 def test_something_else_than_a_client_is_refused():
     with pytest.raises(InputError, match=r"distributed\.Client"):
         DaskPool("tcp://127.0.0.1:8786", Probe, ())
+
+
+def test_a_pool_keeps_to_the_workers_that_it_is_given(client, make_pool):
+    address, pid = client.run(os.getpid).popitem()
+    pool = make_pool(addresses=frozenset([address]))
+    assert pool.call("get_pid", [()] * pool.refresh()) == [pid]
