@@ -4,8 +4,6 @@ import numpy as np
 
 from anqs_dist.ansatz.architecture import AMPLITUDE, Architecture
 
-C0, C1 = 0.8, 0.5
-
 
 def draw_parameters(architecture: Architecture, seed: int) -> np.ndarray:
     """The paper's start, which is torch's for a linear layer: uniform within 1 / sqrt(inputs)."""
@@ -24,7 +22,7 @@ def centre_on_reference(
     """
     filled, empty = levels[occupations > 0], levels[occupations == 0]
     mid_gap = (filled.max() + empty.min()) / 2 if len(filled) and len(empty) else 0.0
-    costs = C0 + C1 * np.log1p(np.abs(levels - mid_gap))
+    costs = 0.8 + 0.5 * np.log1p(np.abs(levels - mid_gap))
     for level, last_layer in enumerate(architecture.split_layers(parameters)[2::3]):
         qubits = list(architecture.qudits[level])
         last_layer *= 0.1

@@ -48,7 +48,8 @@ def build_mask_table(architecture: Architecture, sector: Sector) -> MaskTable:
         before = move(alive[0], level, -1)
         alive.insert(0, np.unique(before[before >= 0]))
 
-    transitions, codes, paths = [], np.zeros(1, dtype=np.int64), np.ones(1)
+    transitions, codes = [], np.zeros(1, dtype=np.int64)
+    paths: np.ndarray = np.ones(1)
     for level in range(n_levels):
         after = move(codes, level, +1)
         allowed = np.isin(after, alive[level])

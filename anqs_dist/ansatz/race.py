@@ -94,10 +94,10 @@ def _race(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     n_values = transitions.shape[1]
     options, n_options = np.empty(transitions.shape, np.uint32), np.zeros(len(transitions), np.int64)
-    for state in range(len(transitions)):
-        for value in range(n_values):
-            options[state, n_options[state]] = value
-            n_options[state] += transitions[state, value] >= 0
+    for row in range(len(transitions)):
+        for column in range(n_values):
+            options[row, n_options[row]] = column
+            n_options[row] += transitions[row, column] >= 0
     capacity = 1
     for state in states:
         capacity += n_options[state]

@@ -12,7 +12,8 @@ from anqs_dist.cluster.coordinator import Coordinator
 from anqs_dist.cluster.network_shard import Leaves
 from anqs_dist.errors import RunError
 
-MARGIN = 0.1
+# How much later than the last batch's last time the next deadline lies, as a logarithm.
+_MARGIN = 0.1
 _MAX_LOG_DEADLINE = 700.0
 _MAX_DRAWS = 1e15
 
@@ -76,11 +77,8 @@ def draw_batch(
         cuts, log_deadline = [], math.log(samples / parts)
     delay = 0.5
     while True:
-        edges = (
-            [None, *cuts, None]
-            if cuts or parts == 1
-            else [None, *[[0] * len(ansatz.masks.transitions)] * (parts - 1), None]
-        )
+        # With no cuts yet, all spans but the last are empty.
+        edges = [None, *(cuts or [[0] * len(ansatz.architecture.qudits)] * (parts - 1)), None]
         spans = coordinator.deal([Span(*pair) for pair in pairwise(edges)])
         unbounded = log_deadline > _MAX_LOG_DEADLINE or (whole and len(cuts) == parts - 1)
         deadline = math.inf if unbounded else math.exp(log_deadline)
@@ -98,7 +96,7 @@ def draw_batch(
     batch, last_time = _keep_best(replies, samples)
     log_last_time = math.log(max(last_time, 1e-3))
     trend = 0.0 if state.log_last_time is None else max(0.0, log_last_time - state.log_last_time)
-    return batch, SamplerState(log_last_time + min(trend, 1.0) + MARGIN, log_last_time, cuts)
+    return batch, SamplerState(log_last_time + min(trend, 1.0) + _MARGIN, log_last_time, cuts)
 
 
 def draw_adaptive_batch(

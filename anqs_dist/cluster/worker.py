@@ -14,6 +14,7 @@ from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.kernels.operator import OperatorShare, Product
 from anqs_dist.kernels.outside.gains import Expansion, Gains, merge_gains, weigh_outside
 from anqs_dist.kernels.pairs import Share
+from anqs_dist.kernels.rows import sum_by_position
 from anqs_dist.kernels.select import Searches, open_device
 from anqs_dist.threads import Team
 
@@ -93,10 +94,7 @@ class Worker:
         xp = self._device.xp
         total = xp.zeros(len(determinants), dtype=xp.complex128)
         for rows, coupled, elements in self._searches.terms.iterate_couplings(xp.asarray(determinants)):
-            terms = elements * self._network.evaluate(coupled)
-            total += xp.bincount(rows, terms.real, len(total)) + 1j * xp.bincount(
-                rows, terms.imag, len(total)
-            )
+            total += sum_by_position(elements * self._network.evaluate(coupled), rows, len(total), xp)
         return self._device.to_host(total)
 
     def expand(self, request: Expansion, shares: list[Share], pairs: str) -> Gains:

@@ -48,7 +48,7 @@ def list_spin_partners(determinant: int) -> list[int]:
 def _reach_parities(table: PauliTable, sector: Sector) -> list[Sector]:
     """Spread from the reference by flips that keep the counts, taking the lowest way into each sector."""
     counted = sum(sector.count_masks)
-    still = ~table.xy.any(axis=1)[table.groups]
+    still = table.n_flips == 0
     yz, weights = table.yz[still], table.coefficients[still].real
 
     def evaluate(determinant: int) -> float:

@@ -12,26 +12,30 @@ VECTOR = 8
 """The elements that the vector intrinsics handle at once. Arrays need this much slack at their end."""
 
 
+# Callers do not pass an intrinsic's first parameter, which its declared type cannot express.
+_define_intrinsic: Callable[[Callable[..., Any]], Any] = intrinsic
+
+
 def compile_kernel(function: Callable[..., Any]) -> Any:
     """Compile on first call, releasing the GIL, and cache on disk wherever that is possible.
 
     Kernels run on Python threads rather than with ``parallel=True``, whose runtime resets torch's thread
     count and does not survive a fork.
     """
-    options = {"nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No directory is writable.
         return numba.njit(**options)(function)
 
 
-@intrinsic
+@_define_intrinsic
 def count_bits(_typing: Any, word: Any) -> Any:
     """Return the number of set bits of a 64-bit word."""
     return numba.int64(word), lambda _context, builder, _signature, arguments: builder.ctpop(arguments[0])
 
 
-@intrinsic
+@_define_intrinsic
 def find_lowest_bit(_typing: Any, word: Any) -> Any:
     """Return the position of the lowest set bit of a non-zero 64-bit word."""
 
@@ -48,7 +52,7 @@ def _point_at_vector(context: Any, builder: Any, array_type: Any, array: Any, st
     return builder.bitcast(element, vector_type.as_pointer()), vector_type
 
 
-@intrinsic
+@_define_intrinsic
 def copy_vector(_typing: Any, source: Any, start: Any, target: Any, place: Any) -> Any:
     """Copy one vector from ``source[start:]`` to ``target[place:]``."""
 
@@ -60,7 +64,7 @@ def copy_vector(_typing: Any, source: Any, start: Any, target: Any, place: Any) 
     return numba.void(source, start, target, place), generate
 
 
-@intrinsic
+@_define_intrinsic
 def compress_vector(_typing: Any, flags: Any, source: Any, start: Any, target: Any, place: Any) -> Any:
     """Of one vector at ``source[start:]``, move the elements whose float64 flag is not 0 to ``target[place:]``.
 
@@ -84,7 +88,7 @@ def compress_vector(_typing: Any, flags: Any, source: Any, start: Any, target: A
     return numba.int64(flags, source, start, target, place), generate
 
 
-@intrinsic
+@_define_intrinsic
 def prefetch_row(_typing: Any, table: Any, row: Any) -> Any:
     """Start loading a row of a contiguous matrix into the cache, to be written soon."""
 

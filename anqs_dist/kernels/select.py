@@ -1,5 +1,6 @@
 """Choosing a device, and a search for coupled pairs on it."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
@@ -77,5 +78,9 @@ class Searches:
         from anqs_dist.kernels.paper.terms import TermsSearch
         from anqs_dist.kernels.paper.trie import TrieSearch
 
-        kinds = {"terms": TermsSearch, "batch": BatchSearch, "trie": TrieSearch}
+        kinds: dict[str, Callable[..., PairSearch]] = {
+            "terms": TermsSearch,
+            "batch": BatchSearch,
+            "trie": TrieSearch,
+        }
         return kinds[name](self._hamiltonian.paulis, self.device.xp)

@@ -8,12 +8,11 @@ import torch
 from anqs_dist.ansatz.architecture import Architecture
 
 _EPSILON = 1e-8
-BETAS = (0.8, 0.95)
-BETA_COV = 0.95
-PERIOD = 10
-RIDGE = 1e-5
-STEP_CLIP = 2.0
-EIGH = False
+# SOAP forgets quickly, since the teacher's errors shrink and move from one iteration to the next.
+_SOAP_BETAS = (0.8, 0.95)
+_BASIS_PERIOD = 10
+_RIDGE = 1e-5
+_MAX_STEP = 2.0
 
 
 class Optimizer(Protocol):
@@ -84,12 +83,12 @@ class Soap:
         mean, square, rows, columns, row_covariance, column_covariance = (
             torch.from_numpy(self.state[f"{name}.{number}"]) for name in names
         )
-        rotated = _advance_moments(mean, square, rows.mT @ gradient @ columns, iteration, BETAS)
-        step = rows @ rotated.clamp_(-STEP_CLIP, STEP_CLIP) @ columns.mT
+        rotated = _advance_moments(mean, square, rows.mT @ gradient @ columns, iteration, _SOAP_BETAS)
+        step = rows @ rotated.clamp_(-_MAX_STEP, _MAX_STEP) @ columns.mT
 
-        row_covariance.baddbmm_(gradient, gradient.mT, beta=BETA_COV)
-        column_covariance.baddbmm_(gradient.mT, gradient, beta=BETA_COV)
-        if iteration % PERIOD == 0 or iteration in (1, 2, 4):
+        row_covariance.baddbmm_(gradient, gradient.mT, beta=_SOAP_BETAS[1])
+        column_covariance.baddbmm_(gradient.mT, gradient, beta=_SOAP_BETAS[1])
+        if iteration % _BASIS_PERIOD == 0 or iteration in (1, 2, 4):
             row_turn, column_turn = _turn_basis(rows, row_covariance), _turn_basis(columns, column_covariance)
             mean.copy_(row_turn.mT @ mean @ column_turn)
             square.copy_(row_turn.square().mT @ square @ column_turn.square())
@@ -117,11 +116,9 @@ def _turn_basis(basis: torch.Tensor, covariance: torch.Tensor) -> torch.Tensor:
     follow rounding errors, and runs on different numbers of workers would part at once.
     """
     scale = covariance.diagonal(dim1=1, dim2=2).sum(dim=1)[:, None, None] + 1e-30
-    images = torch.baddbmm(basis, covariance / scale, basis, beta=RIDGE)
+    images = torch.baddbmm(basis, covariance / scale, basis, beta=_RIDGE)
     order = (basis * images).sum(dim=1, keepdim=True).float().argsort(dim=2, descending=True, stable=True)
     turned = torch.linalg.qr(images.take_along_dim(order, dim=2)).Q
-    if EIGH:
-        turned = torch.linalg.eigh(covariance.double() / scale)[1].to(basis.dtype)
     turn = basis.mT @ turned
     basis.copy_(turned)
     return turn

@@ -13,6 +13,7 @@ from anqs_dist.errors import RunError
 from anqs_dist.optimize.targets import weigh_local_energies, weigh_teacher
 from anqs_dist.solver.settings import Settings
 
+# The teacher is the network's vector after so many Davidson steps. More did not train faster.
 TEACHER_PRODUCTS = 2
 
 
@@ -87,7 +88,9 @@ def measure_network(
         teacher = matrix.diagonalise(tolerance=1e-9, max_products=TEACHER_PRODUCTS)
         coefficients = weigh_teacher(amplitudes, teacher.vector)
     elif settings.local_energy == "full":
-        pieces = coordinator.call("apply_fully", [(own,) for own in coordinator.deal(batch.determinants)])
+        pieces = coordinator.call(
+            "apply_fully", [(own,) for own in np.array_split(batch.determinants, coordinator.n_workers)]
+        )
         product = matrix.diagonal * amplitudes + np.concatenate(pieces) * np.exp(-batch.log_norm)
         coefficients = weigh_local_energies(amplitudes, product)
     else:

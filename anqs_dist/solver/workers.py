@@ -39,7 +39,7 @@ def describe_cluster(client: "Client | Cluster | None", device: str, threads: in
         raise InputError(f"threads must be from 1 to {MAX_THREADS}, not {threads}")
     if device == "auto" and client is None:
         device = "cuda" if hardware.has_usable_gpu() else "cpu"
-    elif device == "auto":
+    elif device == "auto" and client is not None:
         from anqs_dist.cluster.connect import find_worker_device
 
         device = find_worker_device(client, Cluster.worker_wait)

@@ -75,7 +75,7 @@ def weigh_outside(
             gains = xp.abs(gains)
             best = _find_largest(gains, request.n_best, xp)
             arrays = determinants[best], -numerators[best] / gaps[best], gains[best], corrections
-            yield Gains(*map(device.to_host, arrays), n_found=len(determinants))
+            yield Gains._make([*map(device.to_host, arrays), len(determinants)])
 
     total = Gains(
         request.determinants[:0], request.coefficients[:0], np.zeros(0), np.zeros(request.n_bins), 0

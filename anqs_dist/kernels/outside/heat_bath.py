@@ -64,7 +64,7 @@ class HeatBathSearch:
 
 
 @compile_kernel
-def _is_drawn(key: uint64, start: int, stop: int) -> bool:
+def _is_drawn(key: uint64, start: int, stop: int) -> np.bool_:
     return (key * GOLDEN >> uint64(32)) - uint64(start) < uint64(stop - start)
 
 
@@ -221,16 +221,16 @@ def _fill(
                         ~(filled[x] | filled[y]) & _is_drawn(residue ^ keys[x] ^ keys[y], start, stop)
                     )
                 for place in range(n_kept):
-                    entry = uint64(kept[place])
-                    a, b = 2 * (targets[entry] >> 16) + (i & 1), 2 * (targets[entry] & 0xFFFF) + (j & 1)
+                    chosen = uint64(kept[place])
+                    a, b = 2 * (targets[chosen] >> 16) + (i & 1), 2 * (targets[chosen] & 0xFFFF) + (j & 1)
                     swaps = first + second - 1 + below[b] - (i < b) - (j < b)
                     swaps += below[a] - (i < a) - (j < a) + (b < a)
                     rows[n_rows, _TAG] = _make_tag(residue ^ keys[uint64(a)] ^ keys[uint64(b)])
-                    terms[n_rows, _SUM] = elements[entry] * coefficient * (1 - 2 * (swaps & 1))
+                    terms[n_rows, _SUM] = elements[chosen] * coefficient * (1 - 2 * (swaps & 1))
                     for column in range(words):
                         rows[n_rows, _WORDS + column] = particles[source, column]
-                    for qubit in (i, j, np.int64(a), np.int64(b)):
-                        flip_bit(rows, n_rows, 64 * _WORDS + qubit)
+                    for flipped in (i, j, np.int64(a), np.int64(b)):
+                        flip_bit(rows, n_rows, 64 * _WORDS + flipped)
                     n_rows += 1
         count += _insert(table, rows, n_rows)
     return -1, count

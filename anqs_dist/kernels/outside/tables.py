@@ -30,7 +30,7 @@ class ExcitationLists(NamedTuple):
 def list_excitations(tables: StringTables) -> ExcitationLists:
     """Sort the non-zero double excitations of each pair of orbitals."""
     eri, norb = tables.eri, len(tables.h1)
-    require_memory(30 * np.count_nonzero(eri), "the sorted excitations")
+    require_memory(30.0 * int(np.count_nonzero(eri)), "the sorted excitations")
     targets, elements = [], []
     for same_spin, p, q in np.ndindex(2, norb, norb):
         if q < p + same_spin:

@@ -7,7 +7,7 @@ import numpy as np
 from anqs_dist.kernels.outside.contract import Outside, compute_lots, draw_qubit_keys
 from anqs_dist.kernels.pairs import Array
 from anqs_dist.kernels.paper.terms import TermsSearch
-from anqs_dist.kernels.rows import RowSet, unique_rows
+from anqs_dist.kernels.rows import RowSet, sum_by_position, unique_rows
 
 _BYTES_PER_TERM = 200
 
@@ -47,10 +47,7 @@ class TermsOutsideSearch:
             else:
                 if count:
                     found, positions = unique_rows(xp.concatenate(reached), xp)
-                    products = xp.concatenate(terms)
-                    sums = xp.bincount(positions, products.real)
-                    if products.dtype.kind == "c":
-                        sums = sums + 1j * xp.bincount(positions, products.imag)
+                    sums = sum_by_position(xp.concatenate(terms), positions, len(found), xp)
                     yield Outside(found, sums, self._draw_lots(found, salt))
 
     def _draw_lots(self, determinants: Array, salt: int) -> Array:

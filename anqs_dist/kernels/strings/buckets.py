@@ -101,7 +101,7 @@ def collect_pairs(
             return (
                 task,
                 write_pairs(kind, block, n_block, strings, integrals, out, filled),
-                np.int64(room) + VECTOR,
+                int(np.int64(room)) + VECTOR,
             )
         total = uint64(0)
         for bucket in range(n_touched):
@@ -134,5 +134,5 @@ def collect_pairs(
 
 
 @compile_kernel
-def _draw_lot(number: uint64, parts: int) -> int:
+def _draw_lot(number: uint64, parts: int) -> np.int64:
     return np.int64((number * GOLDEN >> _HALF) * uint64(parts) >> _HALF)

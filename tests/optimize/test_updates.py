@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+import torch
+
+from anqs_dist.ansatz.architecture import Architecture
+from anqs_dist.optimize.optimizers import Adam, Soap
+from anqs_dist.optimize.reconfiguration import DAMPING, reconfigure_gradient
+from anqs_dist.optimize.schedule import Schedule
+from anqs_dist.optimize.targets import weigh_local_energies, weigh_teacher
+from tests.ansatz.networks import compute_log_amplitudes, list_sector, make_network
+
+
+def test_stochastic_reconfiguration_equals_the_dense_formula():
+    ansatz, network, parameters = make_network(8, 3)
+    determinants = list_sector(ansatz.sector)[::2]
+    moduli, _ = compute_log_amplitudes(ansatz, parameters, determinants)
+    by_modulus, by_phase = torch.autograd.functional.jacobian(
+        lambda leaf: compute_log_amplitudes(ansatz, leaf, determinants), torch.tensor(parameters)
+    )
+    weights = (2 * moduli).softmax(dim=0).numpy()
+    derivatives = (by_modulus + 1j * by_phase).numpy()
+    derivatives -= weights @ derivatives
+    tensor = derivatives.conj().T @ (weights[:, None] * derivatives)
+    gradient = np.random.default_rng(0).normal(size=len(parameters))
+    expected = np.linalg.solve(tensor + DAMPING * np.eye(len(gradient)), gradient).real
+    np.testing.assert_allclose(reconfigure_gradient(network, determinants, gradient), expected, atol=1e-6)
+
+
+def test_local_energies_give_the_gradient_of_the_energy():
+    generator = torch.Generator().manual_seed(0)
+    matrix = torch.randn(7, 7, dtype=torch.complex128, generator=generator)
+    matrix = matrix + matrix.mH
+    logs = torch.randn(2, 7, dtype=torch.float64, generator=generator, requires_grad=True)
+    psi = torch.complex(*logs).exp()
+    psi = psi / psi.norm()
+    torch.vdot(psi, matrix @ psi).real.backward()
+    coefficients = weigh_local_energies(psi.detach().numpy(), (matrix @ psi).detach().numpy())
+    np.testing.assert_allclose([coefficients.real, coefficients.imag], logs.grad, atol=1e-12)
+
+
+def test_following_the_teacher_leads_to_it_whatever_the_signs():
+    rng = np.random.default_rng(0)
+    teacher = rng.normal(size=8) + np.sign(rng.normal(size=8))
+    teacher /= np.linalg.norm(teacher)
+    psi = np.exp(0.1j * rng.normal(size=8)) / np.sqrt(8)
+    for _ in range(1500):
+        psi *= np.exp(-weigh_teacher(psi, teacher))
+        psi /= np.linalg.norm(psi)
+    assert abs(np.vdot(teacher, psi)) == pytest.approx(1, abs=1e-6)
+
+
+def test_adam_equals_torchs():
+    architecture, rng = Architecture((0, 1, 2), 2, 3), np.random.default_rng(0)
+    ours, parameters = Adam(architecture, "float64"), np.zeros(architecture.n_parameters)
+    leaf = torch.zeros(len(parameters), dtype=torch.float64, requires_grad=True)
+    theirs = torch.optim.Adam([leaf], lr=1.0)
+    for iteration in range(1, 6):
+        gradient = rng.normal(size=len(parameters))
+        parameters -= ours.compute_step(gradient, iteration)
+        leaf.grad = torch.tensor(gradient)
+        theirs.step()
+    np.testing.assert_allclose(parameters, leaf.detach(), atol=1e-12)
+
+
+def test_soap_beats_adam_where_the_curvature_is_skewed():
+    architecture, rng = Architecture(tuple(range(7)), 3, 8), np.random.default_rng(0)
+    curvatures = []
+    for _, rows, _ in architecture.shapes:
+        axes = np.linalg.qr(rng.normal(size=(rows, rows)))[0]
+        curvatures.append(axes * np.logspace(-3, 0, rows) @ axes.T)
+    start, losses = rng.normal(size=architecture.n_parameters), []
+    for optimizer in (Soap(architecture, "float64"), Adam(architecture, "float64")):
+        error = start.copy()
+        for iteration in range(1, 201):
+            layers = zip(curvatures, architecture.split_layers(error), strict=True)
+            gradient = np.concatenate([(curvature @ layer).ravel() for curvature, layer in layers])
+            error -= 0.05 * optimizer.compute_step(gradient, iteration)
+        losses.append(error @ error)
+    assert losses[0] < 0.1 * losses[1]
+
+
+def test_the_schedule_waits_while_the_energy_falls_and_ends_in_noise():
+    schedule, rng = Schedule(), np.random.default_rng(0)
+    for step in range(100):
+        schedule.record(-1e-3 * step, tolerance=1e-4, length=10)
+    assert (schedule.cuts, schedule.converged) == (0, False)
+    decay = schedule.compute_decay(100)
+    for _ in range(100):
+        schedule.record(-0.1 + 1e-4 * rng.normal(), tolerance=1e-4, length=10)
+    assert schedule.converged
+    assert schedule.compute_decay(100) < decay / 4
