@@ -9,11 +9,13 @@ from typing import Annotated
 import typer
 
 from anqs_dist import __version__
-from anqs_dist.cli import doctor, solving, stores
+from anqs_dist.cli import doctor, solving, stores, studies
 from anqs_dist.errors import InputError, RunError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (solving.run, solving.resume, solving.refine, stores.show, stores.prepare, doctor.doctor):
+    app.command()(command)
+for command in (studies.curve, studies.scaling, studies.plot):
     app.command()(command)
 
 

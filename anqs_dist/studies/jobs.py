@@ -1,0 +1,184 @@
+"""The work of a curve: reference energies for each molecule, and a run for each point."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from anqs_dist.ansatz.architecture import Architecture
+from anqs_dist.ansatz.spec import Ansatz
+from anqs_dist.chemistry.molecule import build_matched_integrals
+from anqs_dist.cluster.launch import Cluster
+from anqs_dist.errors import InputError, RunError
+from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.solver.record import RunRecord
+from anqs_dist.solver.result import Result, TrainedNetwork
+from anqs_dist.solver.run import Progress, Run
+from anqs_dist.solver.settings import Settings
+from anqs_dist.solver.stopping import StopRequest
+from anqs_dist.solver.workers import open_coordinator
+from anqs_dist.storage.files import remove_directory
+from anqs_dist.storage.hamiltonian import RECORD, pack_hamiltonian
+from anqs_dist.storage.snapshot import DamagedError, Snapshot
+from anqs_dist.storage.store import Store
+from anqs_dist.studies.settings import Molecule
+
+logger = logging.getLogger(__name__)
+
+# Opens a progress display for one run, and gives its callback.
+Watch = Callable[[], AbstractContextManager[Callable[[Progress], object] | None]]
+
+_HISTORY = ("energy", "seconds", "ipr")
+
+
+@dataclass(frozen=True)
+class Job:
+    """One record to make: a run with these settings or, without any, the molecule's reference energies.
+
+    Attributes:
+        after: The record of the neighbour to start from, if any.
+        start: That record, once it is there. If the neighbour failed, the run starts cold.
+    """
+
+    record: str
+    label: str
+    molecule: Molecule
+    settings: Settings | None = None
+    after: str | None = None
+    start: Snapshot | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A job's record, or else why it failed."""
+
+    snapshot: Snapshot | None = None
+    failure: str = ""
+
+
+@dataclass
+class Runner:
+    """Does jobs one after another, and keeps the last Hamiltonian for the next job."""
+
+    cluster: Cluster
+    stop: StopRequest
+    watch: Watch = nullcontext
+    _last: dict[Molecule, tuple[Hamiltonian, np.ndarray]] = field(default_factory=dict)
+
+    def run(self, job: Job, *, checkpoints: Path | None = None) -> Outcome | None:
+        """Return None if the job was stopped. It goes on next time from the run store ``checkpoints``."""
+        try:
+            with _collect_warnings() as notes:
+                if job.settings is None:
+                    energies = self._build(job.molecule)[0].reference_energies
+                    snapshot = Snapshot(values={"energies": energies, "notes": []})
+                elif (solved := self._solve(job, job.settings, checkpoints)) is None:
+                    return None
+                else:
+                    snapshot = solved
+        except (InputError, RunError) as error:
+            return Outcome(failure=str(error))
+        except Exception as error:  # Whatever a library raises at one geometry, the others are still wanted.
+            return Outcome(failure=f"{type(error).__name__}: {error}")
+        values = snapshot.values | {"notes": list(dict.fromkeys(notes + snapshot.values["notes"]))}
+        return Outcome(Snapshot(snapshot.arrays, values))
+
+    def _build(self, molecule: Molecule, start: Snapshot | None = None) -> tuple[Hamiltonian, np.ndarray]:
+        """Return the Hamiltonian and its orbitals, which take the order and signs of those of ``start``."""
+        if start is None and molecule in self._last:
+            return self._last[molecule]
+        self._last.clear()
+        previous = start.arrays["orbitals"] if start else None
+        integrals, orbitals = build_matched_integrals(molecule.geometry, molecule.options, previous=previous)
+        built = Hamiltonian.build(integrals), orbitals
+        if start is None:
+            self._last[molecule.drop_references()] = built
+        return built
+
+    def _solve(self, job: Job, settings: Settings, checkpoints: Path | None) -> Snapshot | None:
+        with ExitStack() as stack:
+            if checkpoints and (interrupted := _find_interrupted(checkpoints, stack)):
+                record, orbitals = interrupted
+            else:
+                hamiltonian, orbitals = self._build(job.molecule.drop_references(), job.start)
+                record = RunRecord(hamiltonian, settings)
+                if checkpoints:
+                    first = {
+                        RECORD: pack_hamiltonian(hamiltonian),
+                        "orbitals": Snapshot({"orbitals": orbitals}),
+                    }
+                    store = Store.create(checkpoints, "run", settings.model_dump(), records=first)
+                    record.store = stack.enter_context(store)
+            initial = _unpack_network(job.start, record.hamiltonian) if job.start else None
+            with open_coordinator(record.hamiltonian, settings, self.cluster, self.stop) as coordinator:
+                Run(record, coordinator, self.stop, stack.enter_context(self.watch())).execute(
+                    initial=initial
+                )
+        result = record.make_result()
+        if result.stop_reason not in ("converged", "iterations") or result.network is None:
+            return None
+        for note in result.notes[len(record.notes) :]:
+            logger.warning("%s", note)
+        return _pack_point(job, result, result.network, orbitals)
+
+
+def _pack_point(job: Job, result: Result, network: TrainedNetwork, orbitals: np.ndarray) -> Snapshot:
+    values = result.to_dict() | {
+        "iteration_seconds": float(np.median(np.diff(result.history["seconds"], prepend=0.0))),
+        "molecule": job.molecule.drop_references().describe(),
+        "settings": job.settings and job.settings.model_dump(),
+        "after": job.after if job.start else None,
+        "architecture": asdict(network.ansatz.architecture),
+        "reference": hex(network.ansatz.sector.reference),
+    }
+    del values["reference_energies"]
+    arrays = {name: result.history[name] for name in _HISTORY}
+    return Snapshot(arrays | {"parameters": network.parameters, "orbitals": orbitals}, values)
+
+
+def _unpack_network(point: Snapshot, hamiltonian: Hamiltonian) -> TrainedNetwork:
+    shape, parameters = point.values["architecture"], point.arrays["parameters"]
+    architecture = Architecture(**shape | {"qubit_order": tuple(shape["qubit_order"])})
+    sector = replace(hamiltonian.sector, reference=int(point.values["reference"], 16))
+    return TrainedNetwork(Ansatz(architecture, sector, parameters.dtype.name), parameters)
+
+
+def _find_interrupted(path: Path, stack: ExitStack) -> tuple[RunRecord, np.ndarray] | None:
+    """Return the record and the orbitals of a run that an earlier sitting left unfinished."""
+    if not path.exists():
+        return None
+    try:
+        store = stack.enter_context(Store.open(path, "run", write=True))
+        record, orbitals = RunRecord.load(store), store.load("orbitals")
+        if orbitals is None:
+            raise DamagedError(f"{path} has lost its orbitals")
+    except InputError as error:
+        logger.info("The point starts afresh, since %s.", error)
+        remove_directory(path)
+        return None
+    if record.iteration:
+        logger.info("Going on from iteration %d.", record.iteration)
+    return record, orbitals.arrays["orbitals"]
+
+
+class _Collector(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.messages: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.messages.append(record.getMessage())
+
+
+@contextmanager
+def _collect_warnings() -> Iterator[list[str]]:
+    """Gather the warnings of a job, which belong beside its result and would be lost on a worker."""
+    collector, root = _Collector(), logging.getLogger("anqs_dist")
+    root.addHandler(collector)
+    try:
+        yield collector.messages
+    finally:
+        root.removeHandler(collector)

@@ -1,0 +1,136 @@
+"""A curve in three panels: energy, error against a reference, and the inverse participation ratio."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from anqs_dist.studies import figures
+from anqs_dist.studies.curve_result import METHOD_NAMES, CurveResult, Series, label_values
+from anqs_dist.studies.records import Row
+
+_ENERGIES: dict[str, dict[str, Any]] = {
+    "network": {"marker": "o", "linestyle": "-", "markersize": 7, "markerfacecolor": "none"},
+    "subspace": {"marker": "s", "linestyle": "--", "markersize": 3.5},
+    "refined": {"marker": "^", "linestyle": "-.", "markersize": 5},
+    "with PT2 (not variational)": {"marker": "x", "linestyle": ":", "markersize": 5},
+}
+_METHODS = {
+    "hf": ("0.6", ":", "."),
+    "cisd": ("#56B4E9", "-.", "."),
+    "ccsd": ("#E69F00", "--", "."),
+    "ccsd_t": ("#882255", "--", "."),
+    "fci": ("black", "-", ""),
+}
+
+
+def draw_curve(curve: CurveResult) -> Figure:
+    """Draw the best seed of each point, and shade the spread. Along a setting, cost replaces the energy."""
+    figure = figures.make_figure(curve.title, size=(7.5, 9))
+    top, errors, bottom = figure.subplots(3, sharex=True, height_ratios=(3, 3, 1.5))
+    is_scan, is_single = curve.axis in curve.coordinates, len(curve.series) == 1
+    measure_error = _make_error_measure(curve)
+    for series, colour in zip(curve.series, cycle(figures.COLOURS)):
+        for (kind, style), own in zip(_ENERGIES.items(), figures.COLOURS, strict=False):
+            style, read = style | {"color": own if is_single else colour}, partial(_read_energy, kind=kind)
+            if _draw_seeds(errors, series, partial(measure_error, read=read), np.nanmin, style):
+                errors.plot([], [], **style | {"color": own if is_single else "0.3"}, label=kind)
+            if is_scan:
+                _draw_seeds(top, series, read, np.nanmin, style)
+        style = {"color": colour, "marker": "."}
+        _draw_seeds(bottom, series, lambda row: row["ipr"], np.nanmean, style)
+        if not is_scan:
+            _draw_seeds(top, series, lambda row: 1e3 * row["iteration_seconds"], np.nanmean, style)
+        if not is_single:
+            bottom.plot(
+                [], [], color=colour, linewidth=5, label=figures.escape_text(label_values(series.values))
+            )
+        _mark_shape(top, series)
+
+    for method, (colour, dashes, marker) in _METHODS.items():
+        style = {"color": colour, "linestyle": dashes, "marker": marker, "linewidth": 1, "zorder": 1.5}
+        read = partial(_read_column, name=method)
+        for series in curve.series:
+            style["label"] = METHOD_NAMES[method]
+            if is_scan:
+                _draw_seeds(top, series, read, np.nanmin, style)
+            if method not in ("hf", curve.reference):
+                _draw_seeds(errors, series, partial(measure_error, read=read), np.nanmin, style)
+    if any(len(seeds) > 1 for series in curve.series for seeds in series.points.values()):
+        bottom.fill_between(
+            [], [], color=figures.COLOURS[0], alpha=0.2, linewidth=0, label="spread over seeds"
+        )
+
+    figures.style_axes(top, "Energy / Ha" if is_scan else "Time per iteration / ms")
+    figures.style_errors(errors, METHOD_NAMES[curve.reference] if curve.reference else "the lowest")
+    figures.style_axes(bottom, "IPR")
+    bottom.set(ylim=(0, 1.05), xlabel=_name_axis(curve))
+    if not is_scan or curve.axis == "frame":
+        figures.mark_values(bottom, sorted({row[curve.axis] for row in curve.rows}))
+    figures.add_legend(figure, columns=4 if is_single else 2)
+    return figure
+
+
+def _read_column(row: Row, name: str) -> float:
+    return np.nan if row[name] is None else row[name]
+
+
+def _read_energy(row: Row, kind: str) -> float:
+    if kind.startswith("with PT2"):
+        return row["energy"] + _read_column(row, "pt2_correction")
+    return _read_column(row, f"{kind}_energy")
+
+
+def _make_error_measure(curve: CurveResult) -> Callable[..., float]:
+    """Without a reference, errors count from the lowest variational energy of the same Hamiltonian."""
+    lowest: dict[str, float] = {}
+    for row in curve.rows:
+        if row["status"] == "done":
+            lowest[row["hamiltonian"]] = min(row["energy"], lowest.get(row["hamiltonian"], np.inf))
+
+    def measure_error(row: Row, read: Callable[[Row], float]) -> float:
+        return 1e3 * (
+            read(row)
+            - (_read_column(row, curve.reference) if curve.reference else lowest[row["hamiltonian"]])
+        )
+
+    return measure_error
+
+
+def _draw_seeds(
+    axes: Axes,
+    series: Series,
+    read: Callable[[Row], float],
+    choose: Callable[..., Any],
+    style: dict[str, Any],
+) -> bool:
+    """Draw one quantity, with gaps where it is missing, and tell whether there was any of it."""
+    seeds = [np.array([read(row) for row in rows]) for rows in series.points.values()]
+    if all(np.isnan(values).all() for values in seeds):
+        return False
+    line, low, high = (
+        [np.nan if np.isnan(values).all() else reduce(values) for values in seeds]
+        for reduce in (choose, np.nanmin, np.nanmax)
+    )
+    axes.plot(list(series.points), line, **style)
+    axes.fill_between(list(series.points), low, high, color=style["color"], alpha=0.2, linewidth=0)
+    return True
+
+
+def _mark_shape(axes: Axes, series: Series) -> None:
+    if minimum := series.minimum:
+        axes.plot(minimum.position, minimum.energy, "k*", markersize=9, label="interpolated minimum")
+    for position in series.kinks:
+        energy = min(row["energy"] for row in series.points[position])
+        axes.plot(position, energy, "o", color="red", markersize=15, fillstyle="none", label="off the curve")
+
+
+def _name_axis(curve: CurveResult) -> str:
+    if curve.axis not in curve.coordinates or curve.axis == "frame":
+        return curve.axis
+    unit = {"angstrom": "Å", "bohr": "bohr"}[curve.rows[0]["unit"]]
+    return f"{curve.axis} / {'degrees' if curve.axis in curve.angles else unit}"

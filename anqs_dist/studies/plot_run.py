@@ -1,0 +1,48 @@
+"""A run's convergence."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from anqs_dist.solver.result import Result
+from anqs_dist.studies import figures
+from anqs_dist.studies.curve_result import METHOD_NAMES
+
+
+def draw_run(result: Result, title: str) -> Figure:
+    """Draw the network's error and IPR at each iteration, beside the energies found after training."""
+    figure = figures.make_figure(title, size=(7.5, 6))
+    errors, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    history, references = result.history, result.reference_energies
+    method = next((name for name in ("fci", "ccsd_t") if name in references), None)
+    best = result.energy or float(np.min(history["energy"]))
+    baseline = references[method] if method else best
+
+    style = {"color": figures.COLOURS[0], "marker": "." if result.iterations < 30 else ""}
+    errors.plot(history["iteration"], 1e3 * (history["energy"] - baseline), label="network", **style)
+    levels = {
+        "subspace": result.subspace_energy,
+        "refined": result.refined_energy,
+        "with PT2 (not variational)": None if result.pt2_correction is None else best + result.pt2_correction,
+    }
+    for (label, energy), colour in zip(levels.items(), figures.COLOURS[1:], strict=False):
+        if energy is not None:
+            errors.axhline(1e3 * (energy - baseline), color=colour, linestyle="--", label=label)
+    for name, energy in references.items():
+        if name != method:
+            level = 1e3 * (energy - baseline)
+            errors.axhline(level, color="0.45", linestyle=":", linewidth=1)
+            errors.annotate(
+                METHOD_NAMES[name],
+                (1, level),
+                xycoords=("axes fraction", "data"),
+                ha="right",
+                va="bottom",
+                color="0.3",
+            )
+    figures.style_errors(errors, METHOD_NAMES[method] if method else "the final one")
+
+    bottom.plot(history["iteration"], history["ipr"], **style)
+    figures.style_axes(bottom, "IPR")
+    bottom.set(ylim=(0, 1.05), xlabel=f"Iteration ({history['seconds'][-1]:.1f} s in all)")
+    figures.add_legend(figure)
+    return figure

@@ -1,0 +1,66 @@
+"""What a scaling study's store holds."""
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+from anqs_dist.solver.history import STAGES
+from anqs_dist.storage.store import Store
+from anqs_dist.studies.records import Row, StudyResult, load_plan, load_values
+
+MEDIANS = (
+    *(f"{stage}_seconds" for stage in STAGES),
+    *("serial_seconds", "n_determinants", "n_pairs", "bytes_moved"),
+)
+_FIGURES = (
+    *("n_qubits", "iteration_seconds", "fastest_seconds", "slowest_seconds", *MEDIANS),
+    *(
+        "coordinator_peak_bytes",
+        "worker_peak_bytes",
+        "total_peak_bytes",
+        "network_energy",
+        "threads",
+        "device",
+    ),
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScalingResult(StudyResult):
+    """Each row is a case, with medians over its timed iterations.
+
+    Attributes:
+        is_weak: Whether the samples grow with the workers.
+    """
+
+    is_weak: bool
+
+
+def load_scaling(path: str | PathLike[str]) -> ScalingResult:
+    """Return the study that was last run in a store, as far as it has come."""
+    rows: list[Row] = []
+    with Store.open(Path(path), "scaling") as store:
+        plan, failures = load_plan(store), load_values(store, "failures") or {}
+        for case in plan["cases"]:
+            values, failure = load_values(store, case["record"]) or {}, failures.get(case["record"], "")
+            rows.append(
+                {"molecule": case["molecule"], "samples": case["samples"]}
+                | {"workers": values.get("workers", case["workers"])}
+                | {"status": "failed" if failure else "done" if values else "missing"}
+                | {name: values.get(name) for name in _FIGURES}
+                | {"speedup": None, "efficiency": None, "record": case["record"], "notes": failure}
+            )
+    _add_speedups(rows, is_weak=plan["is_weak"])
+    return ScalingResult(title=plan["title"], rows=rows, is_weak=plan["is_weak"])
+
+
+def _add_speedups(rows: list[Row], *, is_weak: bool) -> None:
+    """Compare samples per second with those of the fewest workers on the same problem."""
+    bases: dict[object, Row] = {}
+    for row in rows:
+        if row["status"] == "done" and row["workers"]:
+            base = bases.setdefault((row["molecule"], is_weak or row["samples"]), row)
+            row["speedup"] = (
+                base["iteration_seconds"] / row["iteration_seconds"] * row["samples"] / base["samples"]
+            )
+            row["efficiency"] = row["speedup"] * base["workers"] / row["workers"]

@@ -1,0 +1,90 @@
+"""Train a network, and time iterations on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from anqs_dist.chemistry.molecule import build_integrals
+from anqs_dist.cluster.launch import Cluster
+from anqs_dist.errors import RunError
+from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.solver.record import RunRecord
+from anqs_dist.solver.run import Run
+from anqs_dist.solver.settings import Settings
+from anqs_dist.solver.stopping import StopRequest
+from anqs_dist.solver.training import Training
+from anqs_dist.solver.workers import open_coordinator
+from anqs_dist.storage.snapshot import Snapshot
+from anqs_dist.studies.memory import measure_peak_memory, reset_peak_memory
+from anqs_dist.studies.scaling_result import MEDIANS
+from anqs_dist.studies.settings import Molecule
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A Hamiltonian and the end of a training on it."""
+
+    hamiltonian: Hamiltonian
+    training: Training
+
+
+def train_network(molecule: Molecule, settings: Settings, cluster: Cluster, stop: StopRequest) -> Trained:
+    """A new network spreads its samples thinly, with far fewer coupled pairs than a run meets later."""
+    record = RunRecord(Hamiltonian.build(build_integrals(molecule.geometry, molecule.options)), settings)
+    with open_coordinator(record.hamiltonian, settings, cluster, stop) as coordinator:
+        Run(record, coordinator, stop, None).execute()
+    if record.training is None or stop.is_due():
+        raise RunError("stopped in training")
+    return Trained(record.hamiltonian, record.training)
+
+
+def time_iterations(
+    trained: Trained, settings: Settings, cluster: Cluster, stop: StopRequest, *, warmup: int, repeats: int
+) -> Snapshot:
+    """Return the history and its summary. Updates are computed but dropped, so the network stays put."""
+    earlier = trained.training
+    training = Training(earlier.ansatz, earlier.parameters.copy(), earlier.spin, settings)
+    _ask_workers(cluster, reset_peak_memory)
+    reset_peak_memory()
+    with open_coordinator(trained.hamiltonian, settings, cluster, stop) as coordinator:
+        for _ in range(warmup + repeats):
+            if stop.is_due():
+                raise RunError("stopped in timing")
+            training.step(coordinator)
+            training.parameters = earlier.parameters.copy()
+        own_peak, peaks = measure_peak_memory(), _ask_workers(cluster, measure_peak_memory)
+
+    history = training.history.to_columns()
+    history["iteration_seconds"] = np.diff(history["seconds"], prepend=0.0)
+    timed = {name: column[warmup:] for name, column in history.items()}
+    if peaks and (timed["workers"] != len(peaks)).any():
+        raise RunError("workers came or went while it was timed; run it again, or raise warmup")
+    values = {name: float(np.median(timed[name])) for name in ("iteration_seconds", *MEDIANS)}
+    return Snapshot(
+        timed,
+        {name: value if name.endswith("seconds") else round(value) for name, value in values.items()}
+        | {
+            "fastest_seconds": timed["iteration_seconds"].min(),
+            "slowest_seconds": timed["iteration_seconds"].max(),
+            "network_energy": timed["energy"].min(),
+            "n_qubits": trained.hamiltonian.n_qubits,
+            "workers": len(peaks),
+            "threads": coordinator.threads,
+            "device": cluster.device,
+            "coordinator_peak_bytes": own_peak,
+            "worker_peak_bytes": max(peaks, default=None),
+            "total_peak_bytes": own_peak + sum(peaks),
+        },
+    )
+
+
+def _ask_workers(cluster: Cluster, function: Callable[[], Any]) -> list[Any]:
+    if cluster.client is None:
+        return []
+    try:
+        addresses = sorted(cluster.addresses) if cluster.addresses else None
+        return list(cluster.client.run(function, workers=addresses).values())
+    except OSError as error:
+        raise RunError(f"a worker was lost ({error})") from error
