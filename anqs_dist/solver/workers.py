@@ -76,7 +76,7 @@ def open_coordinator(
     else:
         from anqs_dist.cluster.dask_pool import DaskPool
 
-        own_threads = cluster.client.nthreads()
+        own_threads = cluster.client.nthreads(workers=cluster.addresses and list(cluster.addresses))
         threads = 1 if cluster.device == "cuda" else cluster.threads or min(own_threads.values(), default=1)
         hosts = Counter(address.rpartition(":")[0] for address in own_threads)
         neighbours = 1 if cluster.device == "cuda" else max(hosts.values(), default=1)
@@ -87,6 +87,7 @@ def open_coordinator(
             worker_wait=cluster.worker_wait,
             call_timeout=cluster.call_timeout,
             should_stop=stop.is_due,
+            addresses=cluster.addresses,
         )
     try:
         with threadpool_limits(1, "blas"):  # Idle BLAS threads spin, on the cores that the workers need.

@@ -1,0 +1,121 @@
+"""Refinement: its accuracy, what the network adds to it, and a race with PyCI's heat-bath CI.
+
+``accuracy`` solves four molecules with the same settings. ``race`` follows C2/cc-pVDZ from its geometry,
+with and without the network and with PyCI (the ``bench`` extra), and draws docs/img/refinement.png.
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+import peers
+from matplotlib.figure import Figure
+from molecules import MOLECULES, describe_hardware
+
+import anqs_dist as anqs
+from anqs_dist.bits import pack_integers
+from anqs_dist.cluster.launch import Cluster
+from anqs_dist.solver.refinement import Refinement, iterate_rounds
+from anqs_dist.solver.screening import screen_sectors
+from anqs_dist.solver.stopping import StopRequest
+from anqs_dist.solver.subspace import LOOSE, Subspaces
+from anqs_dist.solver.workers import open_coordinator
+
+SETTINGS = {"iterations": 150, "determinants": 150_000}
+CHEMICAL_ACCURACY = 1.6
+PLOT = Path(__file__).parents[1] / "docs/img/refinement.png"
+
+Trace = list[tuple[int, float, float]]
+"""Determinants, energy and seconds."""
+
+
+def report_accuracy(threads: int) -> None:
+    print(
+        "| molecule | reference | network | subspace | refined | with PT2 | PT2 error | extrapolated | seconds |"
+    )
+    for name in ("C2", "N2-cc-pVDZ", "Li2Te", "BeI2"):
+        molecule = MOLECULES[name]
+        result = anqs.solve(molecule.load(), pt2=True, threads=threads, **SETTINGS)
+        energies = [result.network_energy, result.subspace_energy, result.energy]
+        energies += [result.energy + result.pt2_correction, molecule.reference + result.pt2_error]
+        cells = [
+            f"{1e3 * (energy - molecule.reference):.4f}" for energy in [*energies, result.extrapolated_energy]
+        ]
+        print(f"| {name} | {molecule.method} |", " | ".join(cells), f"| {result.seconds:.0f} |", flush=True)
+
+
+def trace_with_network(hamiltonian: anqs.Hamiltonian, threads: int) -> Trace:
+    began, trace = time.perf_counter(), []
+
+    def note(progress: anqs.Progress) -> None:
+        if progress.stage == "subspace":
+            trace.append(time.perf_counter() - began)
+        elif progress.stage == "refinement" and progress.energy is not None:
+            trace.append((progress.done, progress.energy, time.perf_counter() - began))
+
+    result = anqs.solve(hamiltonian, threads=threads, callback=note, **SETTINGS)
+    return [(anqs.Settings().samples, result.subspace_energy, trace[0]), *trace[1:]]
+
+
+def trace_without_network(hamiltonian: anqs.Hamiltonian, threads: int) -> Trace:
+    began, trace, settings = time.perf_counter(), [], anqs.Settings()
+    with open_coordinator(hamiltonian, settings, Cluster(None, "cpu", threads), StopRequest()) as coordinator:
+        verdict = screen_sectors(coordinator, hamiltonian, settings)
+        spaces = Subspaces(coordinator, verdict.sector, verdict.spin)
+        reference = pack_integers([verdict.sector.reference], hamiltonian.n_qubits)
+        start = spaces.diagonalise(reference, np.ones(1), tolerance=LOOSE).state
+        for refinement in iterate_rounds(spaces, Refinement(start, SETTINGS["determinants"], 0)):
+            state = refinement.state
+            trace.append((len(state.determinants), state.energy, time.perf_counter() - began))
+    return trace
+
+
+def race(threads: int) -> None:
+    molecule = MOLECULES["C2"]
+    anqs.solve(MOLECULES["LiH"].load(), iterations=1, determinants=10)  # Loads the compiled kernels.
+    began, hamiltonian = time.perf_counter(), molecule.load()
+    preparation = time.perf_counter() - began
+    traces = {
+        "network, then refinement": trace_with_network(hamiltonian, threads),
+        "refinement from the reference alone": trace_without_network(hamiltonian, threads),
+        "PyCI heat-bath CI": [],
+    }
+    for point in peers.run_heat_bath(hamiltonian.integrals, threads):
+        traces["PyCI heat-bath CI"].append(point)
+        if 1e3 * (point[1] - molecule.reference) < CHEMICAL_ACCURACY:
+            break
+
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    by_time, by_size = figure.subplots(1, 2, sharey=True)
+    print(f"The integrals took {preparation:.1f} s, which every time includes.")
+    for label, trace in traces.items():
+        sizes, energies, seconds = np.array([point for point in trace if point[0] >= 1000]).T
+        errors, seconds = 1e3 * (energies - molecule.reference), seconds + preparation
+        print(
+            label,
+            *(f"  {n:9,.0f} {e:7.3f} mHa {s:6.1f} s" for n, e, s in zip(sizes, errors, seconds, strict=True)),
+            sep="\n",
+        )
+        by_time.loglog(seconds, errors, "o-", label=label, markersize=4)
+        by_size.loglog(sizes, errors, "o-", markersize=4)
+    for axes, label in ((by_time, "seconds from the geometry"), (by_size, "determinants")):
+        axes.axhspan(0.5, CHEMICAL_ACCURACY, color="0.9", label="within 1.6 mHa")
+        axes.set(xlabel=label, ylim=(0.5, 200))
+    by_time.set(ylabel="variational energy above FCI / mHa")
+    figure.legend(*by_time.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.suptitle(f"C$_2$ in cc-pVDZ, all electrons, {threads} threads")
+    figure.savefig(PLOT, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", choices=["accuracy", "race"])
+    parser.add_argument("--threads", type=int, default=2)
+    arguments = parser.parse_args()
+    print(f"{describe_hardware()}; {arguments.threads} threads; {SETTINGS}; mHa above the reference")
+    (race if arguments.what == "race" else report_accuracy)(arguments.threads)
+
+
+if __name__ == "__main__":
+    main()
