@@ -71,7 +71,7 @@ def main() -> None:
         )
         print(
             f"{name}, {hamiltonian.n_qubits} qubits, {len(state.determinants):,} determinants: one-particle "
-            f"{seconds[0]:.1f} s, both {seconds[1]:.1f} s of CPU; energy off by {energy - state.energy:.0e} Ha",
+            f"{seconds[0]:.1f} s, both {seconds[1]:.1f} s; energy off by {energy - state.energy:.0e} Ha",
             flush=True,
         )
 

@@ -63,7 +63,7 @@ class CIMethods(lib.StreamObject):
             for phase in (1, 1j)
         )
         return tuple(
-            np.prod(scales) * (first - second.real + second.imag) / 2
+            scales[0] * scales[1] * (first - second.real + second.imag) / 2
             for first, second in zip(plain, turned, strict=True)
         )
 

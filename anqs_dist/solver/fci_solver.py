@@ -19,6 +19,7 @@ from anqs_dist.solver.api import Callback, Where
 from anqs_dist.solver.ci_methods import CIMethods
 from anqs_dist.solver.ci_vector import CISpace, CIVector, arrange_determinants, make_ci_vector
 from anqs_dist.solver.record import RunRecord
+from anqs_dist.solver.result import Result
 from anqs_dist.solver.run import Run
 from anqs_dist.solver.screening import screen_sectors
 from anqs_dist.solver.settings import Settings
@@ -75,7 +76,7 @@ class FCISolver(CIMethods):
             raise InputError("FCISolver gives variational energies only; use solve for pt2")
         self.mol, self.any_spin, self.callback = mol, any_spin, callback
         self.stdout, self.verbose = (mol.stdout, mol.verbose) if mol else (sys.stdout, lib.logger.NOTE)
-        self.result: Any = None
+        self.result: Result | None = None
         self.n_trainings = 0
         self._cluster = describe_cluster(client, device, threads)
 
@@ -96,8 +97,8 @@ class FCISolver(CIMethods):
         wfnsym = self.wfnsym if options.get("wfnsym") is None else options["wfnsym"]
         integrals = impose_symmetry(integrals, options.get("orbsym", self.orbsym), wfnsym, self.mol)
         hamiltonian = Hamiltonian.build(integrals)
-        request = (norb, integrals.nelec, integrals.multiplicity, integrals.orbital_irreps, integrals.irrep)
-        request += (self.settings,)
+        symmetry = (integrals.multiplicity, integrals.orbital_irreps, integrals.irrep)
+        request = (norb, integrals.nelec, symmetry, self.settings)
         earlier = getattr(ci0, "space", None)
         with self._open(hamiltonian) as coordinator:
             found = None
@@ -123,7 +124,7 @@ class FCISolver(CIMethods):
         """Diagonalise among the determinants of ``ci0`` alone, for CASSCF's micro-iterations."""
         integrals = self._build_integrals(h1e, eri, norb, nelec, ecore, options)
         space = getattr(ci0, "space", None)
-        if space is None or space.request[:3] != (norb, integrals.nelec, integrals.multiplicity):
+        if space is None or (space.norb, space.sector.counts) != (norb, integrals.nelec):
             return self.kernel(h1e, eri, norb, nelec, ecore=ecore, **options)
         with self._open(Hamiltonian(integrals, space.sector)) as coordinator:
             spaces = Subspaces(coordinator, space.sector, space.spin)
@@ -194,4 +195,4 @@ class FCISolver(CIMethods):
             return None
         spaces = Subspaces(coordinator, sector, spin)
         state = warm_start.follow_state(spaces, space.determinants[inside], start[inside])
-        return state and (state, spin, None if has_moved else space)
+        return None if state is None else (state, spin, None if has_moved else space)

@@ -3,6 +3,7 @@ import signal
 
 import numpy as np
 import pytest
+from distributed import Client
 from pyscf import fci, gto, mcscf, scf
 
 from anqs_dist import FCISolver, InputError
@@ -128,6 +129,13 @@ def test_a_solver_and_its_vector_can_be_reused_for_other_problems(water):
         ours = mcscf.CASCI(mean_field, norb, 6).set(fcisolver=solver)
         vector = ours.kernel(ci0=vector)[2]
         assert ours.e_tot == pytest.approx(mcscf.CASCI(mean_field, norb, 6).run().e_tot, abs=1e-8)
+
+
+def test_a_dask_client_does_the_work(water):
+    with Client(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
+        ours = plug(mcscf.CASCI(water, 4, 4), client=client).run()
+    assert ours.fcisolver.result.history["bytes_moved"].min() > 0
+    assert ours.e_tot == pytest.approx(mcscf.CASCI(water, 4, 4).run().e_tot, abs=1e-8)
 
 
 def test_ctrl_c_interrupts_pyscf(water):
