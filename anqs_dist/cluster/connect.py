@@ -90,7 +90,10 @@ def _wait(condition: Callable[[], bool], seconds: float, fault: str) -> None:
 
 def _silence_logs(stack: ExitStack) -> None:
     """Silence Dask, which meets every lost worker with pages of tracebacks. The pool says it in a line."""
-    for name in _NOISY_LOGGERS:
+    children = [
+        name for name in list(logging.root.manager.loggerDict) if name.split(".")[0] in _NOISY_LOGGERS
+    ]
+    for name in {*_NOISY_LOGGERS, *children}:  # Dask gives some of the children a level of their own.
         noisy = logging.getLogger(name)
         stack.callback(noisy.setLevel, noisy.level)
         noisy.setLevel(logging.CRITICAL + 1)

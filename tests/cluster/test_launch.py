@@ -13,7 +13,7 @@ from distributed import LocalCluster
 from anqs_dist.cluster import hardware
 from anqs_dist.cluster.dask_pool import DaskPool
 from anqs_dist.cluster.launch import choose_cluster, open_cluster
-from anqs_dist.errors import InputError
+from anqs_dist.errors import InputError, RunError
 from tests.cluster import standins
 from tests.cluster.workers import Probe
 
@@ -197,6 +197,18 @@ def test_a_separately_started_cluster_is_joined_and_left_running(tmp_path, monke
             file = write_file(tmp_path, kind="existing", scheduler_file=scheduler_file.name, tls=stranger)
             with pytest.raises(InputError, match="accepts these certificates"), open_cluster(cluster=file):
                 pass
+        else:
+            with open_cluster(**where) as cluster:
+                pool = DaskPool(cluster.client, Probe, (), worker_wait=0.2)
+                pool.refresh()
+                for process in processes:
+                    process.kill()
+                    process.wait()
+                with pytest.raises(RunError):
+                    pool.call("get_pid", [()])
+                with pytest.raises(RunError, match=r"lost its scheduler|no worker turned up"):
+                    pool.refresh()
+                pool.close()
     finally:
         for process in processes:
             process.kill()
