@@ -108,6 +108,13 @@ def make_command(store: Path, workers: int, *, iterations: int = SETTINGS["itera
     return command + [f"--workers={workers}"] * bool(workers)
 
 
+def run_command(command: list[str]) -> dict:
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(f"a run ended with status {done.returncode}:\n{done.stderr}")
+    return json.loads(done.stdout)
+
+
 def kill_coordinators(store: Path, kills: int) -> Iterator[Outcome]:
     rng, torn = random.Random(0), 0
     for kill in range(kills):
@@ -126,16 +133,14 @@ def kill_coordinators(store: Path, kills: int) -> Iterator[Outcome]:
             raise SystemExit(f"a run ended by itself, with status {process.returncode}:\n{messages}")
         torn += any(store.rglob(".anqs-*"))
     reached = find_checkpoint(store)
-    subprocess.run(make_command(store, workers=0), check=True, capture_output=True)
+    run_command(make_command(store, workers=0))
     yield f"{kills} coordinators killed by iteration {reached}, {torn} in a write", anqs.load_result(store)
 
 
 def change_workers(store: Path) -> Iterator[Outcome]:
     for workers, iterations in ((2, 25), (3, 50), (1, SETTINGS["iterations"])):
-        done = subprocess.run(
-            make_command(store, workers, iterations=iterations), check=True, capture_output=True
-        )
-        if json.loads(done.stdout)["iterations"] != iterations:
+        summary = run_command(make_command(store, workers, iterations=iterations))
+        if summary["iterations"] != iterations:
             raise SystemExit(f"the run on {workers} workers did not reach iteration {iterations}")
     yield "resumed on 2, 3 and 1 workers", anqs.load_result(store)
 
