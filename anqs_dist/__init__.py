@@ -23,6 +23,13 @@ if TYPE_CHECKING:
     from anqs_dist.solver.result import Result as Result
     from anqs_dist.solver.run import Progress as Progress
     from anqs_dist.solver.settings import Settings as Settings
+    from anqs_dist.studies.curve import run_curve as run_curve
+    from anqs_dist.studies.curve_result import CurveResult as CurveResult
+    from anqs_dist.studies.curve_result import load_curve as load_curve
+    from anqs_dist.studies.plot import plot_store as plot_store
+    from anqs_dist.studies.scaling import run_scaling as run_scaling
+    from anqs_dist.studies.scaling_result import ScalingResult as ScalingResult
+    from anqs_dist.studies.scaling_result import load_scaling as load_scaling
 
 _HOMES = {
     "FCISolver": "solver.fci_solver",
@@ -39,6 +46,13 @@ _HOMES = {
     "refine": "solver.api",
     "resume": "solver.api",
     "solve": "solver.api",
+    "CurveResult": "studies.curve_result",
+    "ScalingResult": "studies.scaling_result",
+    "load_curve": "studies.curve_result",
+    "load_scaling": "studies.scaling_result",
+    "plot_store": "studies.plot",
+    "run_curve": "studies.curve",
+    "run_scaling": "studies.scaling",
 }
 __all__ = list(_HOMES)
 

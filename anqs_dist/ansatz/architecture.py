@@ -25,11 +25,14 @@ class Architecture:
         qubit_order: The qubits in the order in which they are decided.
         qudit_size: Qubits in a qudit; the last may have fewer.
         width: Units in a hidden layer.
+        skip_forced: Where the masks leave a qudit one value, take its factor as 1 and evaluate nothing.
+            Only a phase is lost, which an earlier level can supply, and most deep prefixes are like that.
     """
 
     qubit_order: tuple[int, ...]
     qudit_size: int = 6
     width: int = 64
+    skip_forced: bool = False
 
     @cached_property
     def qudits(self) -> list[tuple[int, ...]]:

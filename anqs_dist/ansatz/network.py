@@ -18,12 +18,12 @@ LEAST_PROBABILITY = 1e-30
 
 
 class Activations(NamedTuple):
-    """What a level computed for n prefixes.
+    """What a level computed, in n rows. Row 0 stands for every prefix that is skipped.
 
     Attributes:
         inputs: Shape ``(n, qubits so far)``.
         first, second: The hidden layers of both perceptrons, shape ``(2, n, width)``.
-        probabilities: The conditional probability of each value, 0 where forbidden; shape ``(n, values)``.
+        probabilities: The conditional probability of each value, shape ``(n, values)``; all 1 in row 0.
     """
 
     inputs: torch.Tensor
@@ -37,7 +37,6 @@ class Network:
 
     Attributes:
         transitions: For each level, the mask table.
-        value_inputs: For each level, each value's qubits as +-1.
         value_words: For each level, each value as a packed determinant, in int64.
     """
 
@@ -45,8 +44,9 @@ class Network:
         self.architecture, self.dtype, self.device = architecture, getattr(torch, dtype), device
         levels = range(len(architecture.qudits))
         self.transitions = [self.upload(table) for table in masks.transitions]
-        self.value_inputs = [
-            self.upload(2.0 * architecture.list_value_bits(k) - 1, self.dtype) for k in levels
+        self._value_inputs = self.upload(2.0 * architecture.list_value_bits(0) - 1, self.dtype)
+        self._evaluated = [
+            self.upload((table >= 0).sum(axis=1) > architecture.skip_forced) for table in masks.transitions
         ]
         self.value_words = [self.upload(architecture.pack_values(k).view(np.int64)) for k in levels]
         self._barriers = [
@@ -68,18 +68,30 @@ class Network:
             weights.diagonal(dim1=1, dim2=2).add_(1)
 
     def forward(
-        self, level: int, inputs: torch.Tensor, states: torch.Tensor
-    ) -> tuple[Activations, torch.Tensor]:
-        """Return the activations and each value's phase in units of pi.
+        self, level: int, paths: torch.Tensor, states: torch.Tensor
+    ) -> tuple[Activations, torch.Tensor, torch.Tensor]:
+        """Take prefixes as their qudit values; return the activations, the phases in units of pi, and the
+        row of each prefix in both.
 
         The paper also subtracts the mean log-amplitude, which the normalisation here cancels exactly.
         """
+        evaluated = self._evaluated[level].index_select(0, states)
+        rows = evaluated.cumsum(dim=0).mul_(evaluated)
+        sources = torch.cat([rows.new_zeros(1), evaluated.nonzero().ravel()])
+        if level and len(paths):
+            inputs = self._value_inputs.index_select(0, paths.index_select(0, sources).ravel()).view(
+                len(sources), -1
+            )
+        else:
+            inputs = self._value_inputs.new_ones((len(sources), self._weights[3 * level].shape[1]))
         weights, biases = self._weights[3 * level : 3 * level + 3], self._biases[3 * level : 3 * level + 3]
         first = torch.baddbmm(biases[0], inputs.expand(2, -1, -1), weights[0]).tanh_()
         second = torch.baddbmm(biases[1], first, weights[1]).tanh_()
         outputs = torch.baddbmm(biases[2], second, weights[2])
-        logits = self._barriers[level].index_select(0, states).add_(outputs[AMPLITUDE], alpha=2)
-        return Activations(inputs, first, second, logits.softmax(dim=1)), outputs[PHASE]
+        barriers = self._barriers[level].index_select(0, states.take(sources) if len(states) else sources)
+        probabilities = barriers.add_(outputs[AMPLITUDE], alpha=2).softmax(dim=1)
+        probabilities[0], outputs[PHASE, 0] = 1, 0
+        return Activations(inputs, first, second, probabilities), outputs[PHASE], rows
 
     def backward(
         self, level: int, activations: Activations, deltas: torch.Tensor

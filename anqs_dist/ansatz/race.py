@@ -40,7 +40,9 @@ def run_race(prefixes: Prefixes, runners: Runners, transitions: torch.Tensor, de
     keys ^= _shift_right(keys, 31)
     uniform = (_shift_right(keys, 12).double() + 0.5) * 2.0**-52
     allowed = transitions.index_select(0, prefixes.states) >= 0
-    waits = -torch.log1p(-uniform) / prefixes.probabilities.double().clamp_min(LEAST_PROBABILITY)
+    waits = -torch.log1p(-uniform) / prefixes.probabilities.index_select(0, prefixes.rows).double().clamp_min(
+        LEAST_PROBABILITY
+    )
     waits.masked_fill_(~allowed, torch.inf)
     scales = torch.exp(-prefixes.log_probabilities.clamp_min(_LEAST_LOG_PROBABILITY))
     times = runners.times[:, None] + (waits - waits.amin(dim=1, keepdim=True)) * scales[:, None]
@@ -54,6 +56,7 @@ def run_fused_race(
     """Do as ``run_race`` on the CPU, without the logarithm of any child that is clearly late."""
     tensors = (
         prefixes.probabilities,
+        prefixes.rows,
         prefixes.log_probabilities,
         prefixes.states,
         transitions,
@@ -85,6 +88,7 @@ def _make_uniform(key: np.uint64) -> float:
 @compile_kernel
 def _race(
     probabilities: np.ndarray,
+    rows: np.ndarray,
     log_probabilities: np.ndarray,
     states: np.ndarray,
     transitions: np.ndarray,
@@ -99,8 +103,8 @@ def _race(
             options[row, n_options[row]] = column
             n_options[row] += transitions[row, column] >= 0
     capacity = 1
-    for state in states:
-        capacity += n_options[state]
+    for parent in range(len(states)):
+        capacity += n_options[states[parent]]
     # Pages beyond those that the few survivors fill are never touched.
     parents, values = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
     child_times, child_keys = np.empty(capacity), np.empty(capacity, np.int64)
@@ -108,13 +112,18 @@ def _race(
     count = 0
     for parent in range(len(states)):
         state, key = states[parent], keys[parent]
+        if n_options[state] == 1:
+            parents[count], values[count] = parent, options[state, 0]
+            child_times[count], child_keys[count] = times[parent], _hash_child(key, options[state, 0])
+            count += times[parent] <= deadline
+            continue
         scale = np.exp(-max(log_probabilities[parent], _LEAST_LOG_PROBABILITY))
         # u <= -log(1 - u) <= u / (1 - u) brackets each wait.
         least, leader = np.inf, 0.0
         for option in range(n_options[state]):
             value = options[state, option]
             uniform = _make_uniform(_hash_child(key, value))
-            wait = uniform / max(np.float64(probabilities[parent, value]), LEAST_PROBABILITY)
+            wait = uniform / max(np.float64(probabilities[rows[parent], value]), LEAST_PROBABILITY)
             waits[option] = wait
             leader = uniform if wait < least else leader
             least = min(least, wait)
@@ -128,7 +137,7 @@ def _race(
             least = np.inf
             for contender in range(n_contenders):
                 value = contenders[contender]
-                rate = max(np.float64(probabilities[parent, value]), LEAST_PROBABILITY)
+                rate = max(np.float64(probabilities[rows[parent], value]), LEAST_PROBABILITY)
                 waits[contender] = -np.log1p(-_make_uniform(_hash_child(key, value))) / rate
                 least = min(least, waits[contender])
         for contender in range(n_contenders):

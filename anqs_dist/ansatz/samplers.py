@@ -31,7 +31,7 @@ class SpanCutter:
 
     def cut(self, prefixes: Prefixes, parents: torch.Tensor, values: torch.Tensor) -> slice:
         """Return which of the ordered children may lead into the span."""
-        n_parents, n_values = prefixes.probabilities.shape
+        n_parents, n_values = len(prefixes.states), prefixes.probabilities.shape[1]
         level, start, stop = prefixes.level, 0, len(parents)
 
         def list_children(parent: int, near: slice) -> list[int]:
@@ -94,10 +94,15 @@ class CountingSampler:
 
     def __init__(self, network: Network, *, key: int, draws: float) -> None:
         self._counts = network.upload(np.array([draws], dtype=np.float64))
+        self._transitions = network.transitions
         self._generator = torch.Generator(network.device).manual_seed(key)
 
     def __call__(self, prefixes: Prefixes) -> tuple[torch.Tensor, torch.Tensor]:
-        counts, probabilities = self._counts[:, None], prefixes.probabilities.double()
+        allowed = self._transitions[prefixes.level].index_select(0, prefixes.states) >= 0
+        counts, probabilities = (
+            self._counts[:, None],
+            prefixes.probabilities[prefixes.rows].double() * allowed,
+        )
         while counts.shape[1] < probabilities.shape[1]:
             halves = probabilities.reshape(*counts.shape, 2, -1).sum(dim=3)
             chance = (halves[..., 0] / halves.sum(dim=2)).nan_to_num_(0.0)

@@ -18,12 +18,14 @@ class Prefixes(NamedTuple):
         level: The level that decides their next qudit.
         states: Their rows in that level's mask table.
         log_probabilities: Their own, in float64.
-        probabilities: The conditional ones of their children, shape ``(n, values)``.
+        rows: Their rows in ``probabilities``.
+        probabilities: The conditional ones of the children that the mask table allows.
     """
 
     level: int
     states: torch.Tensor
     log_probabilities: torch.Tensor
+    rows: torch.Tensor
     probabilities: torch.Tensor
 
 
@@ -32,9 +34,10 @@ Chooser: TypeAlias = Callable[[Prefixes], tuple[torch.Tensor, torch.Tensor]]
 
 
 class Level(NamedTuple):
-    """A level's activations, and each child's parent and place in the flattened ``(n, values)`` table."""
+    """A level's activations, each prefix's row there, and each child's parent and place in the flat outputs."""
 
     activations: Activations
+    rows: torch.Tensor
     parents: torch.Tensor
     places: torch.Tensor
 
@@ -46,12 +49,14 @@ class Tree:
     Attributes:
         determinants: Packed, in int64, in the order of their qudit values.
         log_amplitudes: log|psi| + i phase, in complex128.
-        n_prefixes: The number of rows that went through the network.
+        n_rows: The number of rows that went through the network.
+        n_prefixes: The number of prefixes, skipped ones included.
     """
 
     levels: list[Level]
     determinants: torch.Tensor
     log_amplitudes: torch.Tensor
+    n_rows: int
     n_prefixes: int
 
 
@@ -61,18 +66,18 @@ def grow_tree(network: Network, choose: Chooser, *, n_roots: int = 1, keep: bool
     Without ``keep`` the activations are dropped level by level, and the tree has no gradient.
     """
     device = network.device
-    inputs = torch.ones((n_roots, 1), dtype=network.dtype, device=device)
+    paths = torch.zeros((n_roots, 0), dtype=torch.int32, device=device)
     states = torch.zeros(n_roots, dtype=torch.int32, device=device)
     words = network.value_words[0][:1].expand(n_roots, -1)
     log_probabilities = phases = torch.zeros(n_roots, dtype=torch.float64, device=device)
-    levels, n_prefixes = [], 0
+    levels, n_rows, n_prefixes = [], 0, 0
     for level, transitions in enumerate(network.transitions):
-        activations, value_phases = network.forward(level, inputs, states)
-        parents, values = choose(Prefixes(level, states, log_probabilities, activations.probabilities))
-        places = torch.add(values, parents, alpha=transitions.shape[1])
-        n_prefixes += len(inputs)
+        activations, value_phases, rows = network.forward(level, paths, states)
+        parents, values = choose(Prefixes(level, states, log_probabilities, rows, activations.probabilities))
+        places = torch.add(values, rows.take(parents), alpha=transitions.shape[1])
+        n_rows, n_prefixes = n_rows + len(activations.inputs) - 1, n_prefixes + len(paths)
         if keep:
-            levels.append(Level(activations, parents, places))
+            levels.append(Level(activations, rows, parents, places))
 
         chosen = activations.probabilities.take(places).double().clamp_min_(LEAST_PROBABILITY)
         log_probabilities = log_probabilities.take(parents).add_(chosen.log_())
@@ -80,9 +85,8 @@ def grow_tree(network: Network, choose: Chooser, *, n_roots: int = 1, keep: bool
         words = words.index_select(0, parents).bitwise_or_(network.value_words[level].index_select(0, values))
         if level + 1 < len(network.transitions):
             states = transitions.take(torch.add(values, states.take(parents), alpha=transitions.shape[1]))
-            latest = network.value_inputs[level].index_select(0, values)
-            inputs = torch.cat([inputs.index_select(0, parents), latest], dim=1) if level else latest
-    return Tree(levels, words, torch.complex(log_probabilities / 2, phases), n_prefixes)
+            paths = torch.cat([paths.index_select(0, parents), values.int()[:, None]], dim=1)
+    return Tree(levels, words, torch.complex(log_probabilities / 2, phases), n_rows, n_prefixes)
 
 
 def propagate_back(
@@ -90,16 +94,18 @@ def propagate_back(
 ) -> Iterator[tuple[int, torch.Tensor, torch.Tensor]]:
     """Yield each layer's (number, inputs, deltas) for the sum of Re(c) log|psi| + Im(c) phase over the leaves."""
     weights = torch.stack([coefficients.real, math.pi * coefficients.imag]).to(network.dtype)
-    for level, (activations, parents, places) in reversed(list(enumerate(tree.levels))):
+    for level, (activations, rows, parents, places) in reversed(list(enumerate(tree.levels))):
         probabilities = activations.probabilities
-        totals = weights.new_zeros((2, len(probabilities)))
+        totals = weights.new_zeros((2, len(rows)))
         deltas = weights.new_empty((2, *probabilities.shape))
         for net in (AMPLITUDE, PHASE):
             totals[net].index_add_(0, parents, weights[net])
-        torch.mul(probabilities, -totals[AMPLITUDE, :, None], out=deltas[AMPLITUDE])
+        of_rows = weights.new_zeros(len(probabilities)).index_add_(0, rows, totals[AMPLITUDE], alpha=-1)
+        torch.mul(probabilities, of_rows[:, None], out=deltas[AMPLITUDE])
         deltas[PHASE].zero_()
         for net in (AMPLITUDE, PHASE):
             deltas[net].view(-1).index_add_(0, places, weights[net])
+        deltas[:, 0] = 0
         yield from network.backward(level, activations, deltas)
         weights = totals
 

@@ -22,6 +22,7 @@ class Leaves(NamedTuple):
     determinants: np.ndarray
     log_amplitudes: np.ndarray
     scores: np.ndarray
+    n_rows: int
     n_prefixes: int
 
 
@@ -83,4 +84,4 @@ def _collect(tree: Tree, scores: torch.Tensor) -> Leaves:
     words, log_amplitudes, host_scores = (
         t.cpu().numpy() for t in (tree.determinants, tree.log_amplitudes, scores)
     )
-    return Leaves(words.view(np.uint64), log_amplitudes, host_scores, tree.n_prefixes)
+    return Leaves(words.view(np.uint64), log_amplitudes, host_scores, tree.n_rows, tree.n_prefixes)

@@ -16,6 +16,8 @@ from anqs_dist.errors import RunError
 _MARGIN = 0.1
 _MAX_LOG_DEADLINE = 700.0
 _MAX_DRAWS = 1e15
+# The bookkeeping of a prefix, in units of one row's way through the network and back.
+_PREFIX_COST = 0.05
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Batch:
         log_norm: The logarithm of what they were divided by.
         chosen: Which of all the leaves that the workers found make the batch.
         leaf_counts: For each worker, how many leaves each of its trees has.
-        prefix_counts: For each worker, how many rows went through its network.
+        row_counts: For each worker, how many rows went through its network.
     """
 
     determinants: np.ndarray
@@ -51,7 +53,7 @@ class Batch:
     log_norm: float
     chosen: np.ndarray
     leaf_counts: list[list[int]]
-    prefix_counts: list[int]
+    row_counts: list[int]
 
 
 def draw_batch(
@@ -156,17 +158,17 @@ def _keep_best(replies: list[list[Leaves]], samples: int) -> tuple[Batch, float]
         log_norm=float(peak + np.log(norm)),
         chosen=chosen,
         leaf_counts=[[len(each.scores) for each in reply] for reply in replies],
-        prefix_counts=[sum(each.n_prefixes for each in reply) for reply in replies],
+        row_counts=[sum(each.n_rows for each in reply) for reply in replies],
     )
     return batch, float(last)
 
 
 def _cut_evenly(ansatz: Ansatz, leaves: list[Leaves], parts: int) -> list[list[int]]:
-    """Cut where the network rows that each span was measured to need add up to equal parts."""
+    """Cut where the costs that were measured for each span add up to equal parts."""
     if parts == 1:
         return []
     leaves = [each for each in leaves if len(each.scores)]
-    costs = np.cumsum([0, *(each.n_prefixes for each in leaves)])
+    costs = np.cumsum([0, *(each.n_rows + _PREFIX_COST * each.n_prefixes for each in leaves)])
     cuts = []
     for place in np.interp(costs[-1] * np.arange(1, parts) / parts, costs, np.arange(len(costs))):
         determinants = leaves[int(place)].determinants

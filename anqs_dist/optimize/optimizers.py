@@ -11,7 +11,7 @@ _EPSILON = 1e-8
 # SOAP forgets quickly, since the teacher's errors shrink and move from one iteration to the next.
 _SOAP_BETAS = (0.8, 0.95)
 _BASIS_PERIOD = 10
-_RIDGE = 1e-5
+_RIDGE = 1e-3
 _MAX_STEP = 2.0
 
 

@@ -24,12 +24,11 @@ def reconfigure_gradient(network: Network, determinants: np.ndarray, gradient: n
         return own_row, paths[:, prefixes.level]
 
     tree = grow_tree(network, keep_apart, n_roots=count)
-    factors = [
-        (layer, torch.cat([inputs, torch.ones_like(inputs[..., :1])], dim=2).double(), deltas.double())
-        for layer, inputs, deltas in propagate_back(
-            network, tree, torch.full_like(tree.log_amplitudes, 1 + 1j)
-        )
-    ]
+    factors = []
+    for layer, inputs, deltas in propagate_back(network, tree, torch.full_like(tree.log_amplitudes, 1 + 1j)):
+        rows = tree.levels[layer // 3].rows
+        inputs = torch.cat([inputs, torch.ones_like(inputs[..., :1])], dim=2)
+        factors.append((layer, inputs[:, rows].double(), deltas[:, rows].double()))
     weights = (2 * tree.log_amplitudes.real).softmax(dim=0)
     identity = torch.eye(count, dtype=torch.float64, device=network.device)
     centring = weights.sqrt()[:, None] * (identity - weights)

@@ -15,7 +15,7 @@ COLUMNS = (
         "s_squared",
         "n_determinants",
         "n_pairs",
-        "n_prefixes",
+        "n_network_rows",
         "workers",
         "bytes_moved",
     ),

@@ -60,17 +60,16 @@ def measure_network(
 ) -> Measurement:
     """Run the sharded stages of an iteration."""
     stopwatch, key = Stopwatch(), make_key(settings.seed, iteration)
+    samples = settings.count_samples(iteration)
     if settings.sampler == "gumbel":
-        batch, sampler = draw_batch(
-            coordinator, ansatz, parameters, sampler, samples=settings.samples, key=key
-        )
+        batch, sampler = draw_batch(coordinator, ansatz, parameters, sampler, samples=samples, key=key)
     else:
         batch, sampler = draw_adaptive_batch(
             coordinator,
             ansatz,
             parameters,
             sampler,
-            samples=settings.samples,
+            samples=samples,
             key=key,
             growth=settings.adaptive_growth,
         )

@@ -99,7 +99,7 @@ def screen_sectors(coordinator: Coordinator, hamiltonian: Hamiltonian, settings:
     if any(abs(rival.estimate - winner.estimate) > _TIE for rival in rivals):
         notes.append(
             f"Another symmetry sector lies within {1e3 * (rivals[-1].estimate - winner.estimate):.2g} mHa of the "
-            "chosen one, too close for the screening to be sure; run each with --irrep to compare them."
+            "chosen one, too close for the screening to be sure; give each irrep in turn to compare them."
         )
 
     if multiplicity is not None:
@@ -114,7 +114,7 @@ def screen_sectors(coordinator: Coordinator, hamiltonian: Hamiltonian, settings:
             other = round(math.sqrt(1 + 4 * (lowest.state.s_squared or 0.0)))
             notes.append(
                 f"A {_name(other)} lies lower than this {_name(multiplicity)}, by about {1e3 * gap:.3g} mHa; "
-                f"--multiplicity {other} selects it."
+                f"multiplicity {other} selects it."
             )
     weights = np.abs(winner.state.coefficients)
     lead = np.argmax(weights > 0.999 * weights.max())

@@ -9,9 +9,12 @@ from anqs_dist.limits import MAX_SAMPLES
 _Count = Annotated[int, Field(ge=1)]
 _Size = Annotated[int, Field(ge=1, le=MAX_SAMPLES)]
 
+_DOUBLING_ITERATIONS = 50
+
 _PRESETS: dict[str, dict[str, Any]] = {
     "paper": {
         "initialisation": "random",
+        "skip_forced": False,
         "update": "energy",
         "optimizer": "adam",
         "learning_rate": 1e-3,
@@ -30,6 +33,7 @@ class Settings(BaseModel):
 
     preset: Literal["default", "paper"] = "default"
     samples: _Size = 10_000
+    first_samples: _Size | None = None
     iterations: _Count | None = None
     max_iterations: _Count = 5000
     tolerance: Annotated[float, Field(gt=0)] = 2e-5
@@ -39,6 +43,7 @@ class Settings(BaseModel):
 
     qudit_size: Annotated[int, Field(ge=1, le=10)] = 6
     width: Annotated[int, Field(ge=1, le=4096)] = 64
+    skip_forced: bool = True
     dtype: Literal["float32", "float64"] = "float32"
     initialisation: Literal["reference", "random"] = "reference"
 
@@ -56,6 +61,11 @@ class Settings(BaseModel):
 
     determinants: _Size | None = None
     pt2: bool = False
+
+    def count_samples(self, iteration: int) -> int:
+        """Return an iteration's batch size, which doubles from ``first_samples`` until it is ``samples``."""
+        doublings = min((iteration - 1) // _DOUBLING_ITERATIONS, 64)
+        return min(self.samples, (self.first_samples or self.samples) << doublings)
 
     @model_validator(mode="before")
     @classmethod

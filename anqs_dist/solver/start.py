@@ -25,9 +25,8 @@ def start_network(
     ansatz = _design_ansatz(hamiltonian, settings)
     if initial is not None:
         earlier = initial.ansatz
-        if earlier.architecture.shapes == ansatz.architecture.shapes and _is_alike(
-            earlier.sector, ansatz.sector
-        ):
+        reordered = replace(ansatz.architecture, qubit_order=earlier.architecture.qubit_order)
+        if earlier.architecture == reordered and _is_alike(earlier.sector, ansatz.sector):
             ansatz = replace(ansatz, architecture=earlier.architecture)
             return TrainedNetwork(ansatz, initial.parameters.astype(settings.dtype))
         logger.info("The initial network is for another sector or shape, so training starts afresh.")
@@ -48,7 +47,9 @@ def _design_ansatz(hamiltonian: Hamiltonian, settings: Settings) -> Ansatz:
         electrons = occupations.reshape(-1, 2).sum(axis=1)
         if (np.diff(electrons) > 0).any():
             order = order.reshape(-1, 2)[np.lexsort((levels.reshape(-1, 2).sum(axis=1), -electrons))].ravel()
-    architecture = Architecture(tuple(order.tolist()), settings.qudit_size, settings.width)
+    architecture = Architecture(
+        tuple(order.tolist()), settings.qudit_size, settings.width, settings.skip_forced
+    )
     return Ansatz(architecture, hamiltonian.sector, settings.dtype)
 
 

@@ -1,5 +1,6 @@
 """Diagonalising the Hamiltonian among chosen determinants, and choosing better ones."""
 
+import logging
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,11 +14,14 @@ from anqs_dist.kernels.rows import sort_rows
 from anqs_dist.optimize.davidson import find_realising_phase
 from anqs_dist.solver.state import SPIN_TOLERANCE, SpinControl, State
 
+logger = logging.getLogger(__name__)
+
 # Residual norms. The error of an energy is about their square over the gap to the next state.
 LOOSE, TIGHT = 1e-3, 2e-6
 # Selection lowers its threshold until it has this many candidates for each determinant that it wants.
 _CANDIDATES = 8
 _LEAST_THRESHOLD = 1e-11
+_MAX_PRODUCTS = 2000
 
 
 class Solution(NamedTuple):
@@ -36,7 +40,12 @@ class Subspaces:
     spin: SpinControl
 
     def diagonalise(
-        self, determinants: np.ndarray, start: np.ndarray, *, tolerance: float, max_products: int = 600
+        self,
+        determinants: np.ndarray,
+        start: np.ndarray,
+        *,
+        tolerance: float,
+        max_products: int = _MAX_PRODUCTS,
     ) -> Solution:
         """Return the lowest state of H + penalty S^2 among the determinants, with its energy under H alone."""
         if self.coordinator.is_real:
@@ -51,7 +60,12 @@ class Subspaces:
             matrix = ShardedMatrix(
                 self.coordinator, determinants, start / np.linalg.norm(start), penalty=penalty
             )
-            vector = matrix.diagonalise(tolerance=tolerance, max_products=max_products).vector
+            _, vector, converged = matrix.diagonalise(tolerance=tolerance, max_products=max_products)
+            if not converged and max_products == _MAX_PRODUCTS:
+                logger.warning(
+                    "Davidson's method has not converged in %d steps; its energy is still an upper bound.",
+                    max_products,
+                )
             vector /= np.linalg.norm(vector)
             lead = vector[np.argmax(np.abs(vector))]
             vector *= abs(lead) / lead
@@ -62,7 +76,9 @@ class Subspaces:
 
         return self.coordinator.attempt(solve)
 
-    def finish(self, determinants: np.ndarray, start: np.ndarray, *, max_products: int = 600) -> Solution:
+    def finish(
+        self, determinants: np.ndarray, start: np.ndarray, *, max_products: int = _MAX_PRODUCTS
+    ) -> Solution:
         """Diagonalise tightly, and without the penalty wherever the spin stays right without it."""
         if self.spin.penalty and not self.spin.gap:
             free = replace(self, spin=replace(self.spin, penalty=0.0))

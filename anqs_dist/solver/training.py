@@ -75,9 +75,9 @@ class Training:
             self.best = Best(state, self.parameters)
         self._update(measured, iteration)
         self.sampler = measured.sampler
-        self.schedule.record(
-            self.spin.penalise(state), tolerance=settings.tolerance, length=_WINDOWS[settings.update]
-        )
+        if settings.count_samples(iteration) == settings.samples:
+            length = _WINDOWS[settings.update]
+            self.schedule.record(self.spin.penalise(state), tolerance=settings.tolerance, length=length)
         measured.stopwatch.finish("update")
         duration = time.perf_counter() - began
         return self.history.append(
@@ -89,7 +89,7 @@ class Training:
             s_squared=state.s_squared,
             n_determinants=len(batch.determinants),
             n_pairs=measured.n_pairs,
-            n_prefixes=sum(batch.prefix_counts),
+            n_network_rows=sum(batch.row_counts),
             workers=coordinator.n_workers,
             bytes_moved=coordinator.pool.bytes_moved - traffic,
         )
@@ -139,7 +139,7 @@ class Training:
         """Go on from a checkpoint."""
         arrays, values = checkpoint.arrays, checkpoint.values
         shape = values["architecture"]
-        architecture = Architecture(tuple(shape["qubit_order"]), shape["qudit_size"], shape["width"])
+        architecture = Architecture(**shape | {"qubit_order": tuple(shape["qubit_order"])})
         sector = replace(sector, reference=int(values["reference"], 16), settled=True)
         ansatz = Ansatz(architecture, sector, settings.dtype)
         training = cls(ansatz, arrays["parameters"], SpinControl(**values["spin"]), settings)

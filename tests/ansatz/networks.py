@@ -10,10 +10,10 @@ from anqs_dist.bits import pack_integers
 from anqs_dist.hamiltonian.sector import Sector, make_spin_masks
 
 
-def make_network(n_qubits=10, qudit_size=4, *, reference=0b11111, seed=0, scale=1.0):
+def make_network(n_qubits=10, qudit_size=4, *, reference=0b11111, seed=0, scale=1.0, skip_forced=False):
     sector = Sector(n_qubits, reference, make_spin_masks(n_qubits), (0b11001100 % 2**n_qubits,))
     order = tuple(np.random.default_rng(seed).permutation(n_qubits).tolist())
-    ansatz = Ansatz(Architecture(order, qudit_size, width=5), sector, "float64")
+    ansatz = Ansatz(Architecture(order, qudit_size, 5, skip_forced), sector, "float64")
     parameters = scale * draw_parameters(ansatz.architecture, seed)
     network = ansatz.build_network("cpu")
     network.load(parameters)
@@ -44,7 +44,7 @@ def compute_log_amplitudes(ansatz, parameters, determinants):
             allowed = np.unique(possible[(possible[:, :level] == path[:level]).all(axis=1), level])
             centred = outputs[0] - outputs[0].mean()
             modulus = modulus + centred[value] - 0.5 * torch.logsumexp(2 * centred[allowed], 0)
-            phase = phase + torch.pi * outputs[1][value]
+            phase = phase + torch.pi * outputs[1][value] * (len(allowed) > 1 or not architecture.skip_forced)
             seen += [2.0 * (value >> k & 1) - 1 for k in range(len(architecture.qudits[level]))]
         moduli.append(modulus)
         phases.append(phase)

@@ -60,7 +60,7 @@ def search_beam(ansatz, parameters, key, width):
 
 @pytest.mark.parametrize("fused", [True, False])
 def test_a_deadline_gives_the_plain_beam_searchs_sample(fused):
-    ansatz, network, parameters = make_network(scale=2.0)
+    ansatz, network, parameters = make_network(scale=2.0, skip_forced=True)
     for seed, width in enumerate([1, 5, 12, 30]):
         key = make_key(seed)
         expected = search_beam(ansatz, parameters, key, width)
@@ -85,7 +85,7 @@ def test_the_sample_is_distributed_as_drawing_without_replacement():
 
 @pytest.mark.parametrize("seed", range(6))
 def test_spans_split_the_sample_without_changing_it(seed):
-    ansatz, network, _ = make_network(12, 3, seed=seed)
+    ansatz, network, _ = make_network(12, 3, seed=seed, skip_forced=bool(seed % 2))
     rng = np.random.default_rng(seed)
     inside = ansatz.architecture.split_qudits(rng.choice(list_sector(ansatz.sector), 3)).tolist()
     edges = [None, *sorted(inside + inside[:1] + rng.integers(8, size=(2, 4)).tolist()), None]
@@ -99,7 +99,7 @@ def test_spans_split_the_sample_without_changing_it(seed):
 
 
 def test_sampling_with_replacement_finds_each_determinant_as_often_as_it_should():
-    ansatz, network, parameters = make_network(6, 4, reference=0b111)
+    ansatz, network, parameters = make_network(6, 4, reference=0b111, skip_forced=True)
     determinants, probabilities = list_probabilities(ansatz, parameters)
     trials, seen = 600, Counter()
     for trial in range(trials):

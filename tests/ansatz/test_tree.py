@@ -28,7 +28,9 @@ def test_the_masks_give_exactly_the_sector_and_a_normalised_state(data, n_qubits
     counts = make_spin_masks(n_qubits) if counted else ()
     sector = Sector(n_qubits, data.draw(words), counts, tuple(data.draw(st.lists(words, max_size=3))))
     ansatz = Ansatz(
-        Architecture(tuple(data.draw(st.permutations(range(n_qubits)))), qudit_size, 3), sector, "float64"
+        Architecture(tuple(data.draw(st.permutations(range(n_qubits)))), qudit_size, 3, counted),
+        sector,
+        "float64",
     )
     tree = grow(ansatz.build_network("cpu"))
     assert sorted(tree.determinants[:, 0].tolist()) == list_sector(sector)[:, 0].tolist()
@@ -37,8 +39,9 @@ def test_the_masks_give_exactly_the_sector_and_a_normalised_state(data, n_qubits
 
 
 @pytest.mark.parametrize("qudit_size", [1, 4, 6])
-def test_amplitudes_and_gradients_equal_autograds(qudit_size):
-    ansatz, network, parameters = make_network(qudit_size=qudit_size)
+@pytest.mark.parametrize("skip_forced", [False, True])
+def test_amplitudes_and_gradients_equal_autograds(qudit_size, skip_forced):
+    ansatz, network, parameters = make_network(qudit_size=qudit_size, skip_forced=skip_forced)
     tree = grow(network, cap=15)
     leaf = torch.tensor(parameters, requires_grad=True)
     moduli, phases = compute_log_amplitudes(ansatz, leaf, tree.determinants.numpy().view(np.uint64))

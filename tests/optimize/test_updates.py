@@ -10,8 +10,9 @@ from anqs_dist.optimize.targets import weigh_local_energies, weigh_teacher
 from tests.ansatz.networks import compute_log_amplitudes, list_sector, make_network
 
 
-def test_stochastic_reconfiguration_equals_the_dense_formula():
-    ansatz, network, parameters = make_network(8, 3)
+@pytest.mark.parametrize("skip_forced", [False, True])
+def test_stochastic_reconfiguration_equals_the_dense_formula(skip_forced):
+    ansatz, network, parameters = make_network(8, 3, skip_forced=skip_forced)
     determinants = list_sector(ansatz.sector)[::2]
     moduli, _ = compute_log_amplitudes(ansatz, parameters, determinants)
     by_modulus, by_phase = torch.autograd.functional.jacobian(

@@ -104,6 +104,11 @@ def test_the_full_local_energy_is_the_subspaces_when_nothing_lies_outside():
     np.testing.assert_allclose(runs[0].history["energy"], runs[1].history["energy"], atol=1e-7, rtol=0)
 
 
+def test_a_growing_batch():
+    result = solve(load(WATER), samples=50, first_samples=20, iterations=101)
+    assert result.history["n_determinants"].tolist() == [20] * 50 + [40] * 50 + [50]
+
+
 def test_a_seed_fixes_the_run():
     first, again, other = (
         solve(load(WATER), samples=50, iterations=5, seed=seed).history["energy"] for seed in (1, 1, 2)
