@@ -65,7 +65,10 @@ class Coordinator:
     def expand(self, request: Expansion) -> Gains:
         """Weigh the determinants outside a state."""
         # Each determinant leads to hundreds of others, so even a small state keeps every thread busy.
-        arguments = [(request, own, self.pairs) for own in self.deal_shares(10 * len(request.determinants))]
+        arguments = [
+            (request, own, self.pairs, self.pool.crowding)
+            for own in self.deal_shares(10 * len(request.determinants))
+        ]
         return merge_gains(self.call("expand", arguments), request.n_best)
 
     def call(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
@@ -100,7 +103,11 @@ class ShardedMatrix:
         self._coordinator, self._start = coordinator, vector
         shares = coordinator.deal_shares(len(determinants))
         couplings = coordinator.call(
-            "couple", [(determinants, vector, own, coordinator.pairs, penalty) for own in shares]
+            "couple",
+            [
+                (determinants, vector, own, coordinator.pairs, penalty, coordinator.pool.crowding)
+                for own in shares
+            ],
         )
         self.product = self._reduce([coupling.product for coupling in couplings])
         self.diagonal = np.concatenate([coupling.diagonal for coupling in couplings])

@@ -3,6 +3,7 @@
 import asyncio
 import concurrent.futures
 import logging
+from collections import Counter
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -57,6 +58,7 @@ class DaskPool:
         recipe = Parcel.pack((factory, factory_args))
         self._roster = Roster(client, recipe, self._patience, should_stop, addresses)
         self._members: list[Member] = []
+        self.crowding = 1
         self._longest: dict[str, float] = {}
         self._loss_was_raised = False
 
@@ -79,6 +81,7 @@ class DaskPool:
         if self._members and members != self._members:
             logger.info("Going on with %d worker%s.", len(members), "s" * (len(members) != 1))
         self._members = members
+        self.crowding = max(Counter(member.address.rpartition(":")[0] for member in members).values())
         return len(members)
 
     def call(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:

@@ -17,9 +17,11 @@ class Pool(Protocol):
 
     Attributes:
         bytes_moved: The size of all arrays sent to and received from workers so far.
+        crowding: The most workers that share one host.
     """
 
     bytes_moved: int
+    crowding: int
 
     def refresh(self) -> int:
         """Drop lost workers, adopt new ones and return their number; raise RunError if none turns up."""
@@ -39,7 +41,7 @@ class LocalPool:
 
     def __init__(self, worker: object) -> None:
         self._worker = worker
-        self.bytes_moved = 0
+        self.bytes_moved, self.crowding = 0, 1
 
     def refresh(self) -> int:
         return 1

@@ -30,16 +30,15 @@ class Coupling(NamedTuple):
 class Worker:
     """Each public method is one stage of the work, and takes and returns host arrays.
 
-    ``neighbours`` is the number of workers that draw on the same memory.
+    Where a stage takes ``crowding``, that is the number of workers on this host.
     """
 
     _network: NetworkShard
     _operator: OperatorShare
 
-    def __init__(self, hamiltonian: Hamiltonian, device: str, threads: int, neighbours: int = 1) -> None:
+    def __init__(self, hamiltonian: Hamiltonian, device: str, threads: int) -> None:
         keep_freed_memory()
         self._device, self._team = open_device(device), Team(threads)
-        self._neighbours = neighbours
         self._searches = Searches(hamiltonian, self._device)
         self._budget, self._budget_expiry = 0, 0.0
 
@@ -71,10 +70,11 @@ class Worker:
         shares: list[Share],
         pairs: str,
         penalty: float | None,
+        crowding: int,
     ) -> Coupling:
         """Find some shares of the matrix among a batch, and apply them to a first vector."""
         self.release()
-        max_bytes = self._measure_budget()
+        max_bytes = self._measure_budget(crowding)
         search = self._searches.get(pairs)
         self._operator = OperatorShare(
             self._device, search, determinants, shares, self._team, penalty=penalty, max_bytes=max_bytes
@@ -97,11 +97,11 @@ class Worker:
             total += sum_by_position(elements * self._network.evaluate(coupled), rows, len(total), xp)
         return self._device.to_host(total)
 
-    def expand(self, request: Expansion, shares: list[Share], pairs: str) -> Gains:
+    def expand(self, request: Expansion, shares: list[Share], pairs: str, crowding: int) -> Gains:
         """Weigh some shares of the determinants outside a state."""
         self.release()
         searches = self._searches.outside, self._searches.get(pairs)
-        max_bytes = self._measure_budget() // (4 * len(shares))
+        max_bytes = self._measure_budget(crowding) // (4 * len(shares))
 
         def weigh(share: Share) -> Gains:
             lots = request.lots[share.slice_of(len(request.lots))]
@@ -109,12 +109,12 @@ class Worker:
 
         return merge_gains(self._team.map(weigh, shares), request.n_best)
 
-    def _measure_budget(self) -> int:
+    def _measure_budget(self, crowding: int) -> int:
         """Return how much memory one stage may take: half of this worker's part of what is free."""
         now = time.monotonic()
         if now > self._budget_expiry:
-            self._budget, self._budget_expiry = self._device.free_bytes() // (2 * self._neighbours), now + 1
-        return self._budget
+            self._budget, self._budget_expiry = self._device.free_bytes() // 2, now + 1
+        return self._budget // crowding if self._device.xp is np else self._budget
 
     def _load(self, ansatz: Ansatz, parameters: np.ndarray) -> NetworkShard:
         self.release()

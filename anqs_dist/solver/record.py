@@ -1,5 +1,6 @@
 """All that a run has produced so far, and where its store keeps each part."""
 
+import logging
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,9 +15,11 @@ from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.state import SPIN_TOLERANCE, State
 from anqs_dist.solver.training import Training
 from anqs_dist.storage.hamiltonian import RECORD, unpack_hamiltonian
-from anqs_dist.storage.snapshot import Snapshot
+from anqs_dist.storage.snapshot import DamagedError, Snapshot
 from anqs_dist.storage.store import Store
 from anqs_dist.validation import validate
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass
@@ -44,7 +47,7 @@ class RunRecord:
         """Read a run, as far as its last good checkpoints."""
         if (packed := store.load(RECORD)) is None:
             raise InputError(f"{store.path} has lost its Hamiltonian")
-        status = saved.values if (saved := store.load("status")) else {}
+        status = saved.values if (saved := _load_if_sound(store, "status")) else {}
         settings = validate(Settings, store.settings | status.get("changes", {}), source=store.path)
         record = cls(unpack_hamiltonian(packed), settings, store)
         record.seconds, record.notes = status.get("seconds", 0.0), status.get("notes", [])
@@ -52,12 +55,14 @@ class RunRecord:
             record.training = Training.unpack(checkpoint, record.hamiltonian.sector, settings)
             if status.get("iteration") == record.iteration:
                 record.stop_reason = status["stop_reason"]
-            subspace = store.load("subspace")
+            subspace = _load_if_sound(store, "subspace")
             if subspace and subspace.values["iteration"] == record.iteration:
                 record.subspace = State.unpack(subspace)
                 record.subspace_is_final = subspace.values["final"]
         refinements = [
-            Refinement.unpack(each) for name in store.names("refined/") if (each := store.load(name))
+            Refinement.unpack(each)
+            for name in store.names("refined/")
+            if (each := _load_if_sound(store, name))
         ]
         record.refinement = min(refinements, key=lambda each: each.state.energy, default=None)
         return record
@@ -102,7 +107,7 @@ class RunRecord:
 
     def find_refinement(self, size: int) -> Refinement | None:
         """Return the refinement of the present network to this size, as far as it has come."""
-        saved = self.store and self.store.load(f"refined/{self.iteration}-{size}")
+        saved = self.store and _load_if_sound(self.store, f"refined/{self.iteration}-{size}")
         return Refinement.unpack(saved) if saved else None
 
     def make_result(self) -> Result:
@@ -159,3 +164,12 @@ class RunRecord:
         pure = [state for state in states if training.spin.measure_excess(state) <= SPIN_TOLERANCE]
         lowest = min(map(training.spin.rank, pure or states))
         return next(state for state in pure or states if training.spin.rank(state) <= lowest + 1e-9)
+
+
+def _load_if_sound(store: Store, name: str) -> Snapshot | None:
+    """Read a record that the run can do without, or make again."""
+    try:
+        return store.load(name)
+    except DamagedError as error:
+        logger.warning("%s. Going on without it.", error)
+        return None

@@ -1,6 +1,5 @@
 """From a client, or from none, to a coordinator with its workers."""
 
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -78,12 +77,10 @@ def open_coordinator(
 
         own_threads = cluster.client.nthreads(workers=cluster.addresses and list(cluster.addresses))
         threads = 1 if cluster.device == "cuda" else cluster.threads or min(own_threads.values(), default=1)
-        hosts = Counter(address.rpartition(":")[0] for address in own_threads)
-        neighbours = 1 if cluster.device == "cuda" else max(hosts.values(), default=1)
         pool = DaskPool(
             cluster.client,
             Worker,
-            (Hamiltonian(hamiltonian.operator, hamiltonian.sector), cluster.device, threads, neighbours),
+            (Hamiltonian(hamiltonian.operator, hamiltonian.sector), cluster.device, threads),
             worker_wait=cluster.worker_wait,
             call_timeout=cluster.call_timeout,
             should_stop=stop.is_due,

@@ -57,6 +57,14 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(tmp_path, caplog):
     assert "Falling back to checkpoint 10" in caplog.text
 
 
+@pytest.mark.parametrize("record", ["status", "subspace", "refined/5-100"])
+def test_a_damaged_side_record_is_made_again(tmp_path, caplog, record):
+    unbroken = solve(iterations=5, determinants=100, out=tmp_path / "run.zarr")
+    (tmp_path / "run.zarr" / record / "zarr.json").write_text("{")
+    assert anqs.resume(tmp_path / "run.zarr", threads=1).energy == pytest.approx(unbroken.energy, abs=1e-9)
+    assert "Going on without it" in caplog.text
+
+
 def test_a_value_that_is_not_finite_never_reaches_a_checkpoint(tmp_path, monkeypatch):
     def spoil(progress):
         if progress.done == 5:

@@ -46,5 +46,5 @@ def test_threads_take_the_same_steps(alone, monkeypatch):
 
 
 def test_pairs_that_do_not_fit_are_found_again(alone, monkeypatch):
-    monkeypatch.setattr(Worker, "_measure_budget", lambda self: 1)
+    monkeypatch.setattr(Worker, "_measure_budget", lambda self, crowding: 1)
     check_same(anqs.solve(load(NITROGEN), threads=1, **SETTINGS), alone)
