@@ -18,6 +18,7 @@ from anqs_dist.studies.settings import (
     Molecule,
     keep_first,
     make_key,
+    make_title,
     normalise_names,
     require_few_points,
     split_settings,
@@ -97,9 +98,8 @@ def plan_curve(
         raise InputError(f"{path}: {error}") from None
     if content.warm_start:
         listed = list(_link_neighbours(listed))
-    return CurvePlan(
-        content.title or path.stem, content.mode, keep_first(listed, points), content.list_angles()
-    )
+    title = make_title(content.title or path.stem, overrides)
+    return CurvePlan(title, content.mode, keep_first(listed, points), content.list_angles())
 
 
 def _list_points(content: CurveFile, frames: list[Frame], overrides: dict[str, Any]) -> list[Point]:

@@ -61,7 +61,7 @@ def export_file(store: Store, suffix: str, content: bytes, *, owner: str) -> Pat
     paths = (store.path.parent / name for name in names)
     path = next(path for path in paths if not os.path.lexists(path) or _hash_file(path) in own)
     if path.name != stem + suffix and not path.exists():
-        logger.warning("%s%s is not as this study left it, so it is kept; writing %s.", stem, suffix, path)
+        logger.warning("%s%s was edited or is not this study's, so writing %s.", stem, suffix, path)
     digest = hashlib.sha256(content).hexdigest()
     if digest not in own:
         store.save("exports", Snapshot(values=written | {owner: [*own, digest]}))

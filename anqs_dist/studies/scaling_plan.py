@@ -16,6 +16,7 @@ from anqs_dist.solver.settings import Settings
 from anqs_dist.studies.settings import (
     Molecule,
     keep_first,
+    make_title,
     normalise_names,
     require_few_points,
     split_settings,
@@ -119,9 +120,8 @@ def plan_scaling(
     cap = training.iterations if "iterations" in overrides else None
     warmup, repeats = (min(count, cap or count) for count in (content.warmup, content.repeats))
     is_weak = content.samples_per_worker is not None
-    return ScalingPlan(
-        content.title or path.stem, training, keep_first(cases, points), is_weak, warmup, repeats
-    )
+    title = make_title(content.title or path.stem, overrides)
+    return ScalingPlan(title, training, keep_first(cases, points), is_weak, warmup, repeats)
 
 
 def _read_geometry(source: str, folder: Path) -> Geometry:

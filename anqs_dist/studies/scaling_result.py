@@ -8,12 +8,12 @@ from anqs_dist.solver.history import STAGES
 from anqs_dist.storage.store import Store
 from anqs_dist.studies.records import Row, StudyResult, load_plan, load_values
 
-MEDIANS = (
+MEANS = (
     *(f"{stage}_seconds" for stage in STAGES),
     *("serial_seconds", "n_determinants", "n_pairs", "bytes_moved"),
 )
 _FIGURES = (
-    *("n_qubits", "iteration_seconds", "fastest_seconds", "slowest_seconds", *MEDIANS),
+    *("n_qubits", "iteration_seconds", "fastest_seconds", "slowest_seconds", *MEANS),
     *(
         "coordinator_peak_bytes",
         "worker_peak_bytes",
@@ -27,7 +27,9 @@ _FIGURES = (
 
 @dataclass(frozen=True, kw_only=True)
 class ScalingResult(StudyResult):
-    """Each row is a case, with medians over its timed iterations.
+    """Each row is a case, with means over its timed iterations.
+
+    Medians would hide the optimiser's periodic work.
 
     Attributes:
         is_weak: Whether the samples grow with the workers.

@@ -54,6 +54,12 @@ def split_settings(given: Mapping[str, Any]) -> tuple[MoleculeOptions, Settings]
     return validate(MoleculeOptions, molecule), validate(Settings, method)
 
 
+def make_title(title: str, overrides: Mapping[str, Any]) -> str:
+    """Add the overrides, so that a trial's plot never passes for the study's."""
+    changes = ", ".join(f"{name} = {value}" for name, value in sorted(overrides.items()))
+    return f"{title} (with {changes})" if changes else title
+
+
 def make_key(*content: Any) -> str:
     """Name a result after all that it depends on, this version of the program included."""
     return hashlib.sha256(json.dumps([__version__, *content], sort_keys=True).encode()).hexdigest()[:20]

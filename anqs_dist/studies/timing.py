@@ -18,7 +18,7 @@ from anqs_dist.solver.training import Training
 from anqs_dist.solver.workers import open_coordinator
 from anqs_dist.storage.snapshot import Snapshot
 from anqs_dist.studies.memory import measure_peak_memory, reset_peak_memory
-from anqs_dist.studies.scaling_result import MEDIANS
+from anqs_dist.studies.scaling_result import MEANS
 from anqs_dist.studies.settings import Molecule
 
 
@@ -61,7 +61,7 @@ def time_iterations(
     timed = {name: column[warmup:] for name, column in history.items()}
     if peaks and (timed["workers"] != len(peaks)).any():
         raise RunError("workers came or went while it was timed; run it again, or raise warmup")
-    values = {name: float(np.median(timed[name])) for name in ("iteration_seconds", *MEDIANS)}
+    values = {name: float(np.mean(timed[name])) for name in ("iteration_seconds", *MEANS)}
     return Snapshot(
         timed,
         {name: value if name.endswith("seconds") else round(value) for name, value in values.items()}
