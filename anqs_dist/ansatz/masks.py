@@ -22,6 +22,10 @@ class MaskTable:
     transitions: list[np.ndarray]
     size: float
 
+    def mark_choices(self, skip_forced: bool) -> list[np.ndarray]:
+        """Tell, for each level, at which states the network is evaluated."""
+        return [(table >= 0).sum(axis=1) > skip_forced for table in self.transitions]
+
 
 def build_mask_table(architecture: Architecture, sector: Sector) -> MaskTable:
     """Find the states from which the sector can be reached, then those of them that the root reaches."""

@@ -12,6 +12,7 @@ import torch
 
 from anqs_dist.ansatz.architecture import AMPLITUDE, PHASE, Architecture
 from anqs_dist.ansatz.masks import MaskTable
+from anqs_dist.kernels.pairs import Array
 
 # A conditional probability never counts as less than this, so every determinant of the sector can be drawn.
 LEAST_PROBABILITY = 1e-30
@@ -26,10 +27,10 @@ class Activations(NamedTuple):
         probabilities: The conditional probability of each value, shape ``(n, values)``; all 1 in row 0.
     """
 
-    inputs: torch.Tensor
-    first: torch.Tensor
-    second: torch.Tensor
-    probabilities: torch.Tensor
+    inputs: Array
+    first: Array
+    second: Array
+    probabilities: Array
 
 
 class Network:
@@ -45,9 +46,7 @@ class Network:
         levels = range(len(architecture.qudits))
         self.transitions = [self.upload(table) for table in masks.transitions]
         self._value_inputs = self.upload(2.0 * architecture.list_value_bits(0) - 1, self.dtype)
-        self._evaluated = [
-            self.upload((table >= 0).sum(axis=1) > architecture.skip_forced) for table in masks.transitions
-        ]
+        self._evaluated = [self.upload(marks) for marks in masks.mark_choices(architecture.skip_forced)]
         self.value_words = [self.upload(architecture.pack_values(k).view(np.int64)) for k in levels]
         self._barriers = [
             self.upload(np.where(table < 0, -np.inf, 0), self.dtype) for table in masks.transitions

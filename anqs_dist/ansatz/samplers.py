@@ -1,14 +1,17 @@
 """Choosers that sample the network: without replacement, and with it as a baseline."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from anqs_dist.ansatz.fused.network import FusedNetwork
+from anqs_dist.ansatz.fused.race import run_fused_race
 from anqs_dist.ansatz.network import Network
-from anqs_dist.ansatz.race import Runners, run_fused_race, run_race
+from anqs_dist.ansatz.race import Runners, run_race
 from anqs_dist.ansatz.tree import Prefixes
+from anqs_dist.kernels.pairs import Array
 
 
 class Span(NamedTuple):
@@ -29,7 +32,7 @@ class SpanCutter:
     def __init__(self, span: Span) -> None:
         self._lower, self._upper = span
 
-    def cut(self, prefixes: Prefixes, parents: torch.Tensor, values: torch.Tensor) -> slice:
+    def cut(self, prefixes: Prefixes, parents: Array, values: Array) -> slice:
         """Return which of the ordered children may lead into the span."""
         n_parents, n_values = len(prefixes.states), prefixes.probabilities.shape[1]
         level, start, stop = prefixes.level, 0, len(parents)
@@ -57,20 +60,18 @@ class GumbelSampler:
     With an infinite deadline this is the paper's beam search.
     """
 
-    def __init__(
-        self, network: Network, *, key: int, deadline: float, cap: int, span: Span, fused: bool
-    ) -> None:
-        self._network, self._deadline, self._cap = network, deadline, cap
-        self._cutter, self._race = SpanCutter(span), run_fused_race if fused else run_race
+    def __init__(self, network: Network | FusedNetwork, *, key: int, deadline: float, cap: int, span: Span) -> None:
+        self._network, self._deadline, self._cap, self._cutter = network, deadline, cap, SpanCutter(span)
+        self._race: Callable[..., Runners] = run_race if isinstance(network, Network) else run_fused_race
         root = network.upload(np.array([key]))
         self._runners = Runners(root, root, network.upload(np.zeros(1)), root)
 
     @property
-    def scores(self) -> torch.Tensor:
+    def scores(self) -> Array:
         """The leaves' times. The lowest K are the sample."""
         return self._runners.times
 
-    def __call__(self, prefixes: Prefixes) -> tuple[torch.Tensor, torch.Tensor]:
+    def __call__(self, prefixes: Prefixes) -> tuple[Array, Array]:
         runners = self._race(
             prefixes, self._runners, self._network.transitions[prefixes.level], self._deadline
         )
@@ -78,7 +79,7 @@ class GumbelSampler:
         runners = Runners(*(column[inside] for column in runners))
         if len(runners.times) > self._cap:
             # No later prefix can hold one of the earliest leaves, here or further down.
-            self._deadline = float(runners.times.kthvalue(self._cap).values)
+            self._deadline = float(runners.times[runners.times.argsort()[self._cap - 1]])
             keep = runners.times <= self._deadline
             keep[0] = keep[-1] = True  # The cutter's edges must stay first and last.
             runners = Runners(*(column[keep] for column in runners))
@@ -97,7 +98,7 @@ class CountingSampler:
         self._transitions = network.transitions
         self._generator = torch.Generator(network.device).manual_seed(key)
 
-    def __call__(self, prefixes: Prefixes) -> tuple[torch.Tensor, torch.Tensor]:
+    def __call__(self, prefixes: Prefixes) -> tuple[Array, Array]:
         allowed = self._transitions[prefixes.level].index_select(0, prefixes.states) >= 0
         counts, probabilities = (
             self._counts[:, None],

@@ -9,6 +9,7 @@ import torch
 
 from anqs_dist.ansatz.architecture import AMPLITUDE, PHASE
 from anqs_dist.ansatz.network import LEAST_PROBABILITY, Activations, Network
+from anqs_dist.kernels.pairs import Array
 
 
 class Prefixes(NamedTuple):
@@ -23,23 +24,23 @@ class Prefixes(NamedTuple):
     """
 
     level: int
-    states: torch.Tensor
-    log_probabilities: torch.Tensor
-    rows: torch.Tensor
-    probabilities: torch.Tensor
+    states: Array
+    log_probabilities: Array
+    rows: Array
+    probabilities: Array
 
 
-Chooser: TypeAlias = Callable[[Prefixes], tuple[torch.Tensor, torch.Tensor]]
+Chooser: TypeAlias = Callable[[Prefixes], tuple[Array, Array]]
 """Called for each level in turn; returns the chosen children's parents and values, in rising order."""
 
 
 class Level(NamedTuple):
-    """A level's activations, each prefix's row there, and each child's parent and place in the flat outputs."""
+    """A level's activations, each prefix's row there, and each child's parent and value."""
 
     activations: Activations
-    rows: torch.Tensor
-    parents: torch.Tensor
-    places: torch.Tensor
+    rows: Array
+    parents: Array
+    values: Array
 
 
 @dataclass(frozen=True)
@@ -47,15 +48,15 @@ class Tree:
     """The determinants that a chooser reached, with all that their gradient needs.
 
     Attributes:
-        determinants: Packed, in int64, in the order of their qudit values.
+        determinants: Packed (in int64, if in torch), in the order of their qudit values.
         log_amplitudes: log|psi| + i phase, in complex128.
         n_rows: The number of rows that went through the network.
         n_prefixes: The number of prefixes, skipped ones included.
     """
 
     levels: list[Level]
-    determinants: torch.Tensor
-    log_amplitudes: torch.Tensor
+    determinants: Array
+    log_amplitudes: Array
     n_rows: int
     n_prefixes: int
 
@@ -77,7 +78,7 @@ def grow_tree(network: Network, choose: Chooser, *, n_roots: int = 1, keep: bool
         places = torch.add(values, rows.take(parents), alpha=transitions.shape[1])
         n_rows, n_prefixes = n_rows + len(activations.inputs) - 1, n_prefixes + len(paths)
         if keep:
-            levels.append(Level(activations, rows, parents, places))
+            levels.append(Level(activations, rows, parents, values))
 
         chosen = activations.probabilities.take(places).double().clamp_min_(LEAST_PROBABILITY)
         log_probabilities = log_probabilities.take(parents).add_(chosen.log_())
@@ -94,8 +95,9 @@ def propagate_back(
 ) -> Iterator[tuple[int, torch.Tensor, torch.Tensor]]:
     """Yield each layer's (number, inputs, deltas) for the sum of Re(c) log|psi| + Im(c) phase over the leaves."""
     weights = torch.stack([coefficients.real, math.pi * coefficients.imag]).to(network.dtype)
-    for level, (activations, rows, parents, places) in reversed(list(enumerate(tree.levels))):
+    for level, (activations, rows, parents, values) in reversed(list(enumerate(tree.levels))):
         probabilities = activations.probabilities
+        places = torch.add(values, rows.take(parents), alpha=probabilities.shape[1])
         totals = weights.new_zeros((2, len(rows)))
         deltas = weights.new_empty((2, *probabilities.shape))
         for net in (AMPLITUDE, PHASE):

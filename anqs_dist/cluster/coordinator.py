@@ -7,18 +7,21 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from anqs_dist.cluster.pool import Pool, WorkerLostError
+from anqs_dist.cluster.hardware import count_cores
+from anqs_dist.cluster.pool import LocalPool, Pool, WorkerLostError
 from anqs_dist.errors import RunError
 from anqs_dist.kernels.operator import Product
 from anqs_dist.kernels.outside.gains import Expansion, Gains, merge_gains
 from anqs_dist.kernels.pairs import Share
 from anqs_dist.optimize.davidson import Eigenpair, find_lowest_eigenpair, find_realising_phase
+from anqs_dist.threads import Team
 
 logger = logging.getLogger(__name__)
 
 Item = TypeVar("Item")
 
 _MAX_ATTEMPTS = 6
+_MOST_OWN_THREADS = 4
 # With fewer determinants than this, another thread costs more in Python than it saves.
 _DETERMINANTS_PER_THREAD = 1500
 
@@ -29,6 +32,7 @@ class Coordinator:
     Attributes:
         pairs: The name of the search for coupled pairs.
         is_real: Whether the Hamiltonian's matrix is real.
+        team: The threads for the coordinator's own work.
         waited: The seconds spent so far in calls to the workers.
         before_call: May raise, to end a long stage between two calls to the workers.
     """
@@ -36,6 +40,7 @@ class Coordinator:
     def __init__(self, pool: Pool, *, threads: int, pairs: str, is_real: bool) -> None:
         self.pool, self.threads, self.pairs, self.is_real = pool, threads, pairs, is_real
         self.n_workers, self.waited = 0, 0.0
+        self.team = Team(threads if isinstance(pool, LocalPool) else min(count_cores(), _MOST_OWN_THREADS))
         self.before_call: Callable[[], None] | None = None
 
     def attempt(self, step: Callable[[], Item]) -> Item:

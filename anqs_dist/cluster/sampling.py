@@ -42,15 +42,15 @@ class Batch:
     Attributes:
         determinants: Shape ``(K, words)``.
         amplitudes: The network's, complex, normalised over the batch.
-        log_norm: The logarithm of what they were divided by.
-        chosen: Which of all the leaves that the workers found make the batch.
+        norm: What they were divided by.
+        chosen: Their positions among all the leaves that the workers found.
         leaf_counts: For each worker, how many leaves each of its trees has.
         row_counts: For each worker, how many rows went through its network.
     """
 
     determinants: np.ndarray
     amplitudes: np.ndarray
-    log_norm: float
+    norm: float
     chosen: np.ndarray
     leaf_counts: list[list[int]]
     row_counts: list[int]
@@ -132,7 +132,7 @@ def reduce_gradient(
     coordinator: Coordinator, batch: Batch, coefficients: np.ndarray, dtype: str
 ) -> np.ndarray:
     """Have each worker back-propagate the coefficients of its own leaves, and add up in a fixed order."""
-    of_leaves = np.zeros(len(batch.chosen), np.result_type(dtype, np.complex64))
+    of_leaves = np.zeros(sum(map(sum, batch.leaf_counts)), np.result_type(dtype, np.complex64))
     of_leaves[batch.chosen] = coefficients
     pieces = iter(np.split(of_leaves, np.cumsum([count for own in batch.leaf_counts for count in own])))
     gradients = coordinator.call(
@@ -144,18 +144,18 @@ def reduce_gradient(
 def _keep_best(replies: list[list[Leaves]], samples: int) -> tuple[Batch, float]:
     """Return the batch of the leaves of lowest score, and the highest score in it."""
     leaves = [each for reply in replies for each in reply]
-    determinants, log_amplitudes, scores = (np.concatenate([each[k] for each in leaves]) for k in range(3))
+    determinants, amplitudes, scores = (np.concatenate([each[k] for each in leaves]) for k in range(3))
     last = np.partition(scores, samples - 1)[samples - 1]
-    chosen = scores < last
-    chosen[np.flatnonzero(scores == last)[: samples - np.count_nonzero(chosen)]] = True
-    log_amplitudes = log_amplitudes[chosen]
-    peak = log_amplitudes.real.max()
-    moduli = np.exp(np.maximum(log_amplitudes.real - peak, -150))
-    norm = np.linalg.norm(moduli)
+    chosen = np.flatnonzero(scores <= last)
+    if len(chosen) > samples:
+        chosen = np.sort(chosen[np.argsort(scores[chosen], kind="stable")[:samples]])
+    amplitudes = amplitudes.take(chosen)
+    norm = float(np.sqrt(np.vdot(amplitudes, amplitudes).real))
+    amplitudes.view(np.float64)[:] *= 1 / norm
     batch = Batch(
-        determinants=determinants.compress(chosen, axis=0),
-        amplitudes=moduli / norm * np.exp(1j * log_amplitudes.imag),
-        log_norm=float(peak + np.log(norm)),
+        determinants=determinants.take(chosen, axis=0),
+        amplitudes=amplitudes,
+        norm=norm,
         chosen=chosen,
         leaf_counts=[[len(each.scores) for each in reply] for reply in replies],
         row_counts=[sum(each.n_rows for each in reply) for reply in replies],

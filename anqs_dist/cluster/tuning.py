@@ -20,14 +20,22 @@ def keep_freed_memory() -> None:
 
 
 @contextmanager
-def tune_torch() -> Iterator[None]:
-    """Run torch on the calling thread alone, with denormal numbers, which are slow, flushed to zero."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
+def flush_denormals() -> Iterator[None]:
+    """Have the calling thread take denormal numbers, which are slow, as zero."""
     torch.set_flush_denormal(True)
     try:
-        with torch.inference_mode():
-            yield
+        yield
     finally:
         torch.set_flush_denormal(False)
+
+
+@contextmanager
+def tune_torch() -> Iterator[None]:
+    """Run torch on the calling thread alone, with no autograd and no denormal numbers."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with flush_denormals(), torch.inference_mode():
+            yield
+    finally:
         torch.set_num_threads(threads)

@@ -120,5 +120,5 @@ class Worker:
         self.release()
         if not hasattr(self, "_network") or self._network.ansatz != ansatz:
             self._network = NetworkShard(ansatz, self._device, self._team)
-        self._network.network.load(parameters)
+        self._network.load(parameters)
         return self._network

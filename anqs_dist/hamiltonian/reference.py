@@ -46,7 +46,7 @@ def _combine(labels: np.ndarray, occupations: np.ndarray) -> int:
 def fill_greedily(form: DiagonalForm, nelec: tuple[int, int]) -> np.ndarray:
     """Return the occupations that result from adding each electron where it costs least."""
     occupations = np.zeros(len(form.linear))
-    for _, spin in sorted((turn, spin) for spin in (0, 1) for turn in range(nelec[spin])):
+    for _, spin in sorted((turn, each) for each in (0, 1) for turn in range(nelec[each])):
         levels = np.where(occupations > 0, np.inf, form.compute_levels(occupations))
         occupations[2 * np.argmin(levels[spin::2]) + spin] = 1
     return occupations

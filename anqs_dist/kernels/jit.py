@@ -16,17 +16,22 @@ VECTOR = 8
 _define_intrinsic: Callable[[Callable[..., Any]], Any] = intrinsic
 
 
-def compile_kernel(function: Callable[..., Any]) -> Any:
+def compile_kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first call, releasing the GIL, and cache on disk wherever that is possible.
 
     Kernels run on Python threads rather than with ``parallel=True``, whose runtime resets torch's thread
     count and does not survive a fork.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No directory is writable.
         return numba.njit(**options)(function)
+
+
+def compile_vector_kernel(function: Callable[..., Any]) -> Any:
+    """Compile as ``compile_kernel`` does, and let sums and maxima be reordered so that they vectorise."""
+    return compile_kernel(function, fastmath={"reassoc", "contract", "nsz", "nnan"})
 
 
 @_define_intrinsic

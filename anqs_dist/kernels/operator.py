@@ -8,6 +8,7 @@ from anqs_dist.kernels.device import Device
 from anqs_dist.kernels.matrix import MatrixShare
 from anqs_dist.kernels.pairs import Array, PairSearch, Share
 from anqs_dist.kernels.spin import SpinSearch
+from anqs_dist.kernels.spin_cpu import CpuSpinSearch
 from anqs_dist.threads import Team
 
 
@@ -37,8 +38,8 @@ class OperatorShare:
     ) -> None:
         self._device, self._team, self._penalty = device, team, penalty
         batch = device.xp.asarray(determinants)
-        searches = [search] if penalty is None else [search, SpinSearch(device.xp)]
-        indices = [each.index(batch) for each in searches]
+        searches: list[PairSearch] = [search] if penalty is None else [search, CpuSpinSearch() if device.xp is np else SpinSearch(device.xp)]
+        indices = (team if len(shares) > 1 else Team(1)).map(lambda each: each.index(batch), searches)
 
         def build(share: Share) -> list[MatrixShare]:
             return [

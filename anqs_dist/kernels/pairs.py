@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 Array: TypeAlias = Any
-"""A NumPy or a CuPy array, according to the device."""
+"""A NumPy array, a CuPy array or a tensor, according to the device."""
 
 
 class Share(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from anqs_dist.kernels.packed import GOLDEN
 from anqs_dist.kernels.pairs import Array, Pairs, Share
 
-_UP = np.uint64(0x5555555555555555)
+SPIN_UP = np.uint64(0x5555555555555555)
 _ONE = np.uint64(1)
 _CHUNK_PAIRS = 1 << 20
 
@@ -24,7 +24,7 @@ class SpinSearch:
         self._xp = xp
 
     def diagonal(self, determinants: Array) -> Array:
-        up, down = determinants & _UP, (determinants >> _ONE) & _UP
+        up, down = determinants & SPIN_UP, (determinants >> _ONE) & SPIN_UP
         lone_up, lone_down = self._count(up & ~down), self._count(down & ~up)
         return 0.25 * (lone_up - lone_down) ** 2 + 0.5 * (lone_up + lone_down)
 
@@ -33,7 +33,7 @@ class SpinSearch:
 
     def pairs(self, index: Array, share: Share) -> Iterator[Pairs]:
         xp = self._xp
-        up, down = index & _UP, (index >> _ONE) & _UP
+        up, down = index & SPIN_UP, (index >> _ONE) & SPIN_UP
         configurations = up + down  # Two bits an orbital: its number of electrons.
         keys = xp.zeros(len(index), dtype=xp.uint64)
         for column in range(index.shape[1]):

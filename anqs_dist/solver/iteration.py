@@ -90,7 +90,7 @@ def measure_network(
         pieces = coordinator.call(
             "apply_fully", [(own,) for own in np.array_split(batch.determinants, coordinator.n_workers)]
         )
-        product = matrix.diagonal * amplitudes + np.concatenate(pieces) * np.exp(-batch.log_norm)
+        product = matrix.diagonal * amplitudes + np.concatenate(pieces) / batch.norm
         coefficients = weigh_local_energies(amplitudes, product)
     else:
         coefficients = weigh_local_energies(amplitudes, matrix.product)

@@ -29,7 +29,7 @@ class State:
     @property
     def ipr(self) -> float:
         """The inverse participation ratio: the sum of the squared probabilities."""
-        probabilities = (self.coefficients * self.coefficients.conj()).real
+        probabilities = self.coefficients.real**2 + self.coefficients.imag**2
         return float(probabilities @ probabilities)
 
     def pack(self) -> Snapshot:

@@ -20,6 +20,7 @@ from anqs_dist.solver.iteration import Measurement, measure_network
 from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.state import SpinControl, State
 from anqs_dist.storage.snapshot import Snapshot
+from anqs_dist.threads import Team
 
 # Iterations over which progress is judged. The energy gradient is much slower than the teacher.
 _WINDOWS = {"teacher": 25, "energy": 500}
@@ -73,7 +74,7 @@ class Training:
         state = State(batch.determinants, batch.amplitudes, measured.energy, measured.s_squared)
         if self.best is None or self.spin.rank(state) < self.spin.rank(self.best.state):
             self.best = Best(state, self.parameters)
-        self._update(measured, iteration)
+        self._update(measured, iteration, coordinator.team)
         self.sampler = measured.sampler
         if settings.count_samples(iteration) == settings.samples:
             length = _WINDOWS[settings.update]
@@ -94,22 +95,19 @@ class Training:
             bytes_moved=coordinator.pool.bytes_moved - traffic,
         )
 
-    def _update(self, measured: Measurement, iteration: int) -> None:
+    def _update(self, measured: Measurement, iteration: int, team: Team) -> None:
         settings, gradient = self.settings, measured.gradient
         rate = settings.learning_rate
         if settings.learning_rate_decay:
             rate *= self.schedule.compute_decay(iteration)
-        with tune_torch():
-            if self._own_network is not None and iteration <= (settings.sr_until or iteration):
-                likeliest = np.argsort(-np.abs(measured.batch.amplitudes), kind="stable")[
-                    : settings.sr_samples
-                ]
+        if self._own_network is not None and iteration <= (settings.sr_until or iteration):
+            batch = measured.batch
+            likeliest = np.argsort(-np.abs(batch.amplitudes), kind="stable")[: settings.sr_samples]
+            with tune_torch():
                 self._own_network.load(self.parameters)
-                gradient = reconfigure_gradient(
-                    self._own_network, measured.batch.determinants[likeliest], gradient
-                )
-            gradient = gradient / max(1.0, float(np.linalg.norm(gradient)))
-            self.parameters = self.parameters - rate * self.optimizer.compute_step(gradient, iteration)
+                gradient = reconfigure_gradient(self._own_network, batch.determinants[likeliest], gradient)
+        gradient = gradient / max(1.0, float(np.linalg.norm(gradient)))
+        self.parameters = self.parameters - rate * self.optimizer.compute_step(gradient, iteration, team)
 
     def pack(self) -> Snapshot:
         """Return a checkpoint."""

@@ -7,6 +7,7 @@ import pytest
 import torch
 from scipy import stats
 
+from anqs_dist.ansatz.fused.network import FusedNetwork
 from anqs_dist.ansatz.samplers import CountingSampler, GumbelSampler, Span, make_key
 from anqs_dist.ansatz.tree import grow_tree
 from tests.ansatz.networks import compute_log_amplitudes, list_sector, make_network
@@ -14,11 +15,12 @@ from tests.ansatz.networks import compute_log_amplitudes, list_sector, make_netw
 WORD = 2**64 - 1
 
 
-def walk(network, key, *, deadline=math.inf, cap=10**6, span=None, fused=True):
+def walk(network, key, *, deadline=math.inf, cap=10**6, span=None):
     """Return {determinant: time}."""
-    sampler = GumbelSampler(network, key=key, deadline=deadline, cap=cap, span=span or Span(), fused=fused)
+    sampler = GumbelSampler(network, key=key, deadline=deadline, cap=cap, span=span or Span())
+    tree = network.grow_tree(sampler) if isinstance(network, FusedNetwork) else grow_tree(network, sampler)
     return dict(
-        zip(grow_tree(network, sampler).determinants[:, 0].tolist(), sampler.scores.tolist(), strict=True)
+        zip(tree.determinants[:, 0].tolist(), sampler.scores.tolist(), strict=True)
     )
 
 
@@ -60,17 +62,17 @@ def search_beam(ansatz, parameters, key, width):
 
 @pytest.mark.parametrize("fused", [True, False])
 def test_a_deadline_gives_the_plain_beam_searchs_sample(fused):
-    ansatz, network, parameters = make_network(scale=2.0, skip_forced=True)
+    ansatz, network, parameters = make_network(scale=2.0, fused=fused, skip_forced=True)
     for seed, width in enumerate([1, 5, 12, 30]):
         key = make_key(seed)
         expected = search_beam(ansatz, parameters, key, width)
-        deadline = 1.2 * walk(network, key, fused=fused)[expected[-1]]
-        assert earliest(walk(network, key, deadline=deadline, fused=fused), width) == expected
-        assert earliest(walk(network, key, cap=width, fused=fused), width) == expected
+        deadline = 1.2 * walk(network, key)[expected[-1]]
+        assert earliest(walk(network, key, deadline=deadline), width) == expected
+        assert earliest(walk(network, key, cap=width), width) == expected
 
 
 def test_the_sample_is_distributed_as_drawing_without_replacement():
-    ansatz, network, parameters = make_network(6, 2, reference=0b111, scale=0.7)
+    ansatz, network, parameters = make_network(6, 2, reference=0b111, scale=0.7, fused=True)
     determinants, probabilities = list_probabilities(ansatz, parameters)
     p = dict(zip(determinants[:, 0].tolist(), probabilities, strict=True))
     trials = 3000
@@ -85,7 +87,7 @@ def test_the_sample_is_distributed_as_drawing_without_replacement():
 
 @pytest.mark.parametrize("seed", range(6))
 def test_spans_split_the_sample_without_changing_it(seed):
-    ansatz, network, _ = make_network(12, 3, seed=seed, skip_forced=bool(seed % 2))
+    ansatz, network, _ = make_network(12, 3, seed=seed, fused=seed > 1, skip_forced=bool(seed % 2))
     rng = np.random.default_rng(seed)
     inside = ansatz.architecture.split_qudits(rng.choice(list_sector(ansatz.sector), 3)).tolist()
     edges = [None, *sorted(inside + inside[:1] + rng.integers(8, size=(2, 4)).tolist()), None]

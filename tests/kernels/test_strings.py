@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from anqs_dist.kernels.pairs import Share
 from anqs_dist.kernels.spin import SpinSearch
+from anqs_dist.kernels.spin_cpu import CpuSpinSearch
 from anqs_dist.kernels.strings import search
 from anqs_dist.kernels.strings.search import StringsSearch
 from tests import dense
@@ -59,10 +60,11 @@ def test_chunks_smaller_than_a_task(monkeypatch):
 
 @pytest.mark.parametrize("parts", [1, 3])
 @pytest.mark.parametrize("offset", [0, 30])
-def test_spin_matrix(parts, offset):
+@pytest.mark.parametrize("spin", [SpinSearch(np), CpuSpinSearch()])
+def test_spin_matrix(parts, offset, spin):
     determinants = list(range(256))
     shifted = [determinant << 2 * offset for determinant in determinants]
-    found = dense.assemble_matrix(SpinSearch(np), shifted, 8 + 2 * offset, Share().split(parts))
+    found = dense.assemble_matrix(spin, shifted, 8 + 2 * offset, Share().split(parts))
     np.testing.assert_allclose(
         found, restrict(openfermion.s_squared_operator(4), 8, determinants), atol=1e-12
     )

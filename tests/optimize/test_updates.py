@@ -7,6 +7,7 @@ from anqs_dist.optimize.optimizers import Adam, Soap
 from anqs_dist.optimize.reconfiguration import DAMPING, reconfigure_gradient
 from anqs_dist.optimize.schedule import Schedule
 from anqs_dist.optimize.targets import weigh_local_energies, weigh_teacher
+from anqs_dist.threads import Team
 from tests.ansatz.networks import compute_log_amplitudes, list_sector, make_network
 
 
@@ -57,7 +58,7 @@ def test_adam_equals_torchs():
     theirs = torch.optim.Adam([leaf], lr=1.0)
     for iteration in range(1, 6):
         gradient = rng.normal(size=len(parameters))
-        parameters -= ours.compute_step(gradient, iteration)
+        parameters -= ours.compute_step(gradient, iteration, Team(2))
         leaf.grad = torch.tensor(gradient)
         theirs.step()
     np.testing.assert_allclose(parameters, leaf.detach(), atol=1e-12)
@@ -75,7 +76,7 @@ def test_soap_beats_adam_where_the_curvature_is_skewed():
         for iteration in range(1, 201):
             layers = zip(curvatures, architecture.split_layers(error), strict=True)
             gradient = np.concatenate([(curvature @ layer).ravel() for curvature, layer in layers])
-            error -= 0.05 * optimizer.compute_step(gradient, iteration)
+            error -= 0.05 * optimizer.compute_step(gradient, iteration, Team(2))
         losses.append(error @ error)
     assert losses[0] < 0.1 * losses[1]
 
