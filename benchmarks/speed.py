@@ -5,21 +5,28 @@ Run on a quiet machine. We and the peer take turns, each figure is a median, and
 
 import argparse
 import json
+import math
 import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
+import numba
 import numpy as np
 import peers
-import torch
 import trained
 from molecules import WATER, describe_hardware
+from threadpoolctl import threadpool_limits
 
 import anqs_dist as anqs
+from anqs_dist.ansatz.fused.levels import BLOCK
+from anqs_dist.ansatz.fused.network import FusedNetwork
+from anqs_dist.ansatz.samplers import GumbelSampler, Span
+from anqs_dist.ansatz.tree import Tree
 
 BATCHES = {"Li2O": 10_000, "Li2Te": 10_000, "C2": 100_000}
 
@@ -72,32 +79,51 @@ def measure_batch(name: str, threads: int, directory: Path) -> dict[str, float]:
     return {key: float(np.median(values)) for key, values in seconds.items() if values}
 
 
+@numba.njit
+def repeat_product(left: np.ndarray, right: np.ndarray, out: np.ndarray, count: int) -> None:
+    for _ in range(count):
+        np.dot(left, right, out)
+
+
 def measure_products(result: anqs.Result) -> str:
-    """Clock every batched matrix product of the network, on one thread."""
-    torch.set_num_threads(1)
-    seconds, operations = [], []
-    originals = {name: getattr(torch, name) for name in ("bmm", "baddbmm")}
+    """The products lie inside compiled kernels, so replay them alone, in the shapes and numbers of an iteration."""
+    ansatz, parameters = result.network
+    network = FusedNetwork(ansatz.architecture, ansatz.masks, dtype=ansatz.dtype)
+    network.load(parameters)
 
-    def clock(function: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]:
-        def clocked(*factors: torch.Tensor, **options: float) -> torch.Tensor:
-            began, product = time.perf_counter(), function(*factors, **options)
-            seconds.append(time.perf_counter() - began)
-            operations.append(2 * product.numel() * factors[-1].shape[1])
-            return product
+    def grow(deadline: float) -> tuple[Tree, np.ndarray]:
+        sampler = GumbelSampler(network, key=1, deadline=deadline, cap=2 * BATCHES["Li2O"], span=Span())
+        return network.grow_tree(sampler), sampler.scores
 
-        return clocked
-
-    vars(torch).update({name: clock(function) for name, function in originals.items()})
-    total = anqs.solve(
-        result.hamiltonian, initial=result, threads=1, iterations=50, learning_rate=1e-3, screening=False
+    tree = grow(1.1 * np.sort(grow(np.inf)[1])[BATCHES["Li2O"]])[0]
+    products = []
+    for layer, (_, rows, columns) in enumerate(ansatz.architecture.shapes):
+        n_rows, nets = len(tree.levels[layer // 3].activations.inputs) - 1, 1 if layer % 3 == 2 else 2
+        block = min(n_rows, BLOCK)
+        count = nets * round(n_rows / block)
+        products += [(block, rows - 1, columns, count), (rows - 1, block, columns, count)]
+        products += [(block, columns, rows - 1, count)] * (layer % 3 > 0)
+        products += [(rows, rows, columns, 6), (rows, columns, columns, 6)]  # SOAP's
+    calls = [
+        partial(repeat_product, *(np.ones(shape, np.float32) for shape in ((m, k), (k, n), (m, n))), count)
+        for m, k, n, count in products
+    ]
+    operations, large, figures = (
+        sum(2 * math.prod(product) for product in products),
+        np.ones((2048, 2048), np.float32),
+        [],
     )
-    vars(torch).update(originals)
-    large = torch.rand(2048, 2048)
-    peak = 2 * 2048**3 / np.median(time_call(lambda: large @ large, 7))
-    rate = sum(operations) / sum(seconds)
+    with threadpool_limits(1):
+        for _ in range(5):
+            seconds = sum(np.median(time_call(call, 5)) for call in calls)
+            peak = 2 * 2048**3 / min(time_call(lambda: large @ large, 2))
+            figures.append(
+                [seconds / time_iterations(result, 1), operations / seconds, operations / seconds / peak]
+            )
+    share, rate, efficiency = np.median(figures, axis=0)
     return (
-        f"matrix products: {sum(seconds) / total.history['seconds'][-1]:.0%} of the iteration, at "
-        f"{rate / 1e9:.0f} GFLOP/s, {rate / peak:.0%} of a 2048 x 2048 float32 product's {peak / 1e9:.0f}"
+        f"matrix products: {share:.0%} of the iteration, at {rate / 1e9:.0f} GFLOP/s, "
+        f"{efficiency:.0%} of the rate of a 2048 x 2048 float32 product"
     )
 
 
@@ -132,12 +158,9 @@ def report(names: list[str], directory: Path) -> None:
         print(
             f"Li2O iteration: {1e3 * one['iteration']:.1f} ms, 1/{one['fulqrum'] / one['iteration']:.1f} of fulqrum's"
         )
-        alone, together = np.median(
-            [[time_iterations(result, threads) for threads in (1, 2)] for _ in range(7)], axis=0
-        )
-        print(
-            f"two threads: {1e3 * together:.1f} ms against {1e3 * alone:.1f}, {alone / together:.2f} times as fast"
-        )
+        turns = np.array([[time_iterations(result, threads) for threads in (1, 2)] for _ in range(15)])
+        low, middle, high = np.quantile(turns[:, 0] / turns[:, 1], [0.25, 0.5, 0.75])
+        print(f"two threads are {middle:.2f} times as fast as one (quartiles {low:.2f} and {high:.2f})")
         print(measure_products(result))
     print(measure_start())
 

@@ -60,7 +60,9 @@ class GumbelSampler:
     With an infinite deadline this is the paper's beam search.
     """
 
-    def __init__(self, network: Network | FusedNetwork, *, key: int, deadline: float, cap: int, span: Span) -> None:
+    def __init__(
+        self, network: Network | FusedNetwork, *, key: int, deadline: float, cap: int, span: Span
+    ) -> None:
         self._network, self._deadline, self._cap, self._cutter = network, deadline, cap, SpanCutter(span)
         self._race: Callable[..., Runners] = run_race if isinstance(network, Network) else run_fused_race
         root = network.upload(np.array([key]))

@@ -127,7 +127,7 @@ class ShardedMatrix:
         start, product = self._start, self.product
         if self._coordinator.is_real and np.iscomplexobj(start):
             turn = find_realising_phase(start)
-            start, product = (turn * start).real, (turn * product).real
+            start, product = (turn * start).real.copy(), (turn * product).real
         return find_lowest_eigenpair(
             self.multiply, self.diagonal, start, product, max_products=max_products, tolerance=tolerance
         )

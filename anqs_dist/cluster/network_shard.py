@@ -12,10 +12,10 @@ from anqs_dist.ansatz.network import Network
 from anqs_dist.ansatz.samplers import CountingSampler, GumbelSampler, Span
 from anqs_dist.ansatz.spec import Ansatz
 from anqs_dist.ansatz.tree import Tree, compute_gradient, grow_tree
-from anqs_dist.cluster.tuning import flush_denormals, tune_torch
+from anqs_dist.cluster.tuning import tune_torch
 from anqs_dist.kernels.device import Device
 from anqs_dist.kernels.pairs import Array
-from anqs_dist.threads import Team
+from anqs_dist.threads import Team, flush_denormals
 
 # An amplitude is never smaller than about this, so that its square is not zero.
 _LEAST_LOG_MODULUS = -300.0
@@ -39,7 +39,9 @@ class NetworkShard:
 
     def __init__(self, ansatz: Ansatz, device: Device, team: Team) -> None:
         self.ansatz, self._device, self._team = ansatz, device, team
-        self._fused = FusedNetwork(ansatz.architecture, ansatz.masks, dtype=ansatz.dtype) if device.xp is np else None
+        self._fused = (
+            FusedNetwork(ansatz.architecture, ansatz.masks, dtype=ansatz.dtype) if device.xp is np else None
+        )
         self._trees: list[Tree] = []
 
     def load(self, parameters: np.ndarray) -> None:
@@ -49,7 +51,9 @@ class NetworkShard:
         if self._fused is not None:
             self._fused.load(parameters)
 
-    def sample(self, spans: Sequence[Span], *, key: int, deadline: float, cap: int, learn: bool) -> list[Leaves]:
+    def sample(
+        self, spans: Sequence[Span], *, key: int, deadline: float, cap: int, learn: bool
+    ) -> list[Leaves]:
         """Race in each span. Activations are kept only if the network is to ``learn`` from this sample."""
         network = self._fused or self._network
 
@@ -91,7 +95,9 @@ class NetworkShard:
     def evaluate(self, determinants: Array) -> Array:
         """Return the amplitudes of any determinants. Both stay on the device."""
         with tune_torch():
-            return self._device.from_torch(evaluate_amplitudes(self._network, self._device.to_torch(determinants)))
+            return self._device.from_torch(
+                evaluate_amplitudes(self._network, self._device.to_torch(determinants))
+            )
 
     @cached_property
     def _network(self) -> Network:
@@ -109,5 +115,7 @@ def _collect(tree: Tree, scores: Array) -> Leaves:
         each if isinstance(each, np.ndarray) else each.cpu().numpy()
         for each in (tree.determinants, tree.log_amplitudes, scores)
     )
-    amplitudes = np.exp(log_amplitudes) + (log_amplitudes.real < _LEAST_LOG_MODULUS) * np.exp(_LEAST_LOG_MODULUS)
+    amplitudes = np.exp(log_amplitudes) + (log_amplitudes.real < _LEAST_LOG_MODULUS) * np.exp(
+        _LEAST_LOG_MODULUS
+    )
     return Leaves(words.view(np.uint64), amplitudes, scores, tree.n_rows, tree.n_prefixes)

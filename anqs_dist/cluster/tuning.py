@@ -7,7 +7,9 @@ from contextlib import contextmanager
 
 import torch
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+from anqs_dist.threads import flush_denormals
+
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 
 
 def keep_freed_memory() -> None:
@@ -16,17 +18,7 @@ def keep_freed_memory() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         mallopt(_M_TRIM_THRESHOLD, 512 << 20)
-        mallopt(_M_ARENA_MAX, 1)
-
-
-@contextmanager
-def flush_denormals() -> Iterator[None]:
-    """Have the calling thread take denormal numbers, which are slow, as zero."""
-    torch.set_flush_denormal(True)
-    try:
-        yield
-    finally:
-        torch.set_flush_denormal(False)
+        mallopt(_M_TOP_PAD, 64 << 20)  # Or another thread's arena gives its heaps back.
 
 
 @contextmanager

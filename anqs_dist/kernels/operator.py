@@ -38,7 +38,11 @@ class OperatorShare:
     ) -> None:
         self._device, self._team, self._penalty = device, team, penalty
         batch = device.xp.asarray(determinants)
-        searches: list[PairSearch] = [search] if penalty is None else [search, CpuSpinSearch() if device.xp is np else SpinSearch(device.xp)]
+        searches: list[PairSearch] = (
+            [search]
+            if penalty is None
+            else [search, CpuSpinSearch() if device.xp is np else SpinSearch(device.xp)]
+        )
         indices = (team if len(shares) > 1 else Team(1)).map(lambda each: each.index(batch), searches)
 
         def build(share: Share) -> list[MatrixShare]:

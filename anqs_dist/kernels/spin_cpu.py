@@ -58,7 +58,10 @@ def _find_swaps(
                 gained = lost = 0
                 for column in range(determinants.shape[1]):
                     bra, ket = determinants[order[first], column], determinants[order[second], column]
-                    gained, lost = gained + count_bits(bra & ~ket & SPIN_UP), lost + count_bits(ket & ~bra & SPIN_UP)
+                    gained, lost = (
+                        gained + count_bits(bra & ~ket & SPIN_UP),
+                        lost + count_bits(ket & ~bra & SPIN_UP),
+                    )
                 rows[count], cols[count] = order[first], order[second]
                 count += (gained == 1) & (lost == 1)
     return rows[:count], cols[:count], np.ones(count)

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anqs_dist.kernels.jit import compile_vector_kernel
+
 _BASIS_SIZE = 12
 _LEAST_DENOMINATOR = 0.05
 
@@ -35,31 +37,54 @@ def find_lowest_eigenpair(
     basis, images = np.empty((2, size, len(start)), dtype=product.dtype)
     projected = np.zeros((size, size), dtype=product.dtype)
     norm = np.linalg.norm(start)
-    basis[0], images[0] = start / norm, product / norm
+    np.multiply(start, 1 / norm, out=basis[0])
+    np.multiply(product, 1 / norm, out=images[0])
+    direction = np.empty_like(basis[0])
     count, remaining, previous = 1, max_products, np.zeros(0)
     while True:
         projected[count - 1, :count] = basis[:count] @ images[count - 1].conj()
         values, vectors = np.linalg.eigh(projected[:count, :count])
-        value, weights = float(values[0]), vectors[:, 0]
-        residual = weights @ images[:count] - (value * weights) @ basis[:count]
-        converged = bool(np.linalg.norm(residual) < tolerance)
-        if converged or not remaining:
-            return Eigenpair(value, weights @ basis[:count], converged)
+        value, weights = float(values[0]), vectors[:, 0].copy()
+        if not remaining:
+            return Eigenpair(value, weights @ basis[:count], converged=False)
+        if _find_direction(weights, value, basis, images, diagonal, direction) < tolerance:
+            return Eigenpair(value, weights @ basis[:count], converged=True)
         if count == size:  # Restart from the last two estimates and the next state up.
             kept = np.linalg.qr(np.stack([weights, np.append(previous, 0), vectors[:, 1]], axis=1))[0]
             basis[:3], images[:3], count = kept.T @ basis, kept.T @ images, 3
             projected[:3, :3], weights = basis[:3].conj() @ images[:3].T, kept.conj().T @ weights
         previous = weights
-        direction = residual / np.maximum(diagonal - value, _LEAST_DENOMINATOR)
+        norm = np.linalg.norm(direction)
         for _ in range(2):
-            before = np.linalg.norm(direction)
             direction -= (basis[:count] @ direction.conj()).conj() @ basis[:count]
-            norm = np.linalg.norm(direction)
+            before, norm = norm, np.linalg.norm(direction)
             if norm > 0.1 * before:
                 break
-        basis[count] = direction / norm
+        np.multiply(direction, 1 / norm, out=basis[count])
         images[count] = multiply(basis[count])
         count, remaining = count + 1, remaining - 1
+
+
+@compile_vector_kernel
+def _find_direction(
+    weights: np.ndarray,
+    value: float,
+    basis: np.ndarray,
+    images: np.ndarray,
+    diagonal: np.ndarray,
+    out: np.ndarray,
+) -> float:
+    """Write the preconditioned residual to ``out``, and return the norm of the residual itself."""
+    total = 0.0
+    for place in range(len(out)):
+        out[place] = weights[0] * (images[0, place] - value * basis[0, place])
+    for row in range(1, len(weights)):
+        for place in range(len(out)):
+            out[place] += weights[row] * (images[row, place] - value * basis[row, place])
+    for place in range(len(out)):
+        total += out[place].real ** 2 + out[place].imag ** 2
+        out[place] *= 1 / max(diagonal[place] - value, _LEAST_DENOMINATOR)
+    return np.sqrt(total)
 
 
 def find_realising_phase(vector: np.ndarray) -> complex:

@@ -6,7 +6,7 @@ import numpy as np
 
 from anqs_dist.ansatz.architecture import Architecture
 from anqs_dist.kernels.jit import compile_vector_kernel
-from anqs_dist.threads import Team
+from anqs_dist.threads import Team, flush_denormals
 
 _EPSILON = 1e-8
 _ADAM_BETAS = (0.9, 0.999)
@@ -72,11 +72,12 @@ class Soap:
 
     def compute_step(self, gradient: np.ndarray, iteration: int, team: Team) -> np.ndarray:
         step = gradient.copy()
-        jobs = list(zip(self._layers, self._architecture.split_layers(step), strict=True))
+        jobs = iter(list(zip(self._layers, self._architecture.split_layers(step), strict=True))[::-1])
 
-        def advance(part: int) -> None:
-            for layer, values in jobs[part :: team.size]:
-                _step_layer(layer, values, iteration)
+        def advance(_thread: int) -> None:
+            with flush_denormals():
+                for layer, values in jobs:  # The threads share this iterator, and so the work.
+                    _step_layer(layer, values, iteration)
 
         team.map(advance, range(team.size))
         return step
@@ -84,7 +85,12 @@ class Soap:
 
 @compile_vector_kernel
 def _advance_moments(
-    mean: np.ndarray, square: np.ndarray, values: np.ndarray, iteration: int, betas: tuple[float, float], limit: float
+    mean: np.ndarray,
+    square: np.ndarray,
+    values: np.ndarray,
+    iteration: int,
+    betas: tuple[float, float],
+    limit: float,
 ) -> None:
     """Update Adam's moments, and overwrite the gradient in ``values`` with the step."""
     real = values.dtype.type

@@ -11,12 +11,18 @@ from anqs_dist.bits import pack_integers
 from anqs_dist.hamiltonian.sector import Sector, make_spin_masks
 
 
-def make_network(n_qubits=10, qudit_size=4, *, reference=0b11111, seed=0, scale=1.0, skip_forced=False, fused=False):
+def make_network(
+    n_qubits=10, qudit_size=4, *, reference=0b11111, seed=0, scale=1.0, skip_forced=False, fused=False
+):
     sector = Sector(n_qubits, reference, make_spin_masks(n_qubits), (0b11001100 % 2**n_qubits,))
     order = tuple(np.random.default_rng(seed).permutation(n_qubits).tolist())
     ansatz = Ansatz(Architecture(order, qudit_size, 5, skip_forced), sector, "float64")
     parameters = scale * draw_parameters(ansatz.architecture, seed)
-    network = FusedNetwork(ansatz.architecture, ansatz.masks, dtype="float64") if fused else ansatz.build_network("cpu")
+    network = (
+        FusedNetwork(ansatz.architecture, ansatz.masks, dtype="float64")
+        if fused
+        else ansatz.build_network("cpu")
+    )
     network.load(parameters)
     return ansatz, network, parameters
 

@@ -19,9 +19,7 @@ def walk(network, key, *, deadline=math.inf, cap=10**6, span=None):
     """Return {determinant: time}."""
     sampler = GumbelSampler(network, key=key, deadline=deadline, cap=cap, span=span or Span())
     tree = network.grow_tree(sampler) if isinstance(network, FusedNetwork) else grow_tree(network, sampler)
-    return dict(
-        zip(tree.determinants[:, 0].tolist(), sampler.scores.tolist(), strict=True)
-    )
+    return dict(zip(tree.determinants[:, 0].tolist(), sampler.scores.tolist(), strict=True))
 
 
 def earliest(times, count):

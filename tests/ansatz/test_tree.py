@@ -16,9 +16,7 @@ from tests.ansatz.networks import compute_log_amplitudes, list_sector, make_netw
 
 
 def grow(network, cap=10**6):
-    return grow_tree(
-        network, GumbelSampler(network, key=1, deadline=math.inf, cap=cap, span=Span())
-    )
+    return grow_tree(network, GumbelSampler(network, key=1, deadline=math.inf, cap=cap, span=Span()))
 
 
 @settings(derandomize=True, max_examples=30, deadline=None)

@@ -15,7 +15,7 @@ Layers = tuple[np.ndarray, np.ndarray, np.ndarray]
 Nodes = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 """Prefixes' words, states, log-probabilities and phases."""
 
-_BLOCK = 128
+BLOCK = 128
 
 
 @compile_kernel
@@ -34,12 +34,15 @@ def forward(
         count += evaluated[states[prefix]]
     one, two, three = layers
     inputs = np.empty((count, one.shape[1] - 1), one.dtype)
-    first, second = np.empty((2, count, two.shape[2]), one.dtype), np.empty((2, count, two.shape[2]), one.dtype)
-    probabilities, own_states = np.empty((count, three.shape[2]), one.dtype), np.empty(_BLOCK, np.int32)
+    first, second = (
+        np.empty((2, count, two.shape[2]), one.dtype),
+        np.empty((2, count, two.shape[2]), one.dtype),
+    )
+    probabilities, own_states = np.empty((count, three.shape[2]), one.dtype), np.empty(BLOCK, np.int32)
     for value in range(three.shape[2]):
         probabilities[0, value] = 1
-    for start in range(1, count, _BLOCK):
-        stop = min(start + _BLOCK, count)
+    for start in range(1, count, BLOCK):
+        stop = min(start + BLOCK, count)
         for row in range(start, stop):
             own_states[row - start], inputs[row, 0] = states[sources[row]], 1
             for place in range(len(qubits)):
@@ -122,11 +125,15 @@ def backward(
         totals[parents[child], AMPLITUDE] += weights[child, AMPLITUDE]
         totals[parents[child], PHASE] += weights[child, PHASE]
         of_rows[rows[parents[child]]] += weights[child, AMPLITUDE]
-    outputs, upper, lower = np.empty((_BLOCK, n_values), dtype), np.empty((2, _BLOCK, width), dtype), np.empty((_BLOCK, width), dtype)
+    outputs, upper, lower = (
+        np.empty((BLOCK, n_values), dtype),
+        np.empty((2, BLOCK, width), dtype),
+        np.empty((BLOCK, width), dtype),
+    )
     scratch = np.empty(width * max(width, n_values, inputs.shape[1]), dtype)
     phase_gradient, child = np.zeros((n_values, width + 1), dtype), 0
-    for start in range(1, len(inputs), _BLOCK):
-        stop = min(start + _BLOCK, len(inputs))
+    for start in range(1, len(inputs), BLOCK):
+        stop = min(start + BLOCK, len(inputs))
         size = stop - start
         for place in range(size):
             row = np.uint64(start + place)
@@ -136,7 +143,11 @@ def backward(
                 upper[PHASE, place, unit] = 0
         while child < len(parents) and rows[parents[child]] < stop:
             if rows[parents[child]]:
-                row, chosen, weight = np.uint64(rows[parents[child]]), np.uint64(values[child]), weights[child, PHASE]
+                row, chosen, weight = (
+                    np.uint64(rows[parents[child]]),
+                    np.uint64(values[child]),
+                    weights[child, PHASE],
+                )
                 offset = row - np.uint64(start)
                 outputs[offset, chosen] += weights[child, AMPLITUDE]
                 phase_gradient[chosen, width] += weight

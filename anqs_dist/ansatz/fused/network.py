@@ -39,7 +39,9 @@ class FusedNetwork:
             words, states, log_probabilities, _ = nodes
             qubits = self._qubits[: level * self.architecture.qudit_size]
             activations, rows = forward(layers, qubits, transitions, self._evaluated[level], words, states)
-            parents, values = choose(Prefixes(level, states, log_probabilities, rows, activations.probabilities))
+            parents, values = choose(
+                Prefixes(level, states, log_probabilities, rows, activations.probabilities)
+            )
             tables = transitions, self._value_words[level], self._phase_layers[level]
             nodes = descend(nodes, activations, rows, parents, values, tables)
             n_rows, n_prefixes = n_rows + len(activations.inputs) - 1, n_prefixes + len(rows)

@@ -13,7 +13,9 @@ def run_fused_race(prefixes: Prefixes, runners: Runners, transitions: np.ndarray
     """Do as ``run_race``, on NumPy arrays."""
     _, states, log_probabilities, rows, probabilities = prefixes
     keys = runners.keys.view(np.uint64)
-    return Runners(*_race(probabilities, rows, log_probabilities, states, transitions, runners.times, keys, deadline))
+    return Runners(
+        *_race(probabilities, rows, log_probabilities, states, transitions, runners.times, keys, deadline)
+    )
 
 
 @compile_kernel
