@@ -31,12 +31,6 @@ def require_qubits(n_qubits: int) -> None:
         )
 
 
-def require_samples(samples: int) -> None:
-    """Refuse more samples than the limit."""
-    if samples > MAX_SAMPLES:
-        raise InputError(f"{samples:,} samples are past the limit of {MAX_SAMPLES:,}")
-
-
 def require_file_size(n_bytes: int, path: str | PathLike[str]) -> None:
     """Refuse a text file that is past the limit, or too large to decode in the memory available."""
     if n_bytes > MAX_FILE_BYTES:

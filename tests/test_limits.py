@@ -6,11 +6,8 @@ from anqs_dist.errors import InputError
 
 def test_limits_are_inclusive():
     limits.require_qubits(limits.MAX_QUBITS)
-    limits.require_samples(limits.MAX_SAMPLES)
     with pytest.raises(InputError, match="513 qubits"):
         limits.require_qubits(limits.MAX_QUBITS + 1)
-    with pytest.raises(InputError, match="samples"):
-        limits.require_samples(limits.MAX_SAMPLES + 1)
 
 
 def test_a_refusal_gives_the_estimate():

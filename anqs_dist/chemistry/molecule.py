@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyscf import ao2mo, scf, symm
+from pyscf import ao2mo, gto, lib, scf, symm
 from pyscf.data.elements import chemcore
 
 from anqs_dist.chemistry.correlation import Correlation
@@ -20,6 +20,8 @@ from anqs_dist.chemistry.space import choose_active_orbitals
 from anqs_dist.errors import InputError
 
 logger = logging.getLogger(__name__)
+
+_REPRODUCIBLE_ORBITALS = 64
 
 
 def build_integrals(geometry: Geometry, options: MoleculeOptions) -> Integrals:
@@ -37,6 +39,18 @@ def build_matched_integrals(
     neighbouring point, the new ones take their order and signs.
     """
     mole, multiplicity = build_mole(geometry, options)
+    # On several threads PySCF's sums come out in varying order, and training would amplify the last digits.
+    with lib.with_omp_threads(1 if mole.nao <= _REPRODUCIBLE_ORBITALS else None):
+        return _solve_molecule(mole, multiplicity, geometry, options, previous)
+
+
+def _solve_molecule(
+    mole: gto.Mole,
+    multiplicity: int,
+    geometry: Geometry,
+    options: MoleculeOptions,
+    previous: np.ndarray | None,
+) -> tuple[Integrals, np.ndarray]:
     numbers = symm.param.IRREP_ID_TABLE[mole.groupname]
     irrep_names = tuple(sorted(numbers, key=numbers.get))
     irrep = None if options.irrep is None else find_irrep(options.irrep, irrep_names)

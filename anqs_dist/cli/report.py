@@ -32,18 +32,16 @@ def print_result(result: Result, *, as_json: bool) -> None:
         ("Refined", result.refined_energy, "variational"),
     ]
     if result.pt2_correction is not None:
-        rows += [
-            (
-                "With PT2",
-                result.energy + result.pt2_correction,
-                f"+- {result.pt2_error:.1e}, not variational",
-            ),
+        error = f"+- {result.pt2_error:.1e}, " if result.pt2_error else ""
+        rows.append(("With PT2", result.energy + result.pt2_correction, f"{error}not variational"))
+    if result.extrapolated_energy is not None:
+        rows.append(
             (
                 "Extrapolated",
                 result.extrapolated_energy,
                 f"+- {result.extrapolation_error:.1e}, not variational",
-            ),
-        ]
+            )
+        )
     table = Table("Method", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     table.add_column("Energy / Ha", justify="right", no_wrap=True)
     table.add_column("Above best / mHa", justify="right")

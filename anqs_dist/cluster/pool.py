@@ -10,6 +10,10 @@ class WorkerLostError(RunError):
     """A worker died, hung or ran out of memory. Refresh the pool and repeat the step from its start."""
 
 
+class WaitStoppedError(RunError):
+    """The run was told to stop while it had no worker."""
+
+
 class Pool(Protocol):
     """One object on each worker, all built by the same factory.
 

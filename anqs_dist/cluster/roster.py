@@ -12,15 +12,12 @@ from distributed import Client
 from anqs_dist.cluster.actor import Parcel
 from anqs_dist.cluster.member import Member
 from anqs_dist.cluster.patience import Patience
+from anqs_dist.cluster.pool import WaitStoppedError
 from anqs_dist.errors import RunError
 
 logger = logging.getLogger(__name__)
 
 _STOPPING_SILENCE = 3.0
-
-
-class WaitStoppedError(RunError):
-    """The run was told to stop while it had no worker."""
 
 
 class Roster:

@@ -125,7 +125,7 @@ def draw_adaptive_batch(
         found = len(replies[0][0].scores)
         if found >= samples or draws == _MAX_DRAWS:
             return _keep_best(replies, min(samples, found))[0], SamplerState(math.log(draws))
-        draws *= growth
+        draws = math.ceil(draws * growth)
 
 
 def reduce_gradient(

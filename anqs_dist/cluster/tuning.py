@@ -23,11 +23,11 @@ def keep_freed_memory() -> None:
 
 @contextmanager
 def tune_torch() -> Iterator[None]:
-    """Run torch on the calling thread alone, with no autograd and no denormal numbers."""
+    """Run torch on the calling thread alone, with no denormal numbers."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with flush_denormals(), torch.inference_mode():
+        with flush_denormals():
             yield
     finally:
         torch.set_num_threads(threads)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from anqs_dist.ansatz.samplers import Span
 from anqs_dist.ansatz.spec import Ansatz
@@ -122,3 +123,9 @@ class Worker:
             self._network = NetworkShard(ansatz, self._device, self._team)
         self._network.load(parameters)
         return self._network
+
+
+def start_remote_worker(hamiltonian: Hamiltonian, device: str, threads: int) -> Worker:
+    """Build the object of a Dask worker, whose BLAS then stays on one thread whatever started the process."""
+    threadpool_limits(1, "blas")
+    return Worker(hamiltonian, device, threads)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import scipy.linalg.cython_blas  # noqa: F401  (Kernels call this BLAS; only once loaded can it be limited.)
 from llvmlite import ir
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic

@@ -81,7 +81,7 @@ def resume(
     time_limit: float | None = None,
     callback: Callback = None,
 ) -> Result:
-    """Go on from a run's last checkpoint, up to ``iterations`` in all or else as first planned."""
+    """Go on from a run's last checkpoint, up to ``iterations`` in all or else as last planned."""
     changes = {} if iterations is None else {"iterations": iterations}
     stop = StopRequest(time_limit)
     return _continue(run, changes, describe_cluster(client, device, threads), stop, callback, train=True)
@@ -101,7 +101,7 @@ def refine(
     """Improve a stored run's energy among up to ``determinants``, and add the second-order correction."""
     if determinants is None and not pt2:
         raise InputError("nothing to refine: give --determinants N, --pt2 or both")
-    changes: dict[str, Any] = {"pt2": pt2} | ({} if determinants is None else {"determinants": determinants})
+    changes: dict[str, Any] = {"pt2": pt2, "determinants": determinants}
     stop = StopRequest(time_limit)
     return _continue(run, changes, describe_cluster(client, device, threads), stop, callback, train=False)
 
@@ -123,17 +123,26 @@ def _continue(
 ) -> Result:
     with Store.open(Path(run), "run", write=True) as store:
         record = RunRecord.load(store)
-        record.settings = validate(Settings, record.settings.model_dump() | changes)
+        planned, earlier = record.settings, record.refinement
+        record.settings = validate(Settings, planned.model_dump() | changes)
         if not train and record.training is None:
             raise InputError(f"{run} has no trained network yet; go on with it by `anqs resume` first")
         if changes.get("iterations", record.iteration) < record.iteration:
             logger.warning("%s has already done %d iterations.", run, record.iteration)
+            return _conclude(RunRecord.load(store))
         with (
             open_coordinator(record.hamiltonian, record.settings, cluster, stop) as coordinator,
             stop.catch_signals(),
         ):
             record.save_status()
             Run(record, coordinator, stop, callback).execute(train=train)
+            if not train and stop.reason is None:  # Only an unfinished refinement is left for `resume` to do.
+                record.settings = planned
+                record.save_status()
+    if earlier and record.refinement and earlier.state.energy < record.refinement.state.energy - 1e-9:
+        logger.info(
+            "%s also holds a better refinement, at %.8f, which `anqs show` gives.", run, earlier.state.energy
+        )
     return _conclude(record)
 
 

@@ -13,7 +13,7 @@ from anqs_dist.chemistry.integrals import Integrals, make_integrals, split_elect
 from anqs_dist.cluster.coordinator import Coordinator
 from anqs_dist.errors import InputError, RunError
 from anqs_dist.hamiltonian.model import Hamiltonian
-from anqs_dist.solver import warm_start
+from anqs_dist.solver import ci_following
 from anqs_dist.solver.active_space import impose_symmetry
 from anqs_dist.solver.api import Callback, Where
 from anqs_dist.solver.ci_methods import CIMethods
@@ -105,8 +105,8 @@ class FCISolver(CIMethods):
             if earlier is not None and earlier.request == request:
                 found = self._follow(coordinator, hamiltonian, integrals, *self._read(ci0, norb))
             state, spin, anchor = found or self._train(coordinator, hamiltonian)
-            sector = warm_start.find_sector(hamiltonian, state.determinants, state.coefficients)
-            state = warm_start.reselect_determinants(
+            sector = ci_following.find_sector(hamiltonian, state.determinants, state.coefficients)
+            state = ci_following.reselect_determinants(
                 Subspaces(coordinator, sector, spin), state, self.settings
             )
         if spin.measure_excess(state) > SPIN_TOLERANCE:
@@ -114,7 +114,7 @@ class FCISolver(CIMethods):
                 "The state is mixed in spin: S^2 is %.3f. Raise samples or spin_penalty.", state.s_squared
             )
         order, signs = arrange_determinants(state.determinants, norb)
-        fingerprint = anchor.fingerprint if anchor else warm_start.take_fingerprint(integrals)
+        fingerprint = anchor.fingerprint if anchor else ci_following.take_fingerprint(integrals)
         self._space = CISpace(state.determinants[order], signs, sector, spin, request, fingerprint, self.mol)
         return np.float64(state.energy), make_ci_vector(state.coefficients[order], self._space)
 
@@ -179,8 +179,8 @@ class FCISolver(CIMethods):
         start: np.ndarray,
     ) -> tuple[State, SpinControl, CISpace | None] | None:
         """Return what an earlier state has become, and its space if that one's screening still holds."""
-        sector, spin = warm_start.find_sector(hamiltonian, space.determinants, start), space.spin
-        has_moved = self.mol is not space.mol or warm_start.has_drifted(space.fingerprint, integrals)
+        sector, spin = ci_following.find_sector(hamiltonian, space.determinants, start), space.spin
+        has_moved = self.mol is not space.mol or ci_following.has_drifted(space.fingerprint, integrals)
         if has_moved:
             verdict = screen_sectors(coordinator, hamiltonian, self.settings)
             if verdict.sector.parities != sector.parities:
@@ -194,5 +194,5 @@ class FCISolver(CIMethods):
         if np.linalg.norm(start[~inside]) > 0.1:
             return None
         spaces = Subspaces(coordinator, sector, spin)
-        state = warm_start.follow_state(spaces, space.determinants[inside], start[inside])
+        state = ci_following.follow_state(spaces, space.determinants[inside], start[inside])
         return None if state is None else (state, spin, None if has_moved else space)

@@ -17,7 +17,7 @@ from anqs_dist.solver.settings import Settings
 TEACHER_PRODUCTS = 2
 
 
-class Stopwatch:
+class StageClock:
     """Splits elapsed time into named stages."""
 
     def __init__(self) -> None:
@@ -45,7 +45,7 @@ class Measurement:
     s_squared: float | None
     n_pairs: int
     gradient: np.ndarray
-    stopwatch: Stopwatch
+    clock: StageClock
 
 
 def measure_network(
@@ -59,7 +59,7 @@ def measure_network(
     penalty: float | None,
 ) -> Measurement:
     """Run the sharded stages of an iteration."""
-    stopwatch, key = Stopwatch(), make_key(settings.seed, iteration)
+    clock, key = StageClock(), make_key(settings.seed, iteration)
     samples = settings.count_samples(iteration)
     if settings.sampler == "gumbel":
         batch, sampler = draw_batch(coordinator, ansatz, parameters, sampler, samples=samples, key=key)
@@ -73,7 +73,7 @@ def measure_network(
             key=key,
             growth=settings.adaptive_growth,
         )
-    stopwatch.finish("sample")
+    clock.finish("sample")
 
     amplitudes = batch.amplitudes
     matrix = ShardedMatrix(coordinator, batch.determinants, amplitudes, penalty=penalty)
@@ -81,7 +81,7 @@ def measure_network(
     energy = float(np.vdot(amplitudes, matrix.product).real) - (penalty or 0.0) * matrix.s_squared
     if not np.isfinite(energy):
         raise RunError(f"the energy of iteration {iteration} is not finite; try a lower learning rate")
-    stopwatch.finish("energy")
+    clock.finish("energy")
 
     if settings.update == "teacher":
         teacher = matrix.diagonalise(tolerance=1e-9, max_products=TEACHER_PRODUCTS)
@@ -94,10 +94,10 @@ def measure_network(
         coefficients = weigh_local_energies(amplitudes, product)
     else:
         coefficients = weigh_local_energies(amplitudes, matrix.product)
-    stopwatch.finish("target")
+    clock.finish("target")
 
     gradient = reduce_gradient(coordinator, batch, coefficients, ansatz.dtype)
     if not np.isfinite(gradient).all():
         raise RunError(f"the gradient of iteration {iteration} is not finite; try a lower learning rate")
-    stopwatch.finish("gradient")
-    return Measurement(batch, sampler, energy, s_squared, sum(matrix.pair_counts), gradient, stopwatch)
+    clock.finish("gradient")
+    return Measurement(batch, sampler, energy, s_squared, sum(matrix.pair_counts), gradient, clock)

@@ -1,6 +1,5 @@
 """All that a run has produced so far, and where its store keeps each part."""
 
-import logging
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -15,11 +14,9 @@ from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.state import SPIN_TOLERANCE, State
 from anqs_dist.solver.training import Training
 from anqs_dist.storage.hamiltonian import RECORD, unpack_hamiltonian
-from anqs_dist.storage.snapshot import DamagedError, Snapshot
+from anqs_dist.storage.snapshot import Snapshot
 from anqs_dist.storage.store import Store
 from anqs_dist.validation import validate
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass
@@ -47,7 +44,7 @@ class RunRecord:
         """Read a run, as far as its last good checkpoints."""
         if (packed := store.load(RECORD)) is None:
             raise InputError(f"{store.path} has lost its Hamiltonian")
-        status = saved.values if (saved := _load_if_sound(store, "status")) else {}
+        status = saved.values if (saved := store.salvage("status")) else {}
         settings = validate(Settings, store.settings | status.get("changes", {}), source=store.path)
         record = cls(unpack_hamiltonian(packed), settings, store)
         record.seconds, record.notes = status.get("seconds", 0.0), status.get("notes", [])
@@ -55,16 +52,17 @@ class RunRecord:
             record.training = Training.unpack(checkpoint, record.hamiltonian.sector, settings)
             if status.get("iteration") == record.iteration:
                 record.stop_reason = status["stop_reason"]
-            subspace = _load_if_sound(store, "subspace")
+            subspace = store.salvage("subspace")
             if subspace and subspace.values["iteration"] == record.iteration:
                 record.subspace = State.unpack(subspace)
                 record.subspace_is_final = subspace.values["final"]
-        refinements = [
-            Refinement.unpack(each)
-            for name in store.names("refined/")
-            if (each := _load_if_sound(store, name))
-        ]
-        record.refinement = min(refinements, key=lambda each: each.state.energy, default=None)
+            refinements = [
+                Refinement.unpack(each) for name in store.names("refined/") if (each := store.salvage(name))
+            ]
+            refinements.sort(key=lambda each: each.pt2 is None)
+            if refinements:
+                best = record.training.spin.choose([each.state for each in refinements])
+                record.refinement = next(each for each in refinements if each.state is best)
         return record
 
     @property
@@ -107,7 +105,7 @@ class RunRecord:
 
     def find_refinement(self, size: int) -> Refinement | None:
         """Return the refinement of the present network to this size, as far as it has come."""
-        saved = self.store and _load_if_sound(self.store, f"refined/{self.iteration}-{size}")
+        saved = self.store and self.store.salvage(f"refined/{self.iteration}-{size}")
         return Refinement.unpack(saved) if saved else None
 
     def make_result(self) -> Result:
@@ -118,7 +116,10 @@ class RunRecord:
         final = None
         if training and best:
             hamiltonian = replace(hamiltonian, sector=training.ansatz.sector)
-            final = self._choose_final_state(training, best.state)
+            stages = [refinement.state if refinement else None, self.subspace, best.state]
+            final = training.spin.choose([state for state in stages if state is not None])
+            if refinement and refinement.state is not final:
+                notes.append("Refinement did not improve on the sampled batch; raise --determinants.")
             if training.spin.measure_excess(final) > SPIN_TOLERANCE:
                 notes.append(
                     f"The state is mixed in spin: S^2 is {final.s_squared:.3f} in place of {training.spin.target:g}. "
@@ -131,7 +132,7 @@ class RunRecord:
             energy=final.energy if final else None,
             network_energy=best.state.energy if best else None,
             subspace_energy=self.subspace.energy if self.subspace else None,
-            refined_energy=refinement.state.energy if refinement else None,
+            refined_energy=refinement.state.energy if refinement and refinement.size else None,
             pt2_correction=pt2.value if pt2 else None,
             pt2_error=pt2.error if pt2 else None,
             extrapolated_energy=extrapolation.value if extrapolation else None,
@@ -155,21 +156,3 @@ class RunRecord:
             history=(training.history if training else History()).to_columns(),
             network=TrainedNetwork(training.ansatz, best.parameters) if training and best else None,
         )
-
-    def _choose_final_state(self, training: Training, network: State) -> State:
-        """Return the lowest state; of states equal within rounding, the one from the latest stage."""
-        stages = [self.refinement.state if self.refinement else None, self.subspace, network]
-        states = [state for state in stages if state is not None]
-        # A state of the right spin beats a mixed one, however low.
-        pure = [state for state in states if training.spin.measure_excess(state) <= SPIN_TOLERANCE]
-        lowest = min(map(training.spin.rank, pure or states))
-        return next(state for state in pure or states if training.spin.rank(state) <= lowest + 1e-9)
-
-
-def _load_if_sound(store: Store, name: str) -> Snapshot | None:
-    """Read a record that the run can do without, or make again."""
-    try:
-        return store.load(name)
-    except DamagedError as error:
-        logger.warning("%s. Going on without it.", error)
-        return None

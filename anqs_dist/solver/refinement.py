@@ -26,7 +26,7 @@ class Refinement:
     """A refinement as far as it has come.
 
     Attributes:
-        size: The number of determinants that it aims for.
+        size: The number of determinants that it aims for; 0 if it only corrects the subspace state.
         rounds_left: How many more rounds it does once it has that many; 0 when it is finished.
         iteration: The training iteration from which it started.
     """
@@ -81,12 +81,18 @@ def sample_space(
     return _shrink(spaces, solution, size).state
 
 
+def plan_round(count: int, limit: int) -> tuple[int, int]:
+    """Return the size that a space of ``count`` determinants has after a round, and how many to try adding."""
+    size = min(limit, round(_GROWTH * count) + 20)
+    return size, round(_EXCESS * size) + 1 - min(size, count)
+
+
 def iterate_rounds(spaces: Subspaces, refinement: Refinement) -> Iterator[Refinement]:
     """Grow through the strongest couplings, diagonalise and prune; yield the outcome of each round."""
     while refinement.rounds_left:
         state = refinement.state
-        size = min(refinement.size, round(_GROWTH * len(state.determinants)) + 20)
-        gains = spaces.select(state, round(_EXCESS * size) + 1 - len(state.determinants))
+        size, wanted = plan_round(len(state.determinants), refinement.size)
+        gains = spaces.select(state, wanted)
         rounds_left = refinement.rounds_left - (size == refinement.size) if len(gains.determinants) else 0
         solution = spaces.grow(state, gains)
         solution = (
@@ -98,19 +104,19 @@ def iterate_rounds(spaces: Subspaces, refinement: Refinement) -> Iterator[Refine
         yield refinement
 
 
-def add_pt2(spaces: Subspaces, refinement: Refinement, *, seed: int) -> Refinement:
-    """Correct the state, and smaller states pruned from it, to second order; extrapolate from all."""
-    states = [refinement.state]
-    corrections = [compute_pt2(spaces, refinement.state, seed=seed)]
-    solution = spaces.diagonalise(
-        states[0].determinants, states[0].coefficients, tolerance=LOOSE, max_products=0
-    )
-    for number, fraction in enumerate(_EXTRAPOLATION_FRACTIONS if corrections[0].value else (), 1):
-        solution = spaces.finish(*prune(solution, max(1, round(fraction * len(states[0].determinants)))))
-        states.append(solution.state)
+def iterate_corrections(spaces: Subspaces, refinement: Refinement, *, seed: int) -> Iterator[Refinement]:
+    """Add the second-order correction; then extrapolate from it and from those of smaller, pruned states."""
+    state, pt2 = refinement.state, refinement.pt2
+    if pt2 is None:
+        pt2 = compute_pt2(spaces, state, seed=seed)
+        yield replace(refinement, pt2=pt2)
+    energies, corrections = [state.energy], [pt2]
+    solution = spaces.diagonalise(state.determinants, state.coefficients, tolerance=LOOSE, max_products=0)
+    for number, fraction in enumerate(_EXTRAPOLATION_FRACTIONS if pt2.value else (), 1):
+        solution = spaces.finish(*prune(solution, max(1, round(fraction * len(state.determinants)))))
+        energies.append(solution.state.energy)
         corrections.append(compute_pt2(spaces, solution.state, seed=seed + number))
-    extrapolation = extrapolate([state.energy for state in states], corrections)
-    return replace(refinement, pt2=corrections[0], extrapolation=extrapolation)
+    yield replace(refinement, pt2=pt2, extrapolation=extrapolate(energies, corrections))
 
 
 def _shrink(spaces: Subspaces, solution: Solution, size: int) -> Solution:

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from anqs_dist.cluster.coordinator import Coordinator
+from anqs_dist.cluster.pool import WaitStoppedError
 from anqs_dist.errors import RunError
 from anqs_dist.solver.record import RunRecord
-from anqs_dist.solver.refinement import Refinement, add_pt2, iterate_rounds, sample_space
+from anqs_dist.solver.refinement import Refinement, iterate_corrections, iterate_rounds, sample_space
 from anqs_dist.solver.result import TrainedNetwork
 from anqs_dist.solver.screening import screen_sectors
 from anqs_dist.solver.start import start_network
@@ -69,13 +70,13 @@ class Run:
             if train:
                 self._train(training)
             self._diagonalise(training)
-            if record.settings.determinants or record.settings.pt2:
-                self._refine(training)
-        except _StoppedError:
-            record.stop_reason = self.stop.reason
-        except RunError:
-            if not self.stop.is_due():
-                raise
+            if record.settings.determinants:
+                self._refine(training, record.settings.determinants)
+            if record.settings.pt2:
+                self._correct(training)
+            if not train and record.stop_reason not in ("converged", "iterations"):
+                record.stop_reason = "converged" if training.schedule.converged else "iterations"
+        except (_StoppedError, WaitStoppedError):
             record.stop_reason = self.stop.reason
         self._book_time()
         record.save_status()
@@ -141,6 +142,8 @@ class Run:
     def _diagonalise(self, training: Training) -> None:
         record = self.record
         if training.best is None or (record.subspace is not None and record.subspace_is_final):
+            if self.stop.reason:
+                raise _StoppedError
             return
         self._report(Progress("subspace"))
         spaces, state = self._get_spaces(training), training.best.state
@@ -154,33 +157,43 @@ class Run:
             solution = spaces.finish(state.determinants, state.coefficients * (1 + 0.01 * noise))
         record.save_subspace(solution.state, final=True)
 
-    def _refine(self, training: Training) -> None:
-        record, settings, spaces = self.record, self.record.settings, self._get_spaces(training)
+    def _refine(self, training: Training, size: int) -> None:
+        record, spaces = self.record, self._get_spaces(training)
         if training.best is None or record.subspace is None:
             return
-        size = settings.determinants or len(record.subspace.determinants)
-        refinement = record.find_refinement(size)
+        self._report(Progress("refinement", 0, size))
         with self._allow_stop():
-            self._report(Progress("refinement", 0, size))
-            if refinement is None and settings.determinants is None:
-                refinement = Refinement(record.subspace, size, training.iteration, rounds_left=0)
-            elif refinement is None:
-                earlier = [record.subspace, *([record.refinement.state] if record.refinement else [])]
-                known, parameters = min(earlier, key=training.spin.rank), training.best.parameters
-                state = sample_space(
-                    spaces, training.ansatz, parameters, known, size=size, seed=settings.seed
+            if (begun := record.find_refinement(size)) is None:
+                known = training.spin.choose(
+                    [record.subspace, *([record.refinement.state] if record.refinement else [])]
                 )
-                refinement = Refinement(state, size, training.iteration)
-            record.refinement = refinement
-            for refinement in iterate_rounds(spaces, refinement):  # noqa: B020
+                parameters, seed = training.best.parameters, record.settings.seed
+                state = sample_space(spaces, training.ansatz, parameters, known, size=size, seed=seed)
+                begun = Refinement(state, size, training.iteration)
+                record.save_refinement(begun)
+            record.refinement = begun
+            for refinement in iterate_rounds(spaces, begun):
                 record.save_refinement(refinement)
                 state = refinement.state
                 self._report(Progress("refinement", len(state.determinants), size, state.energy))
-            if settings.pt2 and refinement.pt2 is None:
-                self._report(Progress("pt2"))
-                record.save_refinement(add_pt2(spaces, refinement, seed=settings.seed))
-        if record.stop_reason not in ("converged", "iterations"):
-            record.stop_reason = "converged" if training.schedule.converged else "iterations"
+
+    def _correct(self, training: Training) -> None:
+        """Add PT2 to the refined state, or to the subspace state if that is the better."""
+        record, refinement, subspace = self.record, self.record.refinement, self.record.subspace
+        if subspace is None:
+            return
+        if refinement is None or training.spin.choose([refinement.state, subspace]) is subspace:
+            refinement = record.find_refinement(0) or Refinement(
+                subspace, 0, training.iteration, rounds_left=0
+            )
+        record.refinement = refinement
+        if refinement.extrapolation is None:
+            self._report(Progress("pt2"))
+            with self._allow_stop():
+                for corrected in iterate_corrections(
+                    self._get_spaces(training), refinement, seed=record.settings.seed
+                ):
+                    record.save_refinement(corrected)
 
     def _report(self, progress: Progress) -> None:
         if self.listener is not None:

@@ -76,6 +76,8 @@ class Settings(BaseModel):
 
     @model_validator(mode="after")
     def _check_combinations(self) -> "Settings":
-        if self.local_energy == "full" and self.update != "energy":
-            raise ValueError("local_energy=full needs update=energy, as in the paper preset")
+        if self.local_energy == "full" and (self.update != "energy" or self.spin_penalty):
+            raise ValueError(
+                "local_energy=full needs update=energy and spin_penalty=0, as in the paper preset"
+            )
         return self

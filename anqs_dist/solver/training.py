@@ -79,13 +79,13 @@ class Training:
         if settings.count_samples(iteration) == settings.samples:
             length = _WINDOWS[settings.update]
             self.schedule.record(self.spin.penalise(state), tolerance=settings.tolerance, length=length)
-        measured.stopwatch.finish("update")
+        measured.clock.finish("update")
         duration = time.perf_counter() - began
         return self.history.append(
             energy=state.energy,
             duration=duration,
             serial_seconds=duration - (coordinator.waited - waited),
-            stages=measured.stopwatch.stages,
+            stages=measured.clock.stages,
             ipr=state.ipr,
             s_squared=state.s_squared,
             n_determinants=len(batch.determinants),

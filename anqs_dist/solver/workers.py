@@ -13,7 +13,7 @@ from anqs_dist.cluster.coordinator import Coordinator
 from anqs_dist.cluster.launch import Cluster
 from anqs_dist.cluster.pool import LocalPool, Pool
 from anqs_dist.cluster.tuning import keep_freed_memory
-from anqs_dist.cluster.worker import Worker
+from anqs_dist.cluster.worker import Worker, start_remote_worker
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.kernels.select import resolve_search
@@ -79,7 +79,7 @@ def open_coordinator(
         threads = 1 if cluster.device == "cuda" else cluster.threads or min(own_threads.values(), default=1)
         pool = DaskPool(
             cluster.client,
-            Worker,
+            start_remote_worker,
             (Hamiltonian(hamiltonian.operator, hamiltonian.sector), cluster.device, threads),
             worker_wait=cluster.worker_wait,
             call_timeout=cluster.call_timeout,

@@ -110,6 +110,14 @@ class Store:
         """Return a record, or None if there is none; raise DamagedError if it is damaged."""
         return _read_while_written(self._locate_record(name))
 
+    def salvage(self, name: str) -> Snapshot | None:
+        """Return a record that can be made again: None if it is missing or, with a warning, damaged."""
+        try:
+            return self.load(name)
+        except DamagedError as error:
+            logger.warning("%s; it counts as missing.", error)
+            return None
+
     def names(self, prefix: str = "") -> list[str]:
         """Return the whole names of the records that start with ``prefix``, sorted."""
         names = []

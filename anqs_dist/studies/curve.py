@@ -20,7 +20,7 @@ from anqs_dist.studies.curve_plan import CurvePlan, plan_curve
 from anqs_dist.studies.curve_result import CurveResult, label_values, load_curve
 from anqs_dist.studies.exports import export_study
 from anqs_dist.studies.jobs import Job, Outcome, Runner, Watch
-from anqs_dist.studies.records import choose_store, load_record, open_study, save_failure
+from anqs_dist.studies.records import choose_store, open_study, save_failure
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -92,7 +92,7 @@ def _list_missing(plan: CurvePlan, store: Store) -> list[Job]:
         jobs.setdefault(
             point.record, Job(point.record, f"Point {point}", point.molecule, point.settings, point.after)
         )
-    missing = {name: job for name, job in jobs.items() if load_record(store, name) is None}
+    missing = {name: job for name, job in jobs.items() if store.salvage(name) is None}
     if n_done := sum(point.record not in missing for point in plan.points):
         logger.info("%d of %d points are already in %s.", n_done, len(plan.points), store.path)
     return list(missing.values())
@@ -149,7 +149,7 @@ def _is_deserted(cluster: Cluster) -> bool:
 
 
 def _add_start(store: Store, job: Job) -> Job:
-    return replace(job, start=load_record(store, job.after)) if job.after else job
+    return replace(job, start=store.salvage(job.after)) if job.after else job
 
 
 def _locate_checkpoints(store: Store, job: Job) -> Path:

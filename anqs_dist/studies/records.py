@@ -1,6 +1,5 @@
 """The store of a study: the plan of the last sitting, and every result so far under its content's name."""
 
-import logging
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,8 +7,6 @@ from typing import Any
 
 from anqs_dist.storage.snapshot import DamagedError, Snapshot
 from anqs_dist.storage.store import Store
-
-logger = logging.getLogger(__name__)
 
 Row = dict[str, Any]
 
@@ -67,18 +64,9 @@ def load_plan(store: Store) -> dict[str, Any]:
     return plan
 
 
-def load_record(store: Store, name: str) -> Snapshot | None:
-    """Return a record, or None if it is missing or damaged, since any can be made again."""
-    try:
-        return store.load(name)
-    except DamagedError as error:
-        logger.warning("%s; it counts as missing.", error)
-        return None
-
-
 def load_values(store: Store, name: str) -> dict[str, Any] | None:
-    """As ``load_record``, for the values alone."""
-    return record.values if (record := load_record(store, name)) else None
+    """As ``Store.salvage``, for the values alone."""
+    return record.values if (record := store.salvage(name)) else None
 
 
 def save_failure(store: Store, name: str, cause: str) -> None:

@@ -15,7 +15,7 @@ from anqs_dist.errors import InputError, RunError
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.storage.store import Store
 from anqs_dist.studies.exports import export_study
-from anqs_dist.studies.records import choose_store, load_record, open_study, save_failure
+from anqs_dist.studies.records import choose_store, open_study, save_failure
 from anqs_dist.studies.scaling_plan import Case, ScalingPlan, plan_scaling
 from anqs_dist.studies.scaling_result import ScalingResult, load_scaling
 from anqs_dist.studies.settings import Molecule, make_key
@@ -66,7 +66,7 @@ def run_scaling(
     ]
     summary = {"title": plan.title, "is_weak": plan.is_weak, "cases": described}
     with open_study(choose_store(study, out), "scaling", summary) as store, ExitStack() as stack:
-        if missing := {name: case for name, case in cases.items() if load_record(store, name) is None}:
+        if missing := {name: case for name, case in cases.items() if store.salvage(name) is None}:
             given = None if is_local else stack.enter_context(open_cluster(**hardware))
             stack.enter_context(stop.catch_signals())
             _time_cases(missing, plan, store, _Hardware(given, hardware, stop))

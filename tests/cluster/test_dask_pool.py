@@ -11,8 +11,7 @@ from distributed import Client, LocalCluster
 
 from anqs_dist.cluster.dask_pool import DaskPool
 from anqs_dist.cluster.patience import Patience
-from anqs_dist.cluster.pool import WorkerLostError
-from anqs_dist.cluster.roster import WaitStoppedError
+from anqs_dist.cluster.pool import WaitStoppedError, WorkerLostError
 from anqs_dist.errors import InputError, RunError
 from tests.cluster.standins import wait_until
 from tests.cluster.workers import Probe, count_alive

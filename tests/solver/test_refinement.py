@@ -83,3 +83,20 @@ def test_a_stopped_refinement_goes_on_to_the_same_end(tmp_path):
     assert (
         anqs.resume(tmp_path / "run.zarr", threads=1).energy == anqs.solve(load(NITROGEN), **settings).energy
     )
+
+
+def test_pt2_alone_corrects_the_best_state_and_changes_no_plan(tmp_path):
+    path = tmp_path / "run.zarr"
+    run = anqs.solve(load(NITROGEN), samples=50, iterations=5, out=path, threads=1)
+    plain = anqs.refine(path, pt2=True, threads=1)
+    assert (plain.energy, plain.refined_energy) == (run.subspace_energy, None) and plain.pt2_correction < 0
+    assert anqs.refine(path, determinants=5, pt2=True, threads=1).pt2_correction == plain.pt2_correction
+    same_size = anqs.refine(path, determinants=50, threads=1)
+    assert same_size.energy < run.energy - 1e-4 and same_size.pt2_correction is None
+    corrected = anqs.refine(path, pt2=True, threads=1)
+    assert corrected.energy == same_size.energy and plain.pt2_correction < corrected.pt2_correction < 0
+
+    stages = []
+    assert anqs.resume(path, iterations=2).iterations == 5
+    anqs.resume(path, iterations=8, threads=1, callback=lambda progress: stages.append(progress.stage))
+    assert set(stages) == {"training", "subspace"}

@@ -62,7 +62,7 @@ def test_a_damaged_side_record_is_made_again(tmp_path, caplog, record):
     unbroken = solve(iterations=5, determinants=100, out=tmp_path / "run.zarr")
     (tmp_path / "run.zarr" / record / "zarr.json").write_text("{")
     assert anqs.resume(tmp_path / "run.zarr", threads=1).energy == pytest.approx(unbroken.energy, abs=1e-9)
-    assert "Going on without it" in caplog.text
+    assert "counts as missing" in caplog.text
 
 
 def test_a_value_that_is_not_finite_never_reaches_a_checkpoint(tmp_path, monkeypatch):
@@ -75,3 +75,16 @@ def test_a_value_that_is_not_finite_never_reaches_a_checkpoint(tmp_path, monkeyp
     saved = anqs.load_result(tmp_path / "run.zarr")
     assert saved.iterations == 5
     assert np.isfinite(saved.history["energy"]).all() and np.isfinite(saved.network.parameters).all()
+
+
+def test_a_last_checkpoint_that_fails_is_no_clean_stop(tmp_path, monkeypatch):
+    def fail(*arguments):
+        raise anqs.RunError("the disk is full")
+
+    def send(progress):
+        if progress.done == 3:
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    monkeypatch.setattr("anqs_dist.storage.store.Store.save_checkpoint", fail)
+    with pytest.raises(anqs.RunError, match="disk is full"):
+        solve(iterations=20, out=tmp_path / "run.zarr", callback=send)

@@ -128,6 +128,8 @@ def test_a_warm_start_goes_on_from_the_earlier_network():
     [
         ({"sample": 5}, "did you mean 'samples'"),
         ({"samples": 0}, "samples"),
+        ({"samples": 10**9}, "100000000"),
+        ({"local_energy": "full", "update": "energy"}, "spin_penalty=0"),
         ({"local_energy": "full"}, "update=energy"),
         ({"time_limit": -1}, "time limit"),
         ({"device": "tpu"}, "device"),

@@ -8,6 +8,7 @@ from anqs_dist.bits import unpack_integers
 from anqs_dist.chemistry.integrals import Integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.sector import Sector
+from anqs_dist.solver.refinement import plan_round
 from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.state import SPIN_TOLERANCE, State
 from anqs_dist.solver.subspace import Subspaces, prune
@@ -17,7 +18,6 @@ _MOST_DRIFT = 0.02
 # A state that turns further than this is a new problem, for which the determinants were not chosen.
 _LEAST_OVERLAP = 0.9
 _MOST_ROUNDS = 8
-_EXCESS = 1.3
 _NO_GAIN = 1e-10
 
 
@@ -56,7 +56,7 @@ def reselect_determinants(spaces: Subspaces, state: State, settings: Settings) -
         count = len(state.determinants)
         if count == spaces.sector.bound_size():
             break
-        gains = spaces.select(state, round(_EXCESS * min(size, 3 * count + 20)) + 1 - min(size, count))
+        gains = spaces.select(state, plan_round(count, size)[1])
         least = _NO_GAIN if count < size else settings.tolerance
         if np.abs(gains.gains).sum() <= least:
             break
