@@ -23,12 +23,15 @@ logger = logging.getLogger(__name__)
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def load_hamiltonian(source: str | PathLike[str], **options: Any) -> Hamiltonian:
+def load_hamiltonian(
+    source: str | PathLike[str], *, auto_orbitals: str = "auto", **options: Any
+) -> Hamiltonian:
     """Build or read the Hamiltonian of any input.
 
     Args:
         source: An XYZ file, an inline geometry, an FCIDUMP, an OpenFermion ``MolecularData`` file, a
             ``QubitOperator`` as text, or a stored Hamiltonian or run.
+        auto_orbitals: What ``orbitals="auto"`` stands for, if the input is a geometry.
         **options: Fields of `MoleculeOptions`; None leaves one unset. One that cannot apply is an error.
     """
     chosen = validate(MoleculeOptions, {name: value for name, value in options.items() if value is not None})
@@ -39,7 +42,7 @@ def load_hamiltonian(source: str | PathLike[str], **options: Any) -> Hamiltonian
     # Unlike pathlib's, these tests take text that is too long to be a path.
     name = os.path.expanduser(source)  # noqa: PTH111
     if isinstance(source, str) and not os.path.lexists(name) and _is_inline(source):
-        return _load_inline(normalize_text(source), chosen)
+        return _load_inline(normalize_text(source), chosen, auto_orbitals)
     if os.path.isdir(name):  # noqa: PTH112
         from anqs_dist.storage.hamiltonian import read_hamiltonian
 
@@ -49,7 +52,7 @@ def load_hamiltonian(source: str | PathLike[str], **options: Any) -> Hamiltonian
         from anqs_dist.chemistry.molecular_data import read_molecular_data
 
         return Hamiltonian.build(read_molecular_data(name, chosen))
-    return _load_text(read_text(name), name, chosen)
+    return _load_text(read_text(name), name, chosen, auto_orbitals)
 
 
 def _is_inline(source: str) -> bool:
@@ -69,13 +72,13 @@ def _is_hdf5(path: Path) -> bool:
         return False
 
 
-def _load_inline(text: str, options: MoleculeOptions) -> Hamiltonian:
+def _load_inline(text: str, options: MoleculeOptions, auto_orbitals: str) -> Hamiltonian:
     if has_operator_terms(text) or has_namelist(text) or re.match(r"\s*\d+ *\n", text):
-        return _load_text(text, "the input", options)
-    return _load_geometry(parse_geometry(text), options)
+        return _load_text(text, "the input", options, auto_orbitals)
+    return _load_geometry(parse_geometry(text), options, auto_orbitals)
 
 
-def _load_text(text: str, source: str, options: MoleculeOptions) -> Hamiltonian:
+def _load_text(text: str, source: str, options: MoleculeOptions, auto_orbitals: str) -> Hamiltonian:
     if not text or text.isspace():
         raise InputError(f"{source} is empty")
     if has_namelist(text):
@@ -91,10 +94,12 @@ def _load_text(text: str, source: str, options: MoleculeOptions) -> Hamiltonian:
         logger.warning(
             "%s holds %d frames; taking the first. `anqs curve` runs all.", source, 1 + len(others)
         )
-    return _load_geometry(first, options)
+    return _load_geometry(first, options, auto_orbitals)
 
 
-def _load_geometry(geometry: Geometry, options: MoleculeOptions) -> Hamiltonian:
+def _load_geometry(geometry: Geometry, options: MoleculeOptions, auto_orbitals: str) -> Hamiltonian:
     from anqs_dist.chemistry.molecule import build_integrals
 
+    if options.orbitals == "auto":
+        options = validate(MoleculeOptions, options.model_dump() | {"orbitals": auto_orbitals})
     return Hamiltonian.build(build_integrals(geometry, options))

@@ -53,11 +53,12 @@ class Correlation:
     def compute_density(self, orbitals: str) -> tuple[str, np.ndarray | None]:
         """Return the kind of orbitals to be had and, unless canonical, the active density that defines them.
 
-        A method that fails gives way to the next of CCSD, MP2 and canonical.
+        A method that fails gives way to the next of CCSD, MP2 and canonical. ``auto`` starts at MP2, whose
+        orbitals train as well as CCSD's or better.
         """
         if orbitals == "canonical" or self._is_exact:
             return "canonical", None
-        methods = ["ccsd", "mp2"] if orbitals == "ccsd" or (orbitals == "auto" and self.is_cheap) else ["mp2"]
+        methods = ["ccsd", "mp2"] if orbitals == "ccsd" else ["mp2"]
         for method in methods:
             compute = self._compute_ccsd_density if method == "ccsd" else self._compute_mp2_density
             density = _attempt(f"The {method.upper()} density", compute)

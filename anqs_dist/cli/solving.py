@@ -74,7 +74,8 @@ def run(
         check_new_path(out)
     from anqs_dist.inputs import load_hamiltonian
 
-    hamiltonian = load_hamiltonian(source, **molecule)
+    auto_orbitals = "canonical" if settings.get("preset") == "paper" else "auto"
+    hamiltonian = load_hamiltonian(source, auto_orbitals=auto_orbitals, **molecule)
     from anqs_dist.solver import api
 
     _execute(given, out, lambda **where: api.solve(hamiltonian, out=out, **where, **settings))

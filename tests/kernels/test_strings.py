@@ -53,6 +53,15 @@ def test_across_word_boundaries(norb, nelec):
     )
 
 
+@pytest.mark.parametrize("exchange", [0.0, 0.3])
+def test_a_lattice_model_whose_doubles_may_vanish(exchange):
+    integrals, sites = dense.make_random_integrals(4, (2, 2)), np.eye(4)
+    integrals.eri[:] = np.einsum("pq,rs,pr->pqrs", sites, sites, integrals.h1)
+    integrals.eri[0, 1, 1, 0] = integrals.eri[1, 0, 0, 1] = exchange
+    assert StringsSearch(integrals).tables.has_doubles == bool(exchange)
+    check(integrals, dense.list_determinants(4, (2, 2)))
+
+
 def test_chunks_smaller_than_a_task(monkeypatch):
     monkeypatch.setattr(search, "CHUNK_PAIRS", 7)
     check(dense.make_random_integrals(5, (2, 2)), dense.list_determinants(5, (2, 2)))

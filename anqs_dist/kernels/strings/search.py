@@ -42,10 +42,10 @@ class StringsSearch:
         each_string = Lists(
             np.arange(n_strings + 1), np.arange(n_strings, dtype=np.int32), np.zeros(n_strings, np.int64)
         )
-        stages = [(elements.OPPOSITE_SPIN_DOUBLES, index.parents, 0, index.singles)]
-        for spin in (0, 1):
-            stages.append((elements.SAME_SPIN_DOUBLES, each_string, spin, index.doubles))
-            stages.append((elements.SINGLES, each_string, spin, index.singles))
+        stages = [(elements.SINGLES, each_string, spin, index.singles) for spin in (0, 1)]
+        if tables.has_doubles:
+            stages += [(elements.SAME_SPIN_DOUBLES, each_string, spin, index.doubles) for spin in (0, 1)]
+            stages.append((elements.OPPOSITE_SPIN_DOUBLES, index.parents, 0, index.singles))
 
         chunk, filled = _allocate(min(CHUNK_PAIRS, index.numbers.size**2)), 0
         for kind, tasks, spin, residues in stages:

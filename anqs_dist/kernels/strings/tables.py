@@ -1,6 +1,7 @@
 """The integrals, arranged for the Slater-Condon rules."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -32,6 +33,14 @@ class StringTables:
     eri: np.ndarray
     same_spin: np.ndarray
     other_spin: np.ndarray
+
+    @cached_property
+    def has_doubles(self) -> bool:
+        """Whether any integral moves two particles. In lattice models such as Hubbard's none does."""
+        spectators = 2 * np.count_nonzero(self.other_spin) - np.count_nonzero(
+            np.einsum("ppk->pk", self.other_spin)
+        )
+        return bool(np.count_nonzero(self.eri) > spectators)
 
 
 def make_string_tables(integrals: Integrals) -> StringTables:
