@@ -18,6 +18,7 @@ logger = logging.getLogger(__name__)
 # PySCF reduces every other point group to an abelian one by itself.
 _ABELIAN_SUBGROUPS = {"SO3": "D2h", "Dooh": "D2h", "Coov": "C2v"}
 _ROUNDING = 1e-4  # angstrom
+_HALF_H2_BOND = 0.375  # angstrom; hydrogen's covalent radius is too small for its bonds to itself
 _BOND_STRETCH = 1.35  # the longest bond, in sums of covalent radii
 
 
@@ -85,6 +86,7 @@ def _warn_if_unbonded(geometry: Geometry) -> None:
         return
     positions = np.array(geometry.coordinates)
     sizes = BOHR * radii.COVALENT.take([gto.charge(symbol) for symbol in geometry.symbols], mode="clip")
+    sizes = np.maximum(sizes, _HALF_H2_BOND)
     distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
     np.fill_diagonal(distances, np.inf)
     if (distances > _BOND_STRETCH * np.add.outer(sizes, sizes)).all():
