@@ -11,7 +11,7 @@ from numpy import uint64
 
 from anqs_dist.bits import pack_integers, unpack_bits
 from anqs_dist.kernels.jit import compile_kernel
-from anqs_dist.kernels.strings.index import Lists, index_strings
+from anqs_dist.kernels.strings.index import Lists, Residues, StringIndex
 from anqs_dist.limits import require_memory
 
 _CHUNK = 1 << 14
@@ -30,7 +30,7 @@ class DensityMatrices:
         self._coefficients = np.array(coefficients, np.result_type(coefficients, np.float64))
         # In a space more than half filled the holes are fewer. Their matrices hold the same elements.
         self._are_holes = int(np.bitwise_count(determinants[0]).sum()) > norb
-        self._index = index_strings(determinants ^ pack_integers([self._are_holes * (4**norb - 1)], 2 * norb))
+        self._index = StringIndex(determinants ^ pack_integers([self._are_holes * (4**norb - 1)], 2 * norb))
         count = len(self._index.orbitals)
         self._each_string = Lists(
             np.arange(count + 1), np.arange(count, dtype=np.int32), np.zeros(count, np.int64)
@@ -94,21 +94,21 @@ class DensityMatrices:
             return -hops.conj(), (watched - hops[:, :, None, None]).conj()
         return hops, watched
 
-    def _sum_doubles(self, tasks: Lists, spin: int, residues: Lists) -> np.ndarray:
+    def _sum_doubles(self, tasks: Lists, spin: int, residues: Residues) -> np.ndarray:
         """Return, in chemists' order, a matrix that is right wherever two particles move."""
         norb, nobody = self._norb, np.zeros((0, 0, 0, 0), self._coefficients.dtype)
         matrix = self._sum_products(tasks, spin, residues, norb**2, nobody)
         return (matrix.T if self._are_holes else matrix).reshape((norb,) * 4).transpose(0, 2, 1, 3)
 
     def _sum_products(
-        self, tasks: Lists, spin: int, residues: Lists, size: int, watched: np.ndarray
+        self, tasks: Lists, spin: int, residues: Residues, size: int, watched: np.ndarray
     ) -> np.ndarray:
         index, half = self._index, np.zeros((size, size), self._coefficients.dtype)
         groups = index.groups[spin]
         members = np.append(0, np.cumsum(np.diff(groups.starts)[tasks.items]))[tasks.starts]
-        n_entries = int(np.diff(members).max(initial=0) * np.diff(residues.starts).max(initial=0))
-        sizes, strings = (self._norb, index.n_residues, n_entries), (index.numbers, index.orbitals)
-        _add_products(tasks, groups, residues, sizes, strings, self._coefficients, half, watched)
+        n_entries = int(np.diff(members).max(initial=0) * np.diff(residues.lists.starts).max(initial=0))
+        sizes, strings = (self._norb, residues.n_distinct, n_entries), (index.numbers, index.orbitals)
+        _add_products(tasks, groups, residues.lists, sizes, strings, self._coefficients, half, watched)
         return np.add(half, half.T.conj(), order="C")
 
 

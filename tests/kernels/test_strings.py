@@ -46,7 +46,9 @@ def test_any_determinants_in_any_number_of_shares(data, norb, parts, eightfold):
     check(dense.make_random_integrals(norb, nelec, eightfold=eightfold), determinants, parts)
 
 
-@pytest.mark.parametrize(("norb", "nelec"), [(32, (5, 4)), (33, (6, 6)), (34, (30, 29)), (66, (9, 7))])
+@pytest.mark.parametrize(
+    ("norb", "nelec"), [(32, (5, 4)), (33, (6, 6)), (34, (30, 29)), (64, (40, 3)), (66, (9, 7))]
+)
 def test_across_word_boundaries(norb, nelec):
     check(
         dense.make_random_integrals(norb, nelec), dense.draw_connected_determinants(norb, nelec, 40), parts=2
@@ -62,9 +64,12 @@ def test_a_lattice_model_whose_doubles_may_vanish(exchange):
     check(integrals, dense.list_determinants(4, (2, 2)))
 
 
-def test_chunks_smaller_than_a_task(monkeypatch):
+@pytest.mark.parametrize("scan_factor", [0, 0.3, 12])
+@pytest.mark.parametrize("parts", [1, 3])
+def test_chunks_smaller_than_a_task_with_groups_scanned_or_sorted(monkeypatch, scan_factor, parts):
+    monkeypatch.setattr(search, "SCAN_FACTOR", scan_factor)
     monkeypatch.setattr(search, "CHUNK_PAIRS", 7)
-    check(dense.make_random_integrals(5, (2, 2)), dense.list_determinants(5, (2, 2)))
+    check(dense.make_random_integrals(6, (3, 2)), dense.list_determinants(6, (3, 2))[:200:3], parts)
 
 
 @pytest.mark.parametrize("parts", [1, 3])

@@ -54,7 +54,7 @@ def collect_pairs(
     residues: Lists,
     sizes: tuple[int, int],
     work: tuple[np.ndarray, int, int, int],
-    strings: tuple[np.ndarray, np.ndarray],
+    strings: tuple[np.ndarray, np.ndarray, np.ndarray],
     integrals: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     out: tuple[np.ndarray, np.ndarray, np.ndarray],
     filled: int,

@@ -29,7 +29,7 @@ def write_pairs(
     kind: int,
     block: tuple[np.ndarray, np.ndarray, np.ndarray],
     n_pairs: uint64,
-    strings: tuple[np.ndarray, np.ndarray],
+    strings: tuple[np.ndarray, np.ndarray, np.ndarray],
     integrals: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     out: tuple[np.ndarray, np.ndarray, np.ndarray],
     filled: int,
@@ -39,7 +39,11 @@ def write_pairs(
     Doubles are decoded in loops that vectorise, and looked up in scalar ones: vector gathers are slower
     on many processors. Where two of a double's orbitals coincide it is a single, and is left to those.
     """
-    (bras, kets, found), (numbers, orbitals), (h1, eri, same_spin, other_spin) = block, strings, integrals
+    (bras, kets, found), (excited, spectators, orbitals), (h1, eri, same_spin, other_spin) = (
+        block,
+        strings,
+        integrals,
+    )
     flat, norb = eri.ravel(), uint64(len(h1))
     direct, exchange = np.empty(np.int64(n_pairs), np.uint64), np.empty(np.int64(n_pairs), np.uint64)
     if kind == OPPOSITE_SPIN_DOUBLES:
@@ -60,12 +64,13 @@ def write_pairs(
     else:
         for pair in range(n_pairs):
             q, s, row = _decode(bras[pair])[1], _decode(kets[pair])[1], uint64(bras[pair] >> 32)
-            excited, spectator, value = uint64(numbers[0, row]), uint64(numbers[1, row]), h1[q, s]
+            own, other, direct_sum, other_sum = uint64(excited[row]), uint64(spectators[row]), h1[q, s], 0.0
             for place in range(orbitals.shape[1] - 1):
-                k, m = orbitals[excited, place], orbitals[spectator, place]
-                value += (same_spin[q, s, uint64(k)] if k >= 0 else 0.0) + (
-                    other_spin[q, s, uint64(m)] if m >= 0 else 0.0
-                )
+                if orbitals[own, place] >= 0:
+                    direct_sum += same_spin[q, s, uint64(orbitals[own, place])]
+                if orbitals[other, place] >= 0:
+                    other_sum += other_spin[q, s, uint64(orbitals[other, place])]
+            value = direct_sum + other_sum
             found[pair] = value * _make_factor(bras[pair], kets[pair], True)
 
     found[n_pairs : n_pairs + uint64(VECTOR)] = 0.0

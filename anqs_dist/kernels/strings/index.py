@@ -8,6 +8,7 @@ bits 32 and up hold the position in the batch, bits 16 to 30 and 1 to 15 the two
 and bit 0 the sign.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,55 +25,51 @@ class Lists(NamedTuple):
     codes: np.ndarray
 
 
-class StringIndex(NamedTuple):
+class Residues(NamedTuple):
+    """For each string, its residues of one or two particles; and how many distinct ones there are."""
+
+    lists: Lists
+    n_distinct: int
+
+
+class StringIndex:
     """Both spins' strings are numbered together. Residues that only one string has are left out.
 
     Attributes:
+        strings: The distinct strings, shape ``(strings, words)``.
         numbers: Each determinant's spin-up and spin-down string, shape ``(2, n)``.
         orbitals: Each string's occupied orbitals, padded with -1, shape ``(strings, most + 1)``.
         groups: For each spin, and each string of that spin, the determinants' strings of the other spin.
-        singles: For each string, its one-particle residues.
-        doubles: For each string, its two-particle residues.
-        parents: For each one-particle residue, its strings.
-        n_residues: An upper bound on the residue numbers.
+        singles: The one-particle residues.
+        parents: For each of those, its strings.
     """
 
-    numbers: np.ndarray
-    orbitals: np.ndarray
-    groups: tuple[Lists, Lists]
-    singles: Lists
-    doubles: Lists
-    parents: Lists
-    n_residues: int
+    def __init__(self, particles: np.ndarray) -> None:
+        strings, codes = _split_spins(particles)
+        numbers, firsts = number_rows(strings)
+        self.strings, self.numbers = strings[firsts], numbers.reshape(2, -1)
+        self.orbitals = _list_orbitals(self.strings)
+        self.groups = []
+        for spin in (0, 1):
+            starts, order = sort_by_number(self.numbers[spin], len(firsts))
+            self.groups.append(Lists(starts, self.numbers[1 - spin].take(order), codes.take(order)))
+        self.singles = self._find_residues(removed=1)
+        singles = self.singles.lists
+        owners = np.repeat(np.arange(len(firsts), dtype=np.int32), np.diff(singles.starts))
+        starts, order = sort_by_number(singles.items, self.singles.n_distinct)
+        moved = singles.codes.take(order)
+        self.parents = Lists(starts, owners.take(order), (moved >> 1 << 16) | (moved & 1))
 
+    @cached_property
+    def doubles(self) -> Residues:
+        """The two-particle residues, which a batch of small groups never needs."""
+        return self._find_residues(removed=2)
 
-def index_strings(particles: np.ndarray) -> StringIndex:
-    """Index packed determinants, shape ``(n, words)``."""
-    strings, codes = _split_spins(particles)
-    numbers, firsts = number_rows(strings)
-    strings, numbers = strings[firsts], numbers.reshape(2, -1)
-    orbitals = _list_orbitals(strings)
-
-    def group(spin: int) -> Lists:
-        starts, order = sort_by_number(numbers[spin], len(strings))
-        return Lists(starts, numbers[1 - spin][order], codes[order])
-
-    singles, n_singles = _find_residues(strings, orbitals, removed=1)
-    doubles, n_doubles = _find_residues(strings, orbitals, removed=2)
-    owners = np.repeat(np.arange(len(strings), dtype=np.int32), np.diff(singles.starts))
-    starts, order = sort_by_number(singles.items, n_singles)
-    moved = singles.codes[order]
-    parents = Lists(starts, owners[order], (moved >> 1 << 16) | (moved & 1))
-    return StringIndex(
-        numbers, orbitals, (group(0), group(1)), singles, doubles, parents, max(n_singles, n_doubles)
-    )
-
-
-def _find_residues(strings: np.ndarray, orbitals: np.ndarray, *, removed: int) -> tuple[Lists, int]:
-    starts, residues, codes = _remove_particles(strings, orbitals, removed)
-    numbers, firsts = number_rows(residues)
-    starts, numbers, codes, count = _keep_shared(starts, numbers, codes, len(firsts))
-    return Lists(starts, numbers, codes), count
+    def _find_residues(self, *, removed: int) -> Residues:
+        starts, residues, codes = _remove_particles(self.strings, self.orbitals, removed)
+        numbers, firsts = number_rows(residues)
+        starts, numbers, codes, count = _keep_shared(starts, numbers, codes, len(firsts))
+        return Residues(Lists(starts, numbers, codes), count)
 
 
 @compile_kernel

@@ -1,6 +1,6 @@
 """The ``strings`` search on the CPU."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -12,10 +12,16 @@ from anqs_dist.kernels.jit import compile_kernel
 from anqs_dist.kernels.packed import list_bits
 from anqs_dist.kernels.pairs import Pairs, Share
 from anqs_dist.kernels.strings import buckets, elements
-from anqs_dist.kernels.strings.index import Lists, StringIndex, index_strings
+from anqs_dist.kernels.strings.index import Lists, Residues, StringIndex
+from anqs_dist.kernels.strings.scan import scan_groups
 from anqs_dist.kernels.strings.tables import make_string_tables
 
 CHUNK_PAIRS = 1 << 19
+# A group is scanned if it has at most this many determinants for each square of the particles in a string.
+SCAN_FACTOR, _MOST_SCANNED = 12, 1000
+
+Collector = Callable[..., tuple[int, int, int]]
+"""From (first task, chunk, pairs in it) to (next task, pairs now in it, room that the next task lacks or 0)."""
 
 
 class StringsSearch:
@@ -33,42 +39,62 @@ class StringsSearch:
         return form.constant + _sum_diagonal(determinants ^ self._centre, form.linear, form.quadratic)
 
     def index(self, determinants: np.ndarray) -> StringIndex:
-        return index_strings(determinants ^ self.tables.complement)
+        return StringIndex(determinants ^ self.tables.complement)
 
     def pairs(self, index: StringIndex, share: Share) -> Iterator[Pairs]:
-        tables = self.tables
+        # A small batch's chunk is still in the cache when it is applied.
+        size = min(CHUNK_PAIRS, index.numbers.size**2, max(1 << 16, 2 * index.numbers.size))
+        chunk, filled = _allocate(size), 0
+        for collect, n_tasks in self._list_stages(index, share):
+            task = 0
+            while task < n_tasks:
+                task, filled, room = collect(task, chunk, filled)
+                if room:
+                    yield Pairs(*(array[:filled] for array in chunk))
+                    chunk, filled = _allocate(max(room + size // 2, size)), 0
+        yield Pairs(*(array[:filled] for array in chunk))
+
+    def _list_stages(self, index: StringIndex, share: Share) -> Iterator[tuple[Collector, int]]:
+        """Yield each kind of pair's collector and its number of tasks."""
+        tables, (n_strings, most) = self.tables, index.orbitals.shape
         integrals = (tables.h1, tables.eri, tables.same_spin, tables.other_spin)
-        n_strings = len(index.orbitals)
         each_string = Lists(
             np.arange(n_strings + 1), np.arange(n_strings, dtype=np.int32), np.zeros(n_strings, np.int64)
         )
-        stages = [(elements.SINGLES, each_string, spin, index.singles) for spin in (0, 1)]
-        if tables.has_doubles:
-            stages += [(elements.SAME_SPIN_DOUBLES, each_string, spin, index.doubles) for spin in (0, 1)]
-            stages.append((elements.OPPOSITE_SPIN_DOUBLES, index.parents, 0, index.singles))
 
-        chunk, filled = _allocate(min(CHUNK_PAIRS, index.numbers.size**2)), 0
-        for kind, tasks, spin, residues in stages:
-            groups, strings = index.groups[spin], (index.numbers[[1 - spin, spin]], index.orbitals)
-            owners, largest = buckets.assign_tasks(tasks, groups, share.parts)
-            sizes, task = (index.n_residues, largest * int(np.diff(residues.starts).max(initial=0))), 0
-            while task < len(owners):
-                task, filled, room = buckets.collect_pairs(
-                    kind,
-                    tasks,
-                    groups,
-                    residues,
-                    sizes,
-                    (owners, task, *share),
-                    strings,
-                    integrals,
-                    chunk,
-                    filled,
-                )
-                if room:
-                    yield Pairs(*(array[:filled] for array in chunk))
-                    chunk, filled = _allocate(max(room, CHUNK_PAIRS)), 0
-        yield Pairs(*(array[:filled] for array in chunk))
+        def sort(
+            kind: int, tasks: Lists, spin: int, residues: Residues, owners: np.ndarray, largest: int
+        ) -> tuple[Collector, int]:
+            sizes = (
+                residues.n_distinct,
+                largest * (most * most // 2 if kind == elements.SAME_SPIN_DOUBLES else most),
+            )
+            batch = (kind, tasks, index.groups[spin], residues.lists, sizes)
+            strings = (index.numbers[1 - spin], index.numbers[spin], index.orbitals)
+            return lambda task, *out: buckets.collect_pairs(
+                *batch, (owners, task, *share), strings, integrals, *out
+            ), len(owners)
+
+        def scan(spin: int, owners: np.ndarray) -> tuple[Collector, int]:
+            batch = (index.groups[spin], index.strings.ravel(), owners)
+            return lambda task, *out: scan_groups(*batch, task, share.part, tables.eri, *out), len(owners)
+
+        for spin in (0, 1):
+            owners, largest = buckets.assign_tasks(each_string, index.groups[spin], share.parts)
+            yield sort(elements.SINGLES, each_string, spin, index.singles, owners, largest)
+            if not tables.has_doubles:
+                continue
+            limit = min(SCAN_FACTOR * most * most, _MOST_SCANNED) if index.strings.shape[1] == 1 else 0
+            small = np.diff(index.groups[spin].starts) <= limit
+            if small.any():
+                whole = np.where(owners == buckets.EVERYONE, (each_string.items + spin) % share.parts, owners)
+                yield scan(spin, np.where(small, whole, share.parts).astype(np.int32))
+            if largest > limit:
+                large = np.where(small, np.int32(share.parts), owners)
+                yield sort(elements.SAME_SPIN_DOUBLES, each_string, spin, index.doubles, large, largest)
+        if tables.has_doubles:
+            assignment = buckets.assign_tasks(index.parents, index.groups[0], share.parts)
+            yield sort(elements.OPPOSITE_SPIN_DOUBLES, index.parents, 0, index.singles, *assignment)
 
 
 def _allocate(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
