@@ -73,7 +73,7 @@ def trace_without_network(hamiltonian: anqs.Hamiltonian, threads: int) -> Trace:
 
 def race(threads: int) -> None:
     molecule = MOLECULES["C2"]
-    anqs.solve(MOLECULES["LiH"].load(), iterations=1, determinants=10)  # Loads the compiled kernels.
+    anqs.solve(MOLECULES["LiH"].load(), iterations=1, determinants=100)  # Loads the compiled kernels.
     began, hamiltonian = time.perf_counter(), molecule.load()
     preparation = time.perf_counter() - began
     traces = {
