@@ -39,9 +39,8 @@ def sweep_samples(directory: Path) -> None:
         while not done.wait(0.1):
             totals.append(sum(measure_processes()))
 
-    print(
-        "C2/cc-pVDZ, from a trained network\n| samples | coupled pairs | seconds an iteration | peak GB in all |"
-    )
+    print("C2/cc-pVDZ, from a trained network")
+    print("| samples | coupled pairs | seconds an iteration | peak GB in all |")
     with anqs.open_cluster(workers=2, device="cpu", threads=1) as cluster:
         threading.Thread(target=watch, daemon=True).start()
         for samples, iterations in ((10_000, 20), (100_000, 8), (1_000_000, 4)):

@@ -20,7 +20,7 @@ def _block_spins(determinants: np.ndarray, norb: int) -> tuple[np.ndarray, np.nd
 
 
 def prepare_fulqrum(integrals: Integrals, determinants: np.ndarray, vector: np.ndarray) -> Product:
-    """Return a call that builds the sparse matrix and applies it. Its operator and subspace are ready made."""
+    """Return a call that builds the sparse matrix and applies it. Its operator and subspace are ready."""
     fulqrum = import_optional("fulqrum", extra="bench")
     convert = import_optional("fulqrum.convert.integrals", extra="bench").integrals_to_fq_fermionic_op
     operator = convert(integrals.h1, integrals.eri).extended_jw_transformation()
@@ -59,7 +59,7 @@ def prepare_pyci(integrals: Integrals, determinants: np.ndarray, vector: np.ndar
 
 
 def run_heat_bath(integrals: Integrals, threads: int) -> Iterator[tuple[int, float, float]]:
-    """Run PyCI's heat-bath CI with a falling threshold; yield each round's determinants, energy and seconds."""
+    """Run PyCI's heat-bath CI with a falling threshold; yield each round's size, energy and seconds."""
     pyci = import_optional("pyci", extra="bench")
     pyci.set_num_threads(threads)
     began, hamiltonian = time.perf_counter(), _make_pyci_hamiltonian(integrals)

@@ -31,9 +31,7 @@ Trace = list[tuple[int, float, float]]
 
 
 def report_accuracy(threads: int) -> None:
-    print(
-        "| molecule | reference | network | subspace | refined | with PT2 | PT2 error | extrapolated | seconds |"
-    )
+    print("| molecule | reference | network | subspace | refined | with PT2 | its error | extrapolated | s |")
     for name in ("C2", "N2-cc-pVDZ", "Li2Te", "BeI2"):
         molecule = MOLECULES[name]
         result = anqs.solve(molecule.load(), pt2=True, threads=threads, **SETTINGS)

@@ -41,7 +41,7 @@ def time_call(call: Callable[[], object], repeats: int = 1) -> list[float]:
 
 
 def time_iterations(result: anqs.Result, threads: int, iterations: int = 40) -> float:
-    """Return the mean time of default iterations from a trained network, the optimiser's slow steps included."""
+    """Return the mean time of default iterations from a trained network, slow steps included."""
     settings = {"iterations": iterations + 10, "learning_rate": 1e-3, "screening": False}
     seconds = anqs.solve(result.hamiltonian, initial=result, threads=threads, **settings).history["seconds"]
     return float(seconds[-1] - seconds[9]) / iterations
@@ -86,7 +86,7 @@ def repeat_product(left: np.ndarray, right: np.ndarray, out: np.ndarray, count: 
 
 
 def measure_products(result: anqs.Result) -> str:
-    """The products lie inside compiled kernels, so replay them alone, in the shapes and numbers of an iteration."""
+    """The products lie inside compiled kernels, so replay them in an iteration's shapes and numbers."""
     ansatz, parameters = result.network
     network = FusedNetwork(ansatz.architecture, ansatz.masks, dtype=ansatz.dtype)
     network.load(parameters)
@@ -156,7 +156,8 @@ def report(names: list[str], directory: Path) -> None:
     if "Li2O" in names:
         one, result = times["Li2O", 1], trained.train("Li2O", directory)
         print(
-            f"Li2O iteration: {1e3 * one['iteration']:.1f} ms, 1/{one['fulqrum'] / one['iteration']:.1f} of fulqrum's"
+            f"Li2O iteration: {1e3 * one['iteration']:.1f} ms, "
+            f"1/{one['fulqrum'] / one['iteration']:.1f} of fulqrum's"
         )
         turns = np.array([[time_iterations(result, threads) for threads in (1, 2)] for _ in range(15)])
         low, middle, high = np.quantile(turns[:, 0] / turns[:, 1], [0.25, 0.5, 0.75])

@@ -7,7 +7,7 @@ from anqs_dist.ansatz.tree import Prefixes, grow_tree
 
 
 def evaluate_amplitudes(network: Network, determinants: torch.Tensor) -> torch.Tensor:
-    """Return psi, in complex128, for packed determinants in int64. They may repeat, or lie outside the sector."""
+    """Return psi in complex128, for determinants packed in int64. They may repeat or leave the sector."""
     rows = torch.arange(len(determinants), device=network.device)
     prefix_of_row = torch.zeros_like(rows)
 

@@ -93,7 +93,7 @@ def grow_tree(network: Network, choose: Chooser, *, n_roots: int = 1, keep: bool
 def propagate_back(
     network: Network, tree: Tree, coefficients: torch.Tensor
 ) -> Iterator[tuple[int, torch.Tensor, torch.Tensor]]:
-    """Yield each layer's (number, inputs, deltas) for the sum of Re(c) log|psi| + Im(c) phase over the leaves."""
+    """Yield each layer's (number, inputs, deltas) for the leaves' sum of Re(c) log|psi| + Im(c) phase."""
     weights = torch.stack([coefficients.real, math.pi * coefficients.imag]).to(network.dtype)
     for level, (activations, rows, parents, values) in reversed(list(enumerate(tree.levels))):
         probabilities = activations.probabilities

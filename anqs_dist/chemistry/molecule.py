@@ -46,7 +46,7 @@ def build_matched_integrals(
 
 def _solve_molecule(
     mole: gto.Mole,
-    multiplicity: int,
+    multiplicity: int | None,
     geometry: Geometry,
     options: MoleculeOptions,
     previous: np.ndarray | None,

@@ -4,6 +4,7 @@ import gc
 import logging
 import os
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -13,9 +14,11 @@ from anqs_dist.cli import doctor, solving, stores, studies
 from anqs_dist.errors import InputError, RunError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (solving.run, solving.resume, solving.refine, stores.show, stores.prepare, doctor.doctor):
-    app.command()(command)
-for command in (studies.curve, studies.scaling, studies.plot):
+_COMMANDS: list[Callable[..., None]] = [
+    *(solving.run, solving.resume, solving.refine, stores.show, stores.prepare),
+    *(studies.curve, studies.scaling, studies.plot, doctor.doctor),
+]
+for command in _COMMANDS:
     app.command()(command)
 
 

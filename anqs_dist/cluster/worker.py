@@ -91,7 +91,7 @@ class Worker:
         vars(self).pop("_operator", None)
 
     def apply_fully(self, determinants: np.ndarray) -> np.ndarray:
-        """Return the off-diagonal part of (H psi)(x), with the network's amplitudes in or out of the batch."""
+        """Return the off-diagonal part of (H psi)(x), with amplitudes in or out of the batch."""
         xp = self._device.xp
         total = xp.zeros(len(determinants), dtype=xp.complex128)
         for rows, coupled, elements in self._searches.terms.iterate_couplings(xp.asarray(determinants)):

@@ -72,7 +72,7 @@ def copy_vector(_typing: Any, source: Any, start: Any, target: Any, place: Any) 
 
 @_define_intrinsic
 def compress_vector(_typing: Any, flags: Any, source: Any, start: Any, target: Any, place: Any) -> Any:
-    """Of one vector at ``source[start:]``, move the elements whose float64 flag is not 0 to ``target[place:]``.
+    """Of the vector at ``source[start:]``, move those whose float64 flag is not 0 to ``target[place:]``.
 
     Return their number. An int32 target gets the upper halves of an int64 source.
     """

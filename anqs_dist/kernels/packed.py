@@ -38,7 +38,7 @@ def flip_bit(words: np.ndarray, row: int, position: int) -> None:
 
 @compile_kernel
 def number_rows(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number the distinct rows in order of appearance; return each row's number and each number's first row."""
+    """Number distinct rows as they appear; return each row's number and each number's first row."""
     size = 16
     while size < 2 * len(words):
         size *= 2

@@ -16,7 +16,7 @@ class Schedule:
 
     Attributes:
         cuts: How many windows have gained less than the tolerance, up to ``MAX_CUTS``.
-        converged: Whether the last one did so too, or the energy has stayed within the tolerance for a window.
+        converged: Whether the last one did so too, or a whole window lay within the tolerance.
         window: The energies since the last verdict.
         previous: The mean of the window before.
     """

@@ -26,8 +26,8 @@ def compute_pt2(spaces: Subspaces, state: State, *, seed: int, max_outside: int 
     r"""Return :math:`\sum_a |\sum_i H_{ai} c_i|^2 / (E - H_{aa})` over the determinants a outside the state.
 
     The sum is exact if there are about ``max_outside`` of them at most. Otherwise the terms above a threshold
-    are summed exactly, and what the weaker ones add is summed exactly over a random fraction of the a. That is
-    unbiased, and the spread among equal parts of the fraction gives the error.
+    are summed exactly, and what the weaker ones add is summed exactly over a random fraction of the a. That
+    is unbiased, and the spread among equal parts of the fraction gives the error.
     """
 
     def add_up(threshold: float, fraction: float) -> tuple[np.ndarray, int]:
@@ -52,7 +52,7 @@ def compute_pt2(spaces: Subspaces, state: State, *, seed: int, max_outside: int 
 
 
 def extrapolate(energies: Sequence[float], corrections: Sequence[Estimate]) -> Estimate:
-    """Fit the corrected energy as a line in the correction, weighting by its inverse square, and read it at 0.
+    """Fit the corrected energy as a line in the correction, weighted by its inverse square; read it at 0.
 
     The error is a guide and no standard error: a fifth of the distance extrapolated, as is usual in
     selected CI, with the statistical error added.

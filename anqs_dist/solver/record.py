@@ -122,8 +122,8 @@ class RunRecord:
                 notes.append("Refinement did not improve on the sampled batch; raise --determinants.")
             if training.spin.measure_excess(final) > SPIN_TOLERANCE:
                 notes.append(
-                    f"The state is mixed in spin: S^2 is {final.s_squared:.3f} in place of {training.spin.target:g}. "
-                    "Raise --samples, --iterations or --spin-penalty."
+                    f"The state is mixed in spin: S^2 is {final.s_squared:.3f} in place of "
+                    f"{training.spin.target:g}. Raise --samples, --iterations or --spin-penalty."
                 )
         # A correction belongs to its own state, and is never shown beside another's energy.
         corrected = refinement if refinement and refinement.state is final else None

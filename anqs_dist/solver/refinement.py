@@ -82,7 +82,7 @@ def sample_space(
 
 
 def plan_round(count: int, limit: int) -> tuple[int, int]:
-    """Return the size that a space of ``count`` determinants has after a round, and how many to try adding."""
+    """Return the size that a space of ``count`` determinants has after a round, and how many to try."""
     size = min(limit, round(_GROWTH * count) + 20)
     return size, round(_EXCESS * size) + 1 - min(size, count)
 

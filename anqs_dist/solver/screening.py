@@ -98,8 +98,8 @@ def screen_sectors(coordinator: Coordinator, hamiltonian: Hamiltonian, settings:
     notes = []
     if any(abs(rival.estimate - winner.estimate) > _TIE for rival in rivals):
         notes.append(
-            f"Another symmetry sector lies within {1e3 * (rivals[-1].estimate - winner.estimate):.2g} mHa of the "
-            "chosen one, too close for the screening to be sure; give each irrep in turn to compare them."
+            f"Another symmetry sector lies within {1e3 * (rivals[-1].estimate - winner.estimate):.2g} mHa "
+            "of the chosen one, too close for the screening to be sure; give each irrep in turn to compare."
         )
 
     if multiplicity is not None:

@@ -71,7 +71,7 @@ class SpinControl:
         return self.penalise(state) if self.gap else state.energy
 
     def choose(self, states: list[State]) -> State:
-        """Return the lowest state, the first of any that are equal within rounding. A pure one beats a mixed one."""
+        """Return the lowest state, or the first among equals. A pure one beats a mixed one."""
         states = [state for state in states if self.measure_excess(state) <= SPIN_TOLERANCE] or states
         lowest = min(map(self.rank, states))
         return next(state for state in states if self.rank(state) <= lowest + 1e-9)

@@ -47,7 +47,7 @@ class Subspaces:
         tolerance: float,
         max_products: int = _MAX_PRODUCTS,
     ) -> Solution:
-        """Return the lowest state of H + penalty S^2 among the determinants, with its energy under H alone."""
+        """Return the lowest state of H + penalty S^2 among the determinants, with its energy under H."""
         if self.coordinator.is_real:
             start = np.ascontiguousarray(
                 (find_realising_phase(start) * start).real if np.iscomplexobj(start) else start

@@ -13,7 +13,7 @@ _ONE = float32(1)
 @compile_vector_kernel
 def _exp(x: np.floating) -> np.floating:
     """For x <= 0: a power of two, put together from its bits, times Taylor's series of what remains."""
-    if isinstance(x, float32):
+    if isinstance(x, float32):  # type: ignore[misc]
         x = max(x, float32(-80))
         power = np.rint(x * _LOG2_E)
         r = x - power * _LN2
@@ -36,7 +36,7 @@ def activate(block: np.ndarray, biases: np.ndarray) -> None:
 
 @compile_vector_kernel
 def normalise(block: np.ndarray, biases: np.ndarray, transitions: np.ndarray, states: np.ndarray) -> None:
-    """Turn rows of log-amplitudes, less their biases, into probabilities over the allowed values, in place."""
+    """Turn rows of log-amplitudes, less their biases, into probabilities of the allowed values."""
     for row in range(len(block)):
         state, peak = states[row], block.dtype.type(-1e30)
         for value in range(len(biases)):

@@ -9,7 +9,7 @@ from anqs_dist.kernels.packed import GOLDEN
 from anqs_dist.kernels.pairs import Array
 
 LOTS = 2**32
-"""Every determinant draws a pseudo-random lot below this. Ranges of lots share out, bound and sample the work."""
+"""Every determinant draws a pseudo-random lot below this. Ranges of lots cut up the work."""
 
 
 class Outside(NamedTuple):

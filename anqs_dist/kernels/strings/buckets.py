@@ -62,9 +62,9 @@ def collect_pairs(
     """Append the pairs of one kind to ``out``, task by task, until it could overflow.
 
     ``sizes`` bounds (residue numbers, a task's entries); ``work`` is (owners, first task, part, parts);
-    ``strings`` is (each determinant's excited and other string, each string's orbitals). Return the next task, the
-    pairs now in ``out``, and the room that task needs. Most buckets hold one to four entries, so loops over
-    them would be mispredicted all the time: the passes here are flat, and write first and count after.
+    ``strings`` is (each determinant's excited and other string, each string's orbitals). Return the next
+    task, the pairs now in ``out``, and the room that task needs. Most buckets hold one to four entries, so
+    loops over them would often be mispredicted: the passes here are flat, and write first and count after.
     """
     (n_residues, n_entries), (owners, first_task, part, parts) = sizes, work
     task_starts, task_items, task_codes = tasks

@@ -21,7 +21,7 @@ CHUNK_PAIRS = 1 << 19
 SCAN_FACTOR, _MOST_SCANNED = 12, 1000
 
 Collector = Callable[..., tuple[int, int, int]]
-"""From (first task, chunk, pairs in it) to (next task, pairs now in it, room that the next task lacks or 0)."""
+"""From (first task, chunk, pairs in it) to (next task, pairs now in it, room that it needs or 0)."""
 
 
 class StringsSearch:
