@@ -5,7 +5,7 @@ from typing import Any
 
 from anqs_dist.chemistry.options import MoleculeOptions
 from anqs_dist.errors import InputError
-from anqs_dist.solver.settings import Settings
+from anqs_dist.solver.settings import Settings, separate_settings
 from anqs_dist.toml_file import read_toml
 from anqs_dist.validation import validate
 
@@ -16,14 +16,18 @@ def gather_settings(
     """Return what was given for the molecule and for the method, both checked."""
     merged = {} if config is None else _normalise(read_toml(config))
     _split(merged, source=config)
-    for assignment in assignments:
-        name, equals, value = assignment.partition("=")
-        if not equals:
-            raise InputError(f"--set takes NAME=VALUE, not {assignment!r}")
-        merged |= _normalise({name.strip(): value.strip()})
+    merged |= _normalise(dict(map(parse_assignment, assignments)))
     known = MoleculeOptions.model_fields | Settings.model_fields
     merged |= {name: value for name, value in options.items() if name in known and value is not None}
     return _split(merged, source=None)
+
+
+def parse_assignment(assignment: str) -> tuple[str, str]:
+    """Return the name and the value of one ``--set``."""
+    name, equals, value = assignment.partition("=")
+    if not equals:
+        raise InputError(f"--set takes NAME=VALUE, not {assignment!r}")
+    return name.strip(), value.strip()
 
 
 def _normalise(given: dict[str, Any]) -> dict[str, Any]:
@@ -31,8 +35,7 @@ def _normalise(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _split(given: dict[str, Any], *, source: Path | None) -> tuple[dict[str, Any], dict[str, Any]]:
-    molecule = {name: value for name, value in given.items() if name in MoleculeOptions.model_fields}
-    settings = {name: value for name, value in given.items() if name not in molecule}
+    molecule, settings = separate_settings(given)
     validate(MoleculeOptions, molecule, source=source)
     validate(Settings, settings, source=source)
     return molecule, settings

@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 from anqs_dist.cli import options as o
-from anqs_dist.errors import InputError, RunError
+from anqs_dist.errors import RunError
 
 if TYPE_CHECKING:
     from anqs_dist.studies.records import StudyResult
@@ -133,14 +133,13 @@ def plot(
 def _gather_overrides(
     assignments: list[str] | None, iterations: int | None, samples: int | None
 ) -> dict[str, Any]:
+    from anqs_dist.cli.config import parse_assignment
     from anqs_dist.studies.settings import normalise_names
 
     overrides: dict[str, Any] = {}
     for assignment in assignments or []:
-        name, equals, value = assignment.partition("=")
-        if not equals:
-            raise InputError(f"--set takes NAME=VALUE, not {assignment!r}")
-        overrides |= normalise_names({name.strip(): value.strip()})
+        name, value = parse_assignment(assignment)
+        overrides |= normalise_names({name: value})
     given = {"iterations": iterations, "samples": samples}
     return overrides | {name: value for name, value in given.items() if value is not None}
 

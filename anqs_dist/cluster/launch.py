@@ -88,10 +88,7 @@ def choose_cluster(
     named = [option for option, value in given.items() if value is not None]
     if len(named) > 1:
         raise InputError(f"{' and '.join(named)} each name a cluster; give only one")
-    if device not in ("auto", "cpu", "cuda"):
-        raise InputError(f"--device must be auto, cpu or cuda, not {device!r}")
-    if threads is not None and not 1 <= threads <= MAX_THREADS:
-        raise InputError(f"--threads must be from 1 to {MAX_THREADS}, not {threads}")
+    check_hardware(device, threads, prefix="--")
 
     config: Config | None
     if cluster is not None:
@@ -106,6 +103,14 @@ def choose_cluster(
     else:
         config = _choose_local(workers, device)
     return None if config is None else _settle(config, device, threads)
+
+
+def check_hardware(device: str, threads: int | None, *, prefix: str = "") -> None:
+    """Refuse a device or a number of threads that cannot be. ``prefix`` spells their names as options."""
+    if device not in ("auto", "cpu", "cuda"):
+        raise InputError(f"{prefix}device must be auto, cpu or cuda, not {device!r}")
+    if threads is not None and not 1 <= threads <= MAX_THREADS:
+        raise InputError(f"{prefix}threads must be from 1 to {MAX_THREADS}, not {threads}")
 
 
 def render_job_script(cluster_file: str | Path) -> str:

@@ -31,10 +31,6 @@ class DensityMatrices:
         # In a space more than half filled the holes are fewer. Their matrices hold the same elements.
         self._are_holes = int(np.bitwise_count(determinants[0]).sum()) > norb
         self._index = StringIndex(determinants ^ pack_integers([self._are_holes * (4**norb - 1)], 2 * norb))
-        count = len(self._index.orbitals)
-        self._each_string = Lists(
-            np.arange(count + 1), np.arange(count, dtype=np.int32), np.zeros(count, np.int64)
-        )
 
     def make_rdm1s(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the one-particle matrices of spin up and of spin down."""
@@ -57,7 +53,7 @@ class DensityMatrices:
             watched[k, k] = joint[:, spin].transpose(0, 2, 1)
             own = watched[:, :, spin]
             own[k, :, k] = own[:, k, k] = 0
-            dm2 = self._sum_doubles(self._each_string, 1 - spin, index.doubles)
+            dm2 = self._sum_doubles(self._index.each_string, 1 - spin, index.doubles)
             dm2 = dm2 - dm2.transpose(2, 1, 0, 3)
             dm2 = np.subtract(dm2, dm2.transpose(0, 3, 2, 1), order="C")
             dm2[:, :, k, k], dm2[k, k] = own, own.transpose(2, 0, 1)
@@ -88,7 +84,7 @@ class DensityMatrices:
         """Return the mean of a+_p a_q for p != q, and that of a+_p a_q n_k at ``[p, q, spin of k, k]``."""
         norb = self._norb
         watched = np.zeros((norb, norb, 2, norb * spectators), self._coefficients.dtype)
-        hops = self._sum_products(self._each_string, 1 - spin, self._index.singles, norb, watched)
+        hops = self._sum_products(self._index.each_string, 1 - spin, self._index.singles, norb, watched)
         watched = watched + watched.transpose(1, 0, 2, 3).conj()
         if self._are_holes:
             return -hops.conj(), (watched - hops[:, :, None, None]).conj()

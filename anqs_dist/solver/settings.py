@@ -1,9 +1,11 @@
 """The settings of the method. A run's store keeps them, and a resumed run uses them again."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from anqs_dist.chemistry.options import MoleculeOptions
 from anqs_dist.limits import MAX_SAMPLES
 
 _Count = Annotated[int, Field(ge=1)]
@@ -81,3 +83,9 @@ class Settings(BaseModel):
                 "local_energy=full needs update=energy and spin_penalty=0, as in the paper preset"
             )
         return self
+
+
+def separate_settings(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return what belongs to the molecule's options, and all the rest, which is for ``Settings``."""
+    molecule = {name: value for name, value in given.items() if name in MoleculeOptions.model_fields}
+    return molecule, {name: value for name, value in given.items() if name not in molecule}

@@ -8,13 +8,11 @@ from threadpoolctl import threadpool_limits
 
 from anqs_dist.bits import count_words
 from anqs_dist.cluster import hardware
-from anqs_dist.cluster.config import MAX_THREADS
 from anqs_dist.cluster.coordinator import Coordinator
-from anqs_dist.cluster.launch import Cluster
+from anqs_dist.cluster.launch import Cluster, check_hardware
 from anqs_dist.cluster.pool import LocalPool, Pool
 from anqs_dist.cluster.tuning import keep_freed_memory
 from anqs_dist.cluster.worker import Worker, start_remote_worker
-from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.kernels.select import resolve_search
 from anqs_dist.limits import require_memory
@@ -32,10 +30,7 @@ def describe_cluster(client: "Client | Cluster | None", device: str, threads: in
     """Settle the device and the threads for a user's own client, or for this process."""
     if isinstance(client, Cluster):
         return client
-    if device not in ("auto", "cpu", "cuda"):
-        raise InputError(f"device must be auto, cpu or cuda, not {device!r}")
-    if threads is not None and not 1 <= threads <= MAX_THREADS:
-        raise InputError(f"threads must be from 1 to {MAX_THREADS}, not {threads}")
+    check_hardware(device, threads)
     if device == "auto" and client is None:
         device = "cuda" if hardware.has_usable_gpu() else "cpu"
     elif device == "auto" and client is not None:

@@ -11,7 +11,7 @@ from anqs_dist import __version__
 from anqs_dist.chemistry.geometry import Geometry
 from anqs_dist.chemistry.options import DEFAULT_BASIS, MoleculeOptions
 from anqs_dist.errors import InputError
-from anqs_dist.solver.settings import Settings
+from anqs_dist.solver.settings import Settings, separate_settings
 from anqs_dist.validation import validate
 
 MAX_POINTS = 10_000
@@ -49,8 +49,7 @@ def normalise_names(given: Mapping[str, Any]) -> dict[str, Any]:
 
 def split_settings(given: Mapping[str, Any]) -> tuple[MoleculeOptions, Settings]:
     """Check settings under their normalised names, and fill in the defaults."""
-    molecule = {name: value for name, value in given.items() if name in MoleculeOptions.model_fields}
-    method = {name: value for name, value in given.items() if name not in molecule}
+    molecule, method = separate_settings(given)
     return validate(MoleculeOptions, molecule), validate(Settings, method)
 
 

@@ -42,6 +42,7 @@ class StringIndex:
         groups: For each spin, and each string of that spin, the determinants' strings of the other spin.
         singles: The one-particle residues.
         parents: For each of those, its strings.
+        each_string: For each string, itself alone: the tasks in which one spin is left as it is.
     """
 
     def __init__(self, particles: np.ndarray) -> None:
@@ -53,6 +54,10 @@ class StringIndex:
         for spin in (0, 1):
             starts, order = sort_by_number(self.numbers[spin], len(firsts))
             self.groups.append(Lists(starts, self.numbers[1 - spin].take(order), codes.take(order)))
+        count = len(firsts)
+        self.each_string = Lists(
+            np.arange(count + 1), np.arange(count, dtype=np.int32), np.zeros(count, np.int64)
+        )
         self.singles = self._find_residues(removed=1)
         singles = self.singles.lists
         owners = np.repeat(np.arange(len(firsts), dtype=np.int32), np.diff(singles.starts))

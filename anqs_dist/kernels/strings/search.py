@@ -56,11 +56,8 @@ class StringsSearch:
 
     def _list_stages(self, index: StringIndex, share: Share) -> Iterator[tuple[Collector, int]]:
         """Yield each kind of pair's collector and its number of tasks."""
-        tables, (n_strings, most) = self.tables, index.orbitals.shape
+        tables, most, each_string = self.tables, index.orbitals.shape[1], index.each_string
         integrals = (tables.h1, tables.eri, tables.same_spin, tables.other_spin)
-        each_string = Lists(
-            np.arange(n_strings + 1), np.arange(n_strings, dtype=np.int32), np.zeros(n_strings, np.int64)
-        )
 
         def sort(
             kind: int, tasks: Lists, spin: int, residues: Residues, owners: np.ndarray, largest: int
