@@ -1,6 +1,7 @@
 """Numba compilation, and the instructions that Numba does not expose."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -8,6 +9,8 @@ import scipy.linalg.cython_blas  # noqa: F401  (Kernels call this BLAS; only onc
 from llvmlite import ir
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic
+
+from anqs_dist.kernels.cache import KernelCache
 
 VECTOR = 8
 """The elements that the vector intrinsics handle at once. Arrays need this much slack at their end."""
@@ -23,11 +26,10 @@ def compile_kernel(function: Callable[..., Any], **options: Any) -> Any:
     Kernels run on Python threads rather than with ``parallel=True``, whose runtime resets torch's thread
     count and does not survive a fork.
     """
-    options |= {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No directory is writable.
-        return numba.njit(**options)(function)
+    kernel = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    with suppress(RuntimeError):  # No directory is writable.
+        kernel._cache = KernelCache(function)
+    return kernel
 
 
 def compile_vector_kernel(function: Callable[..., Any]) -> Any:
