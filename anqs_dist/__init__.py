@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from anqs_dist.errors import RunError as RunError
     from anqs_dist.hamiltonian.model import Hamiltonian as Hamiltonian
     from anqs_dist.inputs import load_hamiltonian as load_hamiltonian
+    from anqs_dist.pyscf_plugin.fci_solver import FCISolver as FCISolver
     from anqs_dist.solver.api import load_result as load_result
     from anqs_dist.solver.api import refine as refine
     from anqs_dist.solver.api import resume as resume
     from anqs_dist.solver.api import solve as solve
-    from anqs_dist.solver.fci_solver import FCISolver as FCISolver
     from anqs_dist.solver.local_energy import local_energies as local_energies
     from anqs_dist.solver.result import Result as Result
     from anqs_dist.solver.run import Progress as Progress
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from anqs_dist.studies.scaling_result import load_scaling as load_scaling
 
 _HOMES = {
-    "FCISolver": "solver.fci_solver",
+    "FCISolver": "pyscf_plugin.fci_solver",
     "Hamiltonian": "hamiltonian.model",
     "InputError": "errors",
     "Progress": "solver.run",

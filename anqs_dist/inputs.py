@@ -7,15 +7,15 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from anqs_dist.chemistry.fcidump import parse_fcidump
-from anqs_dist.chemistry.geometry import Geometry, parse_geometry
-from anqs_dist.chemistry.namelist import has_namelist
 from anqs_dist.chemistry.options import MoleculeOptions
-from anqs_dist.chemistry.qubit_text import has_operator_terms, parse_qubit_operator
-from anqs_dist.chemistry.xyz import parse_xyz_frames
 from anqs_dist.errors import InputError
+from anqs_dist.formats.fcidump import parse_fcidump
+from anqs_dist.formats.geometry import Geometry, parse_geometry
+from anqs_dist.formats.namelist import has_namelist
+from anqs_dist.formats.qubit_text import has_operator_terms, parse_qubit_operator
+from anqs_dist.formats.text import normalize_text, read_text
+from anqs_dist.formats.xyz import parse_xyz_frames
 from anqs_dist.hamiltonian.model import Hamiltonian
-from anqs_dist.text import normalize_text, read_text
 from anqs_dist.validation import validate
 
 logger = logging.getLogger(__name__)
@@ -49,7 +49,7 @@ def load_hamiltonian(
         chosen.require_only((), "a stored Hamiltonian")
         return read_hamiltonian(Path(name))
     if _is_hdf5(Path(name)):
-        from anqs_dist.chemistry.molecular_data import read_molecular_data
+        from anqs_dist.formats.molecular_data import read_molecular_data
 
         return Hamiltonian.build(read_molecular_data(name, chosen))
     return _load_text(read_text(name), name, chosen, auto_orbitals)
@@ -98,7 +98,7 @@ def _load_text(text: str, source: str, options: MoleculeOptions, auto_orbitals: 
 
 
 def _load_geometry(geometry: Geometry, options: MoleculeOptions, auto_orbitals: str) -> Hamiltonian:
-    from anqs_dist.chemistry.molecule import build_integrals
+    from anqs_dist.hamiltonian.molecule import build_integrals
 
     if options.orbitals == "auto":
         options = validate(MoleculeOptions, options.model_dump() | {"orbitals": auto_orbitals})

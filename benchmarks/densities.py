@@ -11,11 +11,11 @@ import numpy as np
 
 from anqs_dist import Hamiltonian, load_hamiltonian, local_energies
 from anqs_dist.bits import pack_integers
-from anqs_dist.kernels.density import DensityMatrices
+from anqs_dist.kernels.cpu.density import DensityMatrices
+from anqs_dist.methods.sci.subspace import Subspaces
+from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.solver.settings import Settings
-from anqs_dist.solver.state import SpinControl, State
 from anqs_dist.solver.stopping import StopRequest
-from anqs_dist.solver.subspace import Subspaces
 from anqs_dist.solver.workers import describe_cluster, open_coordinator
 
 MOLECULES = {

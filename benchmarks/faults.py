@@ -30,7 +30,7 @@ Outcome = tuple[str, "anqs.Result"]
 
 def arm_worker(stage: str, number: signal.Signals) -> int:
     """Make this worker signal itself in the midst of its next call of a stage, and return its process id."""
-    from anqs_dist.cluster.worker import Worker
+    from anqs_dist.parallel.worker import Worker
 
     method = getattr(Worker, stage)
 

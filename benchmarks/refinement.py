@@ -16,10 +16,10 @@ from molecules import MOLECULES, describe_hardware
 import anqs_dist as anqs
 from anqs_dist.bits import pack_integers
 from anqs_dist.cluster.launch import Cluster
-from anqs_dist.solver.refinement import Refinement, iterate_rounds
-from anqs_dist.solver.screening import screen_sectors
+from anqs_dist.methods.sci.refinement import Refinement, iterate_rounds
+from anqs_dist.methods.sci.screening import screen_sectors
+from anqs_dist.methods.sci.subspace import LOOSE, Subspaces
 from anqs_dist.solver.stopping import StopRequest
-from anqs_dist.solver.subspace import LOOSE, Subspaces
 from anqs_dist.solver.workers import open_coordinator
 
 SETTINGS = {"iterations": 150, "determinants": 150_000}

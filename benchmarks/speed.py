@@ -23,10 +23,10 @@ from molecules import WATER, describe_hardware
 from threadpoolctl import threadpool_limits
 
 import anqs_dist as anqs
-from anqs_dist.ansatz.fused.levels import BLOCK
-from anqs_dist.ansatz.fused.network import FusedNetwork
-from anqs_dist.ansatz.samplers import GumbelSampler, Span
-from anqs_dist.ansatz.tree import Tree
+from anqs_dist.ansatz.autoregressive.fused.levels import BLOCK
+from anqs_dist.ansatz.autoregressive.fused.network import FusedNetwork
+from anqs_dist.ansatz.autoregressive.samplers import GumbelSampler, Span
+from anqs_dist.ansatz.autoregressive.tree import Tree
 
 BATCHES = {"Li2O": 10_000, "Li2Te": 10_000, "C2": 100_000}
 

@@ -6,9 +6,9 @@ import numpy as np
 from molecules import MOLECULES
 
 import anqs_dist as anqs
-from anqs_dist.ansatz.samplers import make_key
+from anqs_dist.ansatz.autoregressive.samplers import make_key
 from anqs_dist.cluster.launch import Cluster
-from anqs_dist.cluster.sampling import SamplerState, draw_batch
+from anqs_dist.methods.anqs.sampling import SamplerState, draw_batch
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.solver.workers import open_coordinator
 

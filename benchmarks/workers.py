@@ -15,9 +15,9 @@ from molecules import describe_hardware
 
 import anqs_dist as anqs
 from anqs_dist.cluster.launch import Cluster
-from anqs_dist.solver.state import SpinControl
+from anqs_dist.methods.anqs.training import Training
+from anqs_dist.methods.state import SpinControl
 from anqs_dist.solver.stopping import StopRequest
-from anqs_dist.solver.training import Training
 from anqs_dist.solver.workers import open_coordinator
 
 SETTINGS = anqs.Settings(samples=100_000, learning_rate=1e-4)

@@ -1,1 +1,1 @@
-"""The autoregressive network, its prefix tree and its samplers."""
+"""What a wave function with parameters provides, and the kinds that there are."""

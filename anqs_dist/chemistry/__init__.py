@@ -1,1 +1,1 @@
-"""Geometries, integral files and PySCF: anything in, integrals out."""
+"""PySCF: the molecule, its SCF solution, orbitals and reference methods."""

@@ -6,8 +6,8 @@ from math import comb
 import numpy as np
 from pyscf import fci
 
-from anqs_dist.chemistry.integrals import SYMMETRY_TOLERANCE, Integrals
 from anqs_dist.errors import InputError
+from anqs_dist.hamiltonian.integrals import SYMMETRY_TOLERANCE, Integrals
 from anqs_dist.limits import require_memory
 
 logger = logging.getLogger(__name__)

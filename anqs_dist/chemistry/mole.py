@@ -7,10 +7,10 @@ from pyscf import gto
 from pyscf.data import radii
 
 from anqs_dist.chemistry.basis import load_basis
-from anqs_dist.chemistry.geometry import BOHR, Geometry, require_separated_atoms
 from anqs_dist.chemistry.options import DEFAULT_BASIS, MoleculeOptions
 from anqs_dist.chemistry.space import choose_electrons
 from anqs_dist.errors import InputError
+from anqs_dist.formats.geometry import BOHR, Geometry, require_separated_atoms
 from anqs_dist.limits import MAX_BASIS_FUNCTIONS, measure_available_memory
 
 logger = logging.getLogger(__name__)

@@ -1,8 +1,8 @@
 """Choose the electrons and the active orbitals that the options ask for."""
 
-from anqs_dist.chemistry.integrals import split_electrons
 from anqs_dist.chemistry.options import MoleculeOptions
 from anqs_dist.errors import InputError
+from anqs_dist.hamiltonian.integrals import split_electrons
 
 
 def choose_electrons(

@@ -5,8 +5,8 @@ from typing import Any
 
 from anqs_dist.chemistry.options import MoleculeOptions
 from anqs_dist.errors import InputError
+from anqs_dist.formats.toml_file import read_toml
 from anqs_dist.solver.settings import Settings, separate_settings
-from anqs_dist.toml_file import read_toml
 from anqs_dist.validation import validate
 
 

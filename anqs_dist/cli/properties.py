@@ -3,7 +3,7 @@
 import textwrap
 from typing import Any
 
-from anqs_dist.solver import observables
+from anqs_dist.properties import observables
 from anqs_dist.solver.result import Result
 
 

@@ -7,7 +7,7 @@ import yaml
 
 from anqs_dist.cluster.config import Batch, Config, Existing, LocalCpu, LocalCuda, resolve_path
 from anqs_dist.errors import InputError
-from anqs_dist.text import read_text
+from anqs_dist.formats.text import read_text
 from anqs_dist.validation import validate
 
 _KINDS: dict[str, type[Config]] = {

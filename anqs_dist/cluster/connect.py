@@ -8,12 +8,12 @@ from contextlib import ExitStack, contextmanager
 import dask
 from distributed import Client
 
-from anqs_dist.cluster.batch import start_batch
+from anqs_dist.cluster.addresses import join_scheduler
 from anqs_dist.cluster.config import Batch, Config, Existing
 from anqs_dist.cluster.hardware import has_usable_gpu
+from anqs_dist.cluster.jobqueue import start_batch
 from anqs_dist.cluster.jobs import MEMORY_MANAGER_OFF
 from anqs_dist.cluster.local import start_local
-from anqs_dist.cluster.network import join_scheduler
 from anqs_dist.errors import RunError
 
 logger = logging.getLogger(__name__)

@@ -11,11 +11,11 @@ from typing import Any, TypeVar
 from distributed import Client
 
 from anqs_dist.cluster.actor import Parcel
-from anqs_dist.cluster.member import Member
-from anqs_dist.cluster.patience import Patience, Stopwatch
-from anqs_dist.cluster.pool import WorkerLostError
-from anqs_dist.cluster.roster import Roster
+from anqs_dist.cluster.handle import Member
+from anqs_dist.cluster.registry import Roster
+from anqs_dist.cluster.timeouts import Patience, Stopwatch
 from anqs_dist.errors import InputError, RunError
+from anqs_dist.parallel.pool import WorkerLostError
 
 logger = logging.getLogger(__name__)
 

@@ -10,9 +10,9 @@ from typing import Any
 
 from distributed import LocalCluster
 
+from anqs_dist.cluster.addresses import make_scheduler_options
 from anqs_dist.cluster.config import LocalCpu, LocalCuda
 from anqs_dist.cluster.jobs import THREAD_VARIABLES
-from anqs_dist.cluster.network import make_scheduler_options
 from anqs_dist.errors import RunError, import_optional
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anqs_dist.chemistry.integrals import Integrals
+from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.pauli import PauliTable, collect_terms, make_qubit_masks
 
 # Smaller coefficients are the rounding noise of integrals that vanish by symmetry.

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from anqs_dist.bits import pack_integers, unpack_bits
-from anqs_dist.chemistry.integrals import Integrals, make_integrals
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.diagonal import make_diagonal_form
+from anqs_dist.hamiltonian.integrals import Integrals, make_integrals
 from anqs_dist.hamiltonian.pauli import PauliTable
 from anqs_dist.hamiltonian.reference import find_low_determinants
 from anqs_dist.hamiltonian.sector import Sector, make_spin_masks
@@ -46,7 +46,7 @@ class Hamiltonian:
     @classmethod
     def from_pyscf(cls, mean_field: Any) -> "Hamiltonian":
         """Take the orbitals, the electrons and the spin of a PySCF mean-field calculation."""
-        from anqs_dist.chemistry.molecule import integrals_from_pyscf
+        from anqs_dist.hamiltonian.molecule import integrals_from_pyscf
 
         return cls.build(integrals_from_pyscf(mean_field))
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from anqs_dist.chemistry.integrals import make_integrals
 from anqs_dist.errors import InputError, import_optional
+from anqs_dist.hamiltonian.integrals import make_integrals
 from anqs_dist.hamiltonian.jordan_wigner import transform_ladders
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.pauli import PauliTable, PauliTerms, add_tables, tabulate_terms

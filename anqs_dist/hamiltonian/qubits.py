@@ -7,8 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from anqs_dist.chemistry.integrals import Integrals, split_electrons
 from anqs_dist.errors import InputError
+from anqs_dist.hamiltonian.integrals import Integrals, split_electrons
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.pauli import PauliTable, collect_terms, compute_phases
 from anqs_dist.hamiltonian.qubit_sector import find_qubit_sector, measure_leak

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from anqs_dist.bits import pack_bits, unpack_bits
-from anqs_dist.chemistry.integrals import Integrals
+from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.jordan_wigner import transform_integrals
 from anqs_dist.hamiltonian.pauli import PauliTable, add_tables
 

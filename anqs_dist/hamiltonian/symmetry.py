@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from anqs_dist.chemistry.integrals import Integrals
+from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.sector import find_parity_masks
 
 # Smaller integrals count as noise from the SCF. Ignoring them narrows the space, so energies stay

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from anqs_dist.chemistry.integrals import Integrals
-from anqs_dist.kernels.outside.contract import OutsideSearch
+from anqs_dist.hamiltonian.integrals import Integrals
+from anqs_dist.kernels.external import OutsideSearch
 from anqs_dist.kernels.pairs import Array, Pairs, PairSearch
 
 if TYPE_CHECKING:

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anqs_dist.kernels.cpu.spin import CpuSpinSearch
 from anqs_dist.kernels.device import Device
 from anqs_dist.kernels.matrix import MatrixShare
 from anqs_dist.kernels.pairs import Array, PairSearch, Share
 from anqs_dist.kernels.spin import SpinSearch
-from anqs_dist.kernels.spin_cpu import CpuSpinSearch
 from anqs_dist.threads import Team
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, cast
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.kernels.device import Device
-from anqs_dist.kernels.outside.contract import OutsideSearch
+from anqs_dist.kernels.external import OutsideSearch
 from anqs_dist.kernels.pairs import PairSearch
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ def open_device(name: str) -> Device:
         return CudaDevice()
     if name != "cpu":
         raise InputError(f"device must be cpu or cuda, not {name!r}")
-    from anqs_dist.kernels.cpu import CpuDevice
+    from anqs_dist.kernels.cpu.device import CpuDevice
 
     return CpuDevice()
 
@@ -67,7 +67,7 @@ class Searches:
         """The fastest search for couplings that leave a state."""
         if self._hamiltonian.integrals is not None:
             return self.device.make_outside_search(self._hamiltonian.integrals)
-        from anqs_dist.kernels.outside.terms import TermsOutsideSearch
+        from anqs_dist.kernels.paper.external import TermsOutsideSearch
 
         return TermsOutsideSearch(self.terms, self._hamiltonian.n_qubits)
 

@@ -14,15 +14,15 @@ import psutil
 from scipy import sparse
 
 from anqs_dist.bits import pack_bits
-from anqs_dist.chemistry.integrals import Integrals
+from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.sector import Sector
-from anqs_dist.kernels.cpu import CpuDevice
+from anqs_dist.kernels.cpu.device import CpuDevice
 from anqs_dist.kernels.device import Device
+from anqs_dist.kernels.external import LOTS, OutsideSearch
 from anqs_dist.kernels.matrix import MatrixShare
-from anqs_dist.kernels.outside.contract import LOTS, OutsideSearch
-from anqs_dist.kernels.outside.terms import TermsOutsideSearch
 from anqs_dist.kernels.pairs import Pairs, PairSearch, Share
+from anqs_dist.kernels.paper.external import TermsOutsideSearch
 from anqs_dist.kernels.select import Searches, open_device
 from anqs_dist.kernels.spin import SpinSearch
 from anqs_dist.limits import format_bytes

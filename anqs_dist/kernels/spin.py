@@ -5,7 +5,7 @@ from types import ModuleType
 
 import numpy as np
 
-from anqs_dist.kernels.packed import GOLDEN
+from anqs_dist.kernels.cpu.packed import GOLDEN
 from anqs_dist.kernels.pairs import Array, Pairs, Share
 
 SPIN_UP = np.uint64(0x5555555555555555)

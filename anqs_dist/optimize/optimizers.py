@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from anqs_dist.ansatz.architecture import Architecture
+from anqs_dist.ansatz.autoregressive.architecture import Architecture
 from anqs_dist.kernels.jit import compile_vector_kernel
 from anqs_dist.threads import Team, flush_denormals
 

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from anqs_dist.ansatz.network import Network
-from anqs_dist.ansatz.tree import Prefixes, grow_tree, propagate_back
+from anqs_dist.ansatz.autoregressive.network import Network
+from anqs_dist.ansatz.autoregressive.tree import Prefixes, grow_tree, propagate_back
 
 DAMPING = 1e-4
 

@@ -4,8 +4,8 @@ import platform
 from typing import Any
 
 from anqs_dist.cluster.launch import Cluster
-from anqs_dist.cluster.pool import LocalPool, Pool
 from anqs_dist.kernels.selfcheck import check_kernels, describe_device, list_versions
+from anqs_dist.parallel.pool import LocalPool, Pool
 
 
 class _Examiner:

@@ -7,8 +7,8 @@ import numpy as np
 from anqs_dist.bits import count_words, pack_integers
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.kernels.cpu.packed import number_rows
 from anqs_dist.kernels.operator import OperatorShare
-from anqs_dist.kernels.packed import number_rows
 from anqs_dist.kernels.pairs import Share
 from anqs_dist.kernels.select import Searches, open_device, resolve_search
 from anqs_dist.threads import Team

@@ -7,12 +7,12 @@ import numpy as np
 from anqs_dist.bits import count_words
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
-from anqs_dist.solver.history import History
-from anqs_dist.solver.refinement import Refinement
+from anqs_dist.methods.anqs.training import Training
+from anqs_dist.methods.history import History
+from anqs_dist.methods.sci.refinement import Refinement
+from anqs_dist.methods.state import SPIN_TOLERANCE, State
 from anqs_dist.solver.result import Result, TrainedNetwork
 from anqs_dist.solver.settings import Settings
-from anqs_dist.solver.state import SPIN_TOLERANCE, State
-from anqs_dist.solver.training import Training
 from anqs_dist.storage.hamiltonian import RECORD, unpack_hamiltonian
 from anqs_dist.storage.snapshot import Snapshot
 from anqs_dist.storage.store import Store

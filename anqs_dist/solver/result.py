@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from anqs_dist.solver import observables
+from anqs_dist.properties import observables
 
 if TYPE_CHECKING:
-    from anqs_dist.ansatz.spec import Ansatz
+    from anqs_dist.ansatz.autoregressive.spec import Ansatz
     from anqs_dist.hamiltonian.model import Hamiltonian
 
 

@@ -9,17 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anqs_dist.cluster.coordinator import Coordinator
-from anqs_dist.cluster.pool import WaitStoppedError
 from anqs_dist.errors import RunError
+from anqs_dist.methods.anqs.start import start_network
+from anqs_dist.methods.anqs.training import Training
+from anqs_dist.methods.sci.refinement import Refinement, iterate_corrections, iterate_rounds, sample_space
+from anqs_dist.methods.sci.screening import screen_sectors
+from anqs_dist.methods.sci.subspace import Subspaces
+from anqs_dist.parallel.coordinator import Coordinator
+from anqs_dist.parallel.pool import WaitStoppedError
 from anqs_dist.solver.record import RunRecord
-from anqs_dist.solver.refinement import Refinement, iterate_corrections, iterate_rounds, sample_space
 from anqs_dist.solver.result import TrainedNetwork
-from anqs_dist.solver.screening import screen_sectors
-from anqs_dist.solver.start import start_network
 from anqs_dist.solver.stopping import StopRequest
-from anqs_dist.solver.subspace import Subspaces
-from anqs_dist.solver.training import Training
 
 logger = logging.getLogger(__name__)
 

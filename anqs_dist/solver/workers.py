@@ -8,14 +8,14 @@ from threadpoolctl import threadpool_limits
 
 from anqs_dist.bits import count_words
 from anqs_dist.cluster import hardware
-from anqs_dist.cluster.coordinator import Coordinator
 from anqs_dist.cluster.launch import Cluster, check_hardware
-from anqs_dist.cluster.pool import LocalPool, Pool
 from anqs_dist.cluster.tuning import keep_freed_memory
-from anqs_dist.cluster.worker import Worker, start_remote_worker
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.kernels.select import resolve_search
 from anqs_dist.limits import require_memory
+from anqs_dist.parallel.coordinator import Coordinator
+from anqs_dist.parallel.pool import LocalPool, Pool
+from anqs_dist.parallel.worker import Worker, start_remote_worker
 from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.stopping import StopRequest
 

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
-from anqs_dist.chemistry.geometry import Geometry, parse_geometry
-from anqs_dist.chemistry.xyz import read_xyz_frames
+from anqs_dist.formats.geometry import Geometry, parse_geometry
+from anqs_dist.formats.xyz import read_xyz_frames
 from anqs_dist.studies.settings import MAX_POINTS
 from anqs_dist.studies.template import NAME, fill_template
 from anqs_dist.studies.zmatrix import parse_zmatrix

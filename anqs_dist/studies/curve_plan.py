@@ -9,8 +9,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from anqs_dist.chemistry.geometry import require_separated_atoms
 from anqs_dist.errors import InputError
+from anqs_dist.formats.geometry import require_separated_atoms
+from anqs_dist.formats.toml_file import read_toml
 from anqs_dist.solver.settings import Settings
 from anqs_dist.studies.curve_file import CurveFile, Frame, Mode
 from anqs_dist.studies.curve_result import RESERVED_NAMES, label_values
@@ -23,7 +24,6 @@ from anqs_dist.studies.settings import (
     require_few_points,
     split_settings,
 )
-from anqs_dist.toml_file import read_toml
 from anqs_dist.validation import validate
 
 

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from anqs_dist.ansatz.architecture import Architecture
-from anqs_dist.ansatz.spec import Ansatz
-from anqs_dist.chemistry.molecule import build_matched_integrals
+from anqs_dist.ansatz.autoregressive.architecture import Architecture
+from anqs_dist.ansatz.autoregressive.spec import Ansatz
 from anqs_dist.cluster.launch import Cluster
 from anqs_dist.errors import InputError, RunError
 from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.hamiltonian.molecule import build_matched_integrals
 from anqs_dist.solver.record import RunRecord
 from anqs_dist.solver.result import Result, TrainedNetwork
 from anqs_dist.solver.run import Progress, Run

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from anqs_dist.solver.history import STAGES
+from anqs_dist.methods.history import STAGES
 from anqs_dist.studies import figures
 from anqs_dist.studies.records import Row
 from anqs_dist.studies.scaling_result import ScalingResult

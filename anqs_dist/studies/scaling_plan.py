@@ -9,9 +9,10 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
-from anqs_dist.chemistry.geometry import Geometry, parse_geometry
-from anqs_dist.chemistry.xyz import read_xyz_frames
 from anqs_dist.errors import InputError
+from anqs_dist.formats.geometry import Geometry, parse_geometry
+from anqs_dist.formats.toml_file import read_toml
+from anqs_dist.formats.xyz import read_xyz_frames
 from anqs_dist.solver.settings import Settings
 from anqs_dist.studies.settings import (
     Molecule,
@@ -21,7 +22,6 @@ from anqs_dist.studies.settings import (
     require_few_points,
     split_settings,
 )
-from anqs_dist.toml_file import read_toml
 from anqs_dist.validation import validate
 
 _Count = Annotated[int, Field(strict=True, ge=1)]

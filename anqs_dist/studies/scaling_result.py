@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
-from anqs_dist.solver.history import STAGES
+from anqs_dist.methods.history import STAGES
 from anqs_dist.storage.store import Store
 from anqs_dist.studies.records import Row, StudyResult, load_plan, load_values
 

@@ -8,9 +8,9 @@ from difflib import get_close_matches
 from typing import Any, TypeVar
 
 from anqs_dist import __version__
-from anqs_dist.chemistry.geometry import Geometry
 from anqs_dist.chemistry.options import DEFAULT_BASIS, MoleculeOptions
 from anqs_dist.errors import InputError
+from anqs_dist.formats.geometry import Geometry
 from anqs_dist.solver.settings import Settings, separate_settings
 from anqs_dist.validation import validate
 

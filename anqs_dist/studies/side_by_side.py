@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from anqs_dist.cluster.dask_pool import DaskPool
 from anqs_dist.cluster.launch import Cluster
-from anqs_dist.cluster.pool import WorkerLostError
+from anqs_dist.parallel.pool import WorkerLostError
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.studies.jobs import Job, Outcome, Runner
 

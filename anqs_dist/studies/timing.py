@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from anqs_dist.chemistry.molecule import build_integrals
 from anqs_dist.cluster.launch import Cluster
 from anqs_dist.errors import RunError
 from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.hamiltonian.molecule import build_integrals
+from anqs_dist.methods.anqs.training import Training
 from anqs_dist.solver.record import RunRecord
 from anqs_dist.solver.run import Run
 from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.stopping import StopRequest
-from anqs_dist.solver.training import Training
 from anqs_dist.solver.workers import open_coordinator
 from anqs_dist.storage.snapshot import Snapshot
 from anqs_dist.studies.memory import measure_peak_memory, reset_peak_memory

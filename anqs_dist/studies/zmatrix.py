@@ -5,8 +5,8 @@ import re
 
 import numpy as np
 
-from anqs_dist.chemistry.geometry import Geometry, is_number, make_geometry, parse_atom, split_fields
 from anqs_dist.errors import InputError
+from anqs_dist.formats.geometry import Geometry, is_number, make_geometry, parse_atom, split_fields
 
 _FORMS = (
     "ELEMENT",

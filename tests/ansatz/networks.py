@@ -3,10 +3,10 @@
 import numpy as np
 import torch
 
-from anqs_dist.ansatz.architecture import Architecture
-from anqs_dist.ansatz.fused.network import FusedNetwork
-from anqs_dist.ansatz.initial import draw_parameters
-from anqs_dist.ansatz.spec import Ansatz
+from anqs_dist.ansatz.autoregressive.architecture import Architecture
+from anqs_dist.ansatz.autoregressive.fused.network import FusedNetwork
+from anqs_dist.ansatz.autoregressive.initial import draw_parameters
+from anqs_dist.ansatz.autoregressive.spec import Ansatz
 from anqs_dist.bits import pack_integers
 from anqs_dist.hamiltonian.sector import Sector, make_spin_masks
 

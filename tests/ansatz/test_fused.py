@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import torch
 
-from anqs_dist.ansatz.architecture import Architecture
-from anqs_dist.ansatz.fused import functions
-from anqs_dist.ansatz.fused.network import FusedNetwork
-from anqs_dist.ansatz.initial import draw_parameters
-from anqs_dist.ansatz.samplers import GumbelSampler, Span
-from anqs_dist.ansatz.spec import Ansatz
-from anqs_dist.ansatz.tree import compute_gradient, grow_tree
+from anqs_dist.ansatz.autoregressive.architecture import Architecture
+from anqs_dist.ansatz.autoregressive.fused import functions
+from anqs_dist.ansatz.autoregressive.fused.network import FusedNetwork
+from anqs_dist.ansatz.autoregressive.initial import draw_parameters
+from anqs_dist.ansatz.autoregressive.samplers import GumbelSampler, Span
+from anqs_dist.ansatz.autoregressive.spec import Ansatz
+from anqs_dist.ansatz.autoregressive.tree import compute_gradient, grow_tree
 from anqs_dist.hamiltonian.sector import Sector, make_spin_masks
 
 

@@ -7,9 +7,9 @@ import pytest
 import torch
 from scipy import stats
 
-from anqs_dist.ansatz.fused.network import FusedNetwork
-from anqs_dist.ansatz.samplers import CountingSampler, GumbelSampler, Span, make_key
-from anqs_dist.ansatz.tree import grow_tree
+from anqs_dist.ansatz.autoregressive.fused.network import FusedNetwork
+from anqs_dist.ansatz.autoregressive.samplers import CountingSampler, GumbelSampler, Span, make_key
+from anqs_dist.ansatz.autoregressive.tree import grow_tree
 from tests.ansatz.networks import compute_log_amplitudes, list_sector, make_network
 
 WORD = 2**64 - 1

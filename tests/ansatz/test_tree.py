@@ -6,11 +6,11 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from anqs_dist.ansatz.architecture import Architecture
-from anqs_dist.ansatz.evaluation import evaluate_amplitudes
-from anqs_dist.ansatz.samplers import GumbelSampler, Span
-from anqs_dist.ansatz.spec import Ansatz
-from anqs_dist.ansatz.tree import compute_gradient, grow_tree
+from anqs_dist.ansatz.autoregressive.architecture import Architecture
+from anqs_dist.ansatz.autoregressive.evaluation import evaluate_amplitudes
+from anqs_dist.ansatz.autoregressive.samplers import GumbelSampler, Span
+from anqs_dist.ansatz.autoregressive.spec import Ansatz
+from anqs_dist.ansatz.autoregressive.tree import compute_gradient, grow_tree
 from anqs_dist.hamiltonian.sector import Sector, make_spin_masks
 from tests.ansatz.networks import compute_log_amplitudes, list_sector, make_network
 

@@ -10,9 +10,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 from anqs_dist.cluster.dask_pool import DaskPool
-from anqs_dist.cluster.patience import Patience
-from anqs_dist.cluster.pool import WaitStoppedError, WorkerLostError
+from anqs_dist.cluster.timeouts import Patience
 from anqs_dist.errors import InputError, RunError
+from anqs_dist.parallel.pool import WaitStoppedError, WorkerLostError
 from tests.cluster.standins import wait_until
 from tests.cluster.workers import Probe, count_alive
 

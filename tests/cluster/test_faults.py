@@ -14,7 +14,7 @@ import pytest
 import anqs_dist as anqs
 from anqs_dist.cluster import dask_pool
 from anqs_dist.cluster.launch import open_cluster
-from anqs_dist.cluster.patience import Patience
+from anqs_dist.cluster.timeouts import Patience
 from anqs_dist.errors import RunError
 from anqs_dist.storage.hamiltonian import write_hamiltonian
 from tests.cluster import standins

@@ -1,6 +1,6 @@
 import math
 
-from anqs_dist.cluster.patience import Patience
+from anqs_dist.cluster.timeouts import Patience
 
 
 def find_deadline(finished, *, running=1, longest=0.5, first=False):

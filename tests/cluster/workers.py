@@ -66,7 +66,7 @@ def count_alive():
 
 def arm_worker(stage, fault):
     """Make the solver's worker in this process meet a signal or an error in its next call of a stage."""
-    from anqs_dist.cluster.worker import Worker
+    from anqs_dist.parallel.worker import Worker
 
     method = getattr(Worker, stage)
 

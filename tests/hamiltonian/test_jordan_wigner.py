@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from openfermion.chem.molecular_data import spinorb_from_spatial
 
-from anqs_dist.chemistry.integrals import Integrals
+from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.jordan_wigner import transform_integrals, transform_ladders
 from tests.dense import make_random_integrals
 from tests.paulis import list_terms

@@ -5,7 +5,7 @@ import pytest
 
 from anqs_dist.bits import unpack_integers
 from anqs_dist.inputs import load_hamiltonian
-from anqs_dist.kernels.cpu import CpuDevice
+from anqs_dist.kernels.cpu.device import CpuDevice
 from anqs_dist.kernels.select import Searches
 from tests.kernels.matrices import gather_matrix
 

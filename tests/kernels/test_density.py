@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from anqs_dist.bits import pack_integers
-from anqs_dist.kernels.density import DensityMatrices
+from anqs_dist.kernels.cpu.density import DensityMatrices
 from tests.dense import (
     build_dense_matrix,
     draw_connected_determinants,

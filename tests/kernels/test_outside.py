@@ -3,9 +3,9 @@ import pytest
 
 from anqs_dist import Hamiltonian
 from anqs_dist.bits import pack_integers, unpack_integers
-from anqs_dist.kernels.cpu import CpuDevice
-from anqs_dist.kernels.outside.contract import LOTS
-from anqs_dist.kernels.outside.terms import TermsOutsideSearch
+from anqs_dist.kernels.cpu.device import CpuDevice
+from anqs_dist.kernels.external import LOTS
+from anqs_dist.kernels.paper.external import TermsOutsideSearch
 from anqs_dist.kernels.select import Searches
 from tests import dense
 

@@ -1,6 +1,6 @@
 import json
 
-from anqs_dist.kernels.cpu import CpuDevice
+from anqs_dist.kernels.cpu.device import CpuDevice
 from anqs_dist.kernels.selfcheck import check_kernels, describe_device, list_versions
 
 

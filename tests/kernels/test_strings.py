@@ -4,11 +4,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from anqs_dist.kernels.cpu import search
+from anqs_dist.kernels.cpu.search import StringsSearch
+from anqs_dist.kernels.cpu.spin import CpuSpinSearch
 from anqs_dist.kernels.pairs import Share
 from anqs_dist.kernels.spin import SpinSearch
-from anqs_dist.kernels.spin_cpu import CpuSpinSearch
-from anqs_dist.kernels.strings import search
-from anqs_dist.kernels.strings.search import StringsSearch
 from tests import dense
 
 

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import torch
 
-from anqs_dist.ansatz.architecture import Architecture
+from anqs_dist.ansatz.autoregressive.architecture import Architecture
+from anqs_dist.methods.anqs.targets import weigh_local_energies, weigh_teacher
 from anqs_dist.optimize.optimizers import Adam, Soap
 from anqs_dist.optimize.reconfiguration import DAMPING, reconfigure_gradient
 from anqs_dist.optimize.schedule import Schedule
-from anqs_dist.optimize.targets import weigh_local_energies, weigh_teacher
 from anqs_dist.threads import Team
 from tests.ansatz.networks import compute_log_amplitudes, list_sector, make_network
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import anqs_dist as anqs
-from anqs_dist.solver import iteration
+from anqs_dist.methods.anqs import iteration
 from tests.molecules import WATER, load
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from anqs_dist.cluster.launch import open_cluster
 from anqs_dist.errors import InputError
-from anqs_dist.solver.history import STAGES
+from anqs_dist.methods.history import STAGES
 from anqs_dist.studies.scaling import run_scaling
 from anqs_dist.studies.scaling_plan import plan_scaling
 from tests.studies.helpers import compute_fci, read_column, stamp_records, write_study

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from anqs_dist.chemistry.integrals import Integrals
 from anqs_dist.errors import InputError
+from anqs_dist.hamiltonian.integrals import Integrals
+from anqs_dist.kernels.cuda.heat_bath import CudaHeatBathSearch
 from anqs_dist.kernels.cuda.launch import Kernels
-from anqs_dist.kernels.cuda.outside import CudaHeatBathSearch
 from anqs_dist.kernels.cuda.search import CudaStringsSearch
+from anqs_dist.kernels.excitations import list_excitations
 from anqs_dist.kernels.memory import measure_gpu_room
-from anqs_dist.kernels.outside.tables import list_excitations
 from anqs_dist.kernels.pairs import Array, Pairs
-from anqs_dist.kernels.strings.tables import make_string_tables
+from anqs_dist.kernels.tables import make_string_tables
 from anqs_dist.limits import format_bytes
 
 # By the types of the elements and of the vector.

@@ -17,12 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from anqs_dist.bits import count_words
-from anqs_dist.chemistry.integrals import Integrals
+from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.kernels.cuda.launch import Kernels
 from anqs_dist.kernels.memory import choose_chunk
 from anqs_dist.kernels.pairs import Array, Pairs, Share
 from anqs_dist.kernels.rows import mark_changes
-from anqs_dist.kernels.strings.tables import make_string_tables
+from anqs_dist.kernels.tables import make_string_tables
 
 # Shares divide the values of a key's top half.
 _HASHES = 2**32

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from anqs_dist.bits import pack_integers, unpack_integers
-from anqs_dist.kernels.cpu import CpuDevice
-from anqs_dist.kernels.outside.contract import LOTS
+from anqs_dist.kernels.cpu.device import CpuDevice
+from anqs_dist.kernels.external import LOTS
 from tests.dense import (
     build_dense_matrix,
     draw_connected_determinants,

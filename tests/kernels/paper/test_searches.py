@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from anqs_dist.bits import pack_integers
 from anqs_dist.hamiltonian.jordan_wigner import transform_integrals
 from anqs_dist.hamiltonian.pauli import tabulate_terms
-from anqs_dist.kernels.cpu import CpuDevice
+from anqs_dist.kernels.cpu.device import CpuDevice
 from anqs_dist.kernels.pairs import Share
 from anqs_dist.kernels.paper.batch import BatchSearch
 from anqs_dist.kernels.paper.choice import choose_search

@@ -1,0 +1,1 @@
+"""The autoregressive network, its prefix tree and its samplers."""

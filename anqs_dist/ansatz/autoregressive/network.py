@@ -1,0 +1,106 @@
+"""One level of the network, forwards and backwards, in torch.
+
+The backward pass is written out rather than left to autograd: it reuses the sampler's activations, and
+stochastic reconfiguration needs each layer's inputs and deltas apart.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from anqs_dist.ansatz.autoregressive.architecture import AMPLITUDE, PHASE, Architecture
+from anqs_dist.ansatz.autoregressive.masks import MaskTable
+from anqs_dist.kernels.pairs import Array
+
+# A conditional probability never counts as less than this, so every determinant of the sector can be drawn.
+LEAST_PROBABILITY = 1e-30
+
+
+class Activations(NamedTuple):
+    """What a level computed, in n rows. Row 0 stands for every prefix that is skipped.
+
+    Attributes:
+        inputs: Shape ``(n, qubits so far)``.
+        first, second: The hidden layers of both perceptrons, shape ``(2, n, width)``.
+        probabilities: The conditional probability of each value, shape ``(n, values)``; all 1 in row 0.
+    """
+
+    inputs: Array
+    first: Array
+    second: Array
+    probabilities: Array
+
+
+class Network:
+    """The parameters and the tables of one ansatz, on one device.
+
+    Attributes:
+        transitions: For each level, the mask table.
+        value_words: For each level, each value as a packed determinant, in int64.
+    """
+
+    def __init__(self, architecture: Architecture, masks: MaskTable, *, dtype: str, device: str) -> None:
+        self.architecture, self.dtype, self.device = architecture, getattr(torch, dtype), device
+        levels = range(len(architecture.qudits))
+        self.transitions = [self.upload(table) for table in masks.transitions]
+        self._value_inputs = self.upload(2.0 * architecture.list_value_bits(0) - 1, self.dtype)
+        self._evaluated = [self.upload(marks) for marks in masks.mark_choices(architecture.skip_forced)]
+        self.value_words = [self.upload(architecture.pack_values(k).view(np.int64)) for k in levels]
+        self._barriers = [
+            self.upload(np.where(table < 0, -np.inf, 0), self.dtype) for table in masks.transitions
+        ]
+        self._parameters = torch.zeros(architecture.n_parameters, dtype=self.dtype, device=device)
+        layers = architecture.split_layers(self._parameters)
+        self._weights = [layer[:, :-1] for layer in layers]
+        self._biases = [layer[:, -1:] for layer in layers]
+
+    def upload(self, array: np.ndarray, dtype: torch.dtype | None = None) -> torch.Tensor:
+        """Copy a host array to the network's device."""
+        return torch.tensor(array, dtype=dtype, device=self.device)
+
+    def load(self, parameters: np.ndarray) -> None:
+        """Take new parameters."""
+        self._parameters.copy_(self.upload(parameters))
+        for weights in self._weights[1::3]:  # The residual connection, at no cost.
+            weights.diagonal(dim1=1, dim2=2).add_(1)
+
+    def forward(
+        self, level: int, paths: torch.Tensor, states: torch.Tensor
+    ) -> tuple[Activations, torch.Tensor, torch.Tensor]:
+        """Take prefixes as their qudit values; return the activations, the phases in units of pi, and the
+        row of each prefix in both.
+
+        The paper also subtracts the mean log-amplitude, which the normalisation here cancels exactly.
+        """
+        evaluated = self._evaluated[level].index_select(0, states)
+        rows = evaluated.cumsum(dim=0).mul_(evaluated)
+        sources = torch.cat([rows.new_zeros(1), evaluated.nonzero().ravel()])
+        if level and len(paths):
+            inputs = self._value_inputs.index_select(0, paths.index_select(0, sources).ravel()).view(
+                len(sources), -1
+            )
+        else:
+            inputs = self._value_inputs.new_ones((len(sources), self._weights[3 * level].shape[1]))
+        weights, biases = self._weights[3 * level : 3 * level + 3], self._biases[3 * level : 3 * level + 3]
+        first = torch.baddbmm(biases[0], inputs.expand(2, -1, -1), weights[0]).tanh_()
+        second = torch.baddbmm(biases[1], first, weights[1]).tanh_()
+        outputs = torch.baddbmm(biases[2], second, weights[2])
+        barriers = self._barriers[level].index_select(0, states.take(sources) if len(states) else sources)
+        probabilities = barriers.add_(outputs[AMPLITUDE], alpha=2).softmax(dim=1)
+        probabilities[0], outputs[PHASE, 0] = 1, 0
+        return Activations(inputs, first, second, probabilities), outputs[PHASE], rows
+
+    def backward(
+        self, level: int, activations: Activations, deltas: torch.Tensor
+    ) -> Iterator[tuple[int, torch.Tensor, torch.Tensor]]:
+        """From the deltas of the last layer, yield (layer number, inputs, deltas) for each layer in turn.
+
+        A layer's gradient is its inputs, with a column of ones, transposed and times its deltas.
+        """
+        for layer, inputs in ((3 * level + 2, activations.second), (3 * level + 1, activations.first)):
+            yield layer, inputs, deltas
+            deltas = torch.bmm(deltas, self._weights[layer].transpose(1, 2))
+            torch.ops.aten.tanh_backward.grad_input(deltas, inputs, grad_input=deltas)
+        yield 3 * level, activations.inputs.expand(2, -1, -1), deltas

@@ -1,0 +1,120 @@
+"""A molecule's atoms, and the parser for lines of them.
+
+The parser is ours because PySCF's evaluates coordinates as Python expressions.
+"""
+
+import logging
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import combinations
+
+from anqs_dist.chemistry.options import Unit
+from anqs_dist.errors import InputError
+from anqs_dist.formats.elements import find_element
+from anqs_dist.formats.text import normalize_text
+from anqs_dist.limits import MAX_ATOMS
+
+logger = logging.getLogger(__name__)
+
+BOHR = 0.52917721092  # angstrom; PySCF's value
+MIN_DISTANCE = 0.1  # angstrom
+MAX_COORDINATE = 1e6
+
+Position = tuple[float, float, float]
+Atom = tuple[str | None, Position]  # None stands for a dummy atom
+
+_NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:(?:[eEdD]|\*\^)[+-]?\d+)?")
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Atoms as the user wrote them. Unit, charge and multiplicity are None unless the input states them.
+
+    Attributes:
+        symbols: Each atom's element.
+        coordinates: Each atom's position, in ``unit``.
+        unit: The unit of the coordinates.
+        charge: The net charge.
+        multiplicity: 2S + 1.
+    """
+
+    symbols: tuple[str, ...]
+    coordinates: tuple[Position, ...]
+    unit: Unit | None = None
+    charge: int | None = None
+    multiplicity: int | None = None
+
+    def __str__(self) -> str:
+        """The inline form, which `parse_geometry` reads back exactly."""
+        atoms = zip(self.symbols, self.coordinates, strict=True)
+        return "; ".join(f"{symbol} {x} {y} {z}" for symbol, (x, y, z) in atoms)
+
+    def to_angstrom(self, unit: Unit | None = None) -> tuple[Position, ...]:
+        """Return the coordinates in angstrom. A ``unit`` overrides the geometry's own."""
+        scale = BOHR if (unit or self.unit) == "bohr" else 1.0
+        return tuple((scale * x, scale * y, scale * z) for x, y, z in self.coordinates)
+
+
+def parse_geometry(text: str, *, unit: Unit | None = None) -> Geometry:
+    """Parse atoms separated by semicolons or newlines, such as ``"N 0 0 0; N 0 0 1.112"``."""
+    lines = [line for line in re.split(r"[;\n]", normalize_text(text)) if split_fields(line)]
+    atoms = []
+    for line in lines:
+        fields = split_fields(line)
+        if len(fields) > 4:
+            raise InputError(f"expected 'ELEMENT X Y Z', not {line.strip()!r}; put ';' between atoms")
+        atoms.append(parse_atom(fields))
+    return make_geometry(atoms, unit=unit)
+
+
+def split_fields(line: str) -> list[str]:
+    """Split a line, less any comment, at blanks and semicolons; at commas too unless they are decimal."""
+    line = re.split(r"[#!]", line, maxsplit=1)[0].replace('"', " ").replace(";", " ")
+    fields = line.split()
+    if len(fields) >= 4 and all(_NUMBER.fullmatch(field) for field in fields if "," in field):
+        return fields
+    return line.replace(",", " ").split()
+
+
+def is_number(field: str) -> bool:
+    """Tell whether a field is a number as C, Fortran or a spreadsheet writes it."""
+    return bool(_NUMBER.fullmatch(field))
+
+
+def parse_atom(fields: list[str]) -> Atom:
+    """Parse the fields ``LABEL X Y Z``."""
+    if len(fields) != 4 or not all(map(is_number, fields[1:])):
+        raise InputError(
+            f"expected 'ELEMENT X Y Z' with three Cartesian coordinates, not {' '.join(fields)[:80]!r}"
+        )
+    x, y, z = (float(re.sub(r"[dD]|\*\^", "e", field).replace(",", ".")) for field in fields[1:])
+    if max(abs(x), abs(y), abs(z)) > MAX_COORDINATE:
+        raise InputError(f"a coordinate of {' '.join(fields)!r} is past the limit of {MAX_COORDINATE:g}")
+    return find_element(fields[0]), (x, y, z)
+
+
+def make_geometry(atoms: Iterable[Atom], *, unit: Unit | None = None) -> Geometry:
+    """Collect parsed atoms, leaving out the dummy ones."""
+    atoms = list(atoms)
+    real = [(symbol, position) for symbol, position in atoms if symbol is not None]
+    if not real:
+        raise InputError("the geometry has no atoms (X marks a dummy atom, not an element)")
+    if len(real) > MAX_ATOMS:
+        raise InputError(f"{len(real)} atoms are past the limit of {MAX_ATOMS}")
+    if len(real) < len(atoms):
+        logger.warning("Left out %d dummy atom(s).", len(atoms) - len(real))
+    symbols, coordinates = zip(*real, strict=True)
+    return Geometry(symbols, coordinates, unit)
+
+
+def require_separated_atoms(geometry: Geometry, unit: Unit | None = None) -> None:
+    """Refuse a geometry in which two atoms overlap."""
+    for (first, here), (second, there) in combinations(enumerate(geometry.to_angstrom(unit)), 2):
+        if (distance := math.dist(here, there)) < MIN_DISTANCE:
+            raise InputError(
+                f"atoms {first + 1} ({geometry.symbols[first]}) and {second + 1} "
+                f"({geometry.symbols[second]}) overlap: they are {distance:.3g} angstrom apart, and the "
+                f"least allowed is {MIN_DISTANCE}; check for a repeated line or a wrong unit"
+            )

@@ -1,0 +1,1 @@
+"""The CPU as a ``Device``: Numba kernels."""

@@ -1,0 +1,138 @@
+"""The inner loops: sort determinants into buckets by residue, and pair them within each bucket.
+
+A *task* fixes the residue of one spin, so that its buckets differ in the other's alone and fit in cache.
+Every coupled pair lies in exactly one bucket of one task, and nothing is ever scanned in vain: the cost is
+linear in the determinants and in the pairs. Indices are unsigned, which spares Numba's wrap-around checks.
+"""
+
+import numpy as np
+from numpy import uint64
+
+from anqs_dist.kernels.cpu.elements import write_pairs
+from anqs_dist.kernels.cpu.index import Lists
+from anqs_dist.kernels.cpu.packed import GOLDEN, ONE
+from anqs_dist.kernels.jit import VECTOR, compile_kernel, copy_vector
+
+EVERYONE = -1
+
+_HALF, _LOW = uint64(32), uint64(0xFFFFFFFF)
+_BLOCK = 1024
+
+
+@compile_kernel
+def assign_tasks(tasks: Lists, groups: Lists, parts: int) -> tuple[np.ndarray, int]:
+    """Give each task to the part with least work so far; the largest are shared by EVERYONE.
+
+    Also return the number of determinants in the largest task.
+    """
+    sizes = np.zeros(len(tasks.starts) - 1, np.int64)
+    costs = np.zeros(len(sizes))
+    total, largest = 0.0, 0
+    for task in range(len(sizes)):
+        for item in range(tasks.starts[task], tasks.starts[task + 1]):
+            sizes[task] += groups.starts[tasks.items[item] + 1] - groups.starts[tasks.items[item]]
+        costs[task] = sizes[task] * np.sqrt(np.sqrt(sizes[task]))
+        total, largest = total + costs[task], max(largest, sizes[task])
+    owners = np.empty(len(sizes), np.int32)
+    loads = np.zeros(parts)
+    for task in range(len(sizes)):
+        if sizes[task] < 2:
+            owners[task] = parts
+        elif parts > 1 and costs[task] > total / (8 * parts):
+            owners[task] = EVERYONE
+        else:
+            owners[task] = np.argmin(loads)
+            loads[owners[task]] += costs[task]
+    return owners, largest
+
+
+@compile_kernel
+def collect_pairs(
+    kind: int,
+    tasks: Lists,
+    groups: Lists,
+    residues: Lists,
+    sizes: tuple[int, int],
+    work: tuple[np.ndarray, int, int, int],
+    strings: tuple[np.ndarray, np.ndarray, np.ndarray],
+    integrals: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    out: tuple[np.ndarray, np.ndarray, np.ndarray],
+    filled: int,
+) -> tuple[int, int, int]:
+    """Append the pairs of one kind to ``out``, task by task, until it could overflow.
+
+    ``sizes`` bounds (residue numbers, a task's entries); ``work`` is (owners, first task, part, parts);
+    ``strings`` is (each determinant's excited and other string, each string's orbitals). Return the next
+    task, the pairs now in ``out``, and the room that task needs. Most buckets hold one to four entries, so
+    loops over them would often be mispredicted: the passes here are flat, and write first and count after.
+    """
+    (n_residues, n_entries), (owners, first_task, part, parts) = sizes, work
+    task_starts, task_items, task_codes = tasks
+    group_starts, group_items, group_codes = groups
+    starts, items, codes = residues
+    counts, begins = np.zeros(n_residues, np.uint32), np.empty(n_residues, np.uint32)
+    touched = np.empty(n_residues + 1, np.uint32)
+    listed, entries = np.empty(n_entries + 1, np.int64), np.empty(n_entries + VECTOR, np.int64)
+    places = np.empty(n_entries + 1, np.uint64)
+    block_size = _BLOCK + len(integrals[0]) ** 2 + VECTOR
+    bras, kets = np.empty(block_size, np.int64), np.empty(block_size, np.int64)
+    block, n_block = (bras, kets, np.empty(block_size)), uint64(0)
+
+    for task in range(first_task, len(owners)):
+        shared = owners[task] == EVERYONE
+        if not shared and owners[task] != part:
+            continue
+
+        # List every entry with its bucket and its rank there.
+        n_touched = n_listed = room = uint64(0)
+        for item in range(task_starts[task], task_starts[task + 1]):
+            group = task_items[item]
+            for member in range(uint64(group_starts[group]), uint64(group_starts[group + 1])):
+                string, code = uint64(group_items[member]), group_codes[member] ^ task_codes[item]
+                for entry in range(uint64(starts[string]), uint64(starts[string + ONE])):
+                    residue = uint64(items[entry])
+                    if shared and _draw_lot(residue + uint64(task), parts) != part:
+                        continue
+                    rank = uint64(counts[residue])
+                    counts[residue], touched[n_touched] = rank + ONE, residue
+                    listed[n_listed], places[n_listed] = code ^ codes[entry], residue << _HALF | rank
+                    n_touched, n_listed, room = n_touched + uint64(rank == 0), n_listed + ONE, room + rank
+        if filled + np.int64(n_block + room) + VECTOR > len(out[0]):
+            return (
+                task,
+                write_pairs(kind, block, n_block, strings, integrals, out, filled),
+                int(np.int64(room)) + VECTOR,
+            )
+        total = uint64(0)
+        for bucket in range(n_touched):
+            residue = uint64(touched[bucket])
+            begins[residue], total, counts[residue] = total, total + counts[residue], 0
+
+        # Put the entries in their buckets, and keep the place of each that has others before it.
+        n_rows = uint64(0)
+        for entry in range(n_listed):
+            begin, rank = uint64(begins[places[entry] >> _HALF]), places[entry] & _LOW
+            entries[begin + rank], places[n_rows] = listed[entry], begin << _HALF | rank
+            n_rows += uint64(rank > 0)
+
+        # Pair each with those others, a vector at a time.
+        for row in range(n_rows):
+            begin, rank = places[row] >> _HALF, places[row] & _LOW
+            bra, done = entries[begin + rank], uint64(0)
+            while True:
+                copy_vector(entries, begin + done, kets, n_block + done)
+                for lane in range(uint64(VECTOR)):
+                    bras[n_block + done + lane] = bra
+                done += uint64(VECTOR)
+                if done >= rank:
+                    break
+            n_block += rank
+            if n_block >= _BLOCK:
+                filled = write_pairs(kind, block, n_block, strings, integrals, out, filled)
+                n_block = uint64(0)
+    return len(owners), write_pairs(kind, block, n_block, strings, integrals, out, filled), 0
+
+
+@compile_kernel
+def _draw_lot(number: uint64, parts: int) -> np.int64:
+    return np.int64((number * GOLDEN >> _HALF) * uint64(parts) >> _HALF)

@@ -1,0 +1,71 @@
+"""The CPU as a ``Device``."""
+
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from anqs_dist.hamiltonian.integrals import Integrals
+from anqs_dist.kernels.cpu.heat_bath import HeatBathSearch
+from anqs_dist.kernels.cpu.search import StringsSearch
+from anqs_dist.kernels.jit import compile_kernel
+from anqs_dist.kernels.pairs import Pairs
+from anqs_dist.kernels.tables import make_string_tables
+from anqs_dist.limits import measure_available_memory
+
+if TYPE_CHECKING:
+    import torch
+
+
+class CpuDevice:
+    """NumPy arrays and Numba kernels."""
+
+    xp: ModuleType = np
+    torch_device = "cpu"
+
+    def to_host(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    def to_torch(self, array: np.ndarray) -> "torch.Tensor":
+        import torch
+
+        array = np.require(array, requirements="W")
+        return torch.from_numpy(array.view(np.int64) if array.dtype == np.uint64 else array)
+
+    def from_torch(self, tensor: "torch.Tensor") -> np.ndarray:
+        return tensor.numpy()
+
+    def free_bytes(self) -> int:
+        return measure_available_memory()
+
+    def make_strings_search(self, integrals: Integrals) -> StringsSearch:
+        return StringsSearch(integrals)
+
+    def make_outside_search(self, integrals: Integrals) -> HeatBathSearch:
+        return HeatBathSearch(make_string_tables(integrals))
+
+    def add_product(self, pairs: Pairs, vector: np.ndarray, out: np.ndarray) -> None:
+        kernel = _add_real_product if pairs.values.dtype == np.float64 != vector.dtype else _add_product
+        kernel(pairs.rows.view(np.uint32), pairs.cols.view(np.uint32), pairs.values, vector, out)
+
+
+@compile_kernel
+def _add_product(
+    rows: np.ndarray, cols: np.ndarray, values: np.ndarray, vector: np.ndarray, out: np.ndarray
+) -> None:
+    for pair in range(len(rows)):
+        row, col, value = rows[pair], cols[pair], values[pair]
+        out[row] += value * vector[col]
+        out[col] += np.conj(value) * vector[row]
+
+
+@compile_kernel
+def _add_real_product(
+    rows: np.ndarray, cols: np.ndarray, values: np.ndarray, vector: np.ndarray, out: np.ndarray
+) -> None:
+    """Real elements on a complex vector, which Numba would multiply as two complex numbers."""
+    for pair in range(len(rows)):
+        row, col, value = rows[pair], cols[pair], values[pair]
+        at_row, at_col = vector[row], vector[col]
+        out[row] += complex(value * at_col.real, value * at_col.imag)
+        out[col] += complex(value * at_row.real, value * at_row.imag)

@@ -1,0 +1,69 @@
+"""Same-spin pairs within a small group, by comparing its strings directly.
+
+That is quadratic in the group, but a comparison is so much cheaper than sorting a determinant's two-particle
+residues into buckets that it wins for all but the few largest groups. Strings must fit one word.
+"""
+
+import numpy as np
+from numpy import uint64
+
+from anqs_dist.kernels.cpu.index import Lists
+from anqs_dist.kernels.cpu.packed import ONE
+from anqs_dist.kernels.jit import compile_kernel, count_bits, find_lowest_bit
+
+_BLOCK = 2048
+
+
+@compile_kernel
+def scan_groups(
+    groups: Lists,
+    strings: np.ndarray,
+    owners: np.ndarray,
+    first_group: int,
+    part: int,
+    eri: np.ndarray,
+    out: tuple[np.ndarray, np.ndarray, np.ndarray],
+    filled: int,
+) -> tuple[int, int, int]:
+    """Append the same-spin doubles of this part's groups to ``out``, and return as ``collect_pairs`` does."""
+    (starts, items, codes), (rows, cols, values) = groups, out
+    flat, norb, count = eri.ravel(), uint64(len(eri)), uint64(filled)
+    largest = 0
+    for group in range(len(owners)):
+        if owners[group] == part:
+            largest = max(largest, starts[group + 1] - starts[group])
+    words, hits = np.empty(largest, np.uint64), np.empty(_BLOCK + largest + 1, np.uint32)
+    for group in range(first_group, len(owners)):
+        if owners[group] != part:
+            continue
+        start, size = uint64(starts[group]), starts[group + 1] - starts[group]
+        room = size * (size - 1) // 2 + 1
+        if np.int64(count) + room > len(rows):
+            return group, int(np.int64(count)), room
+        for member in range(uint64(size)):
+            words[member] = strings[uint64(items[start + member])]
+        n_hits = uint64(0)
+        for left in range(ONE, uint64(size)):
+            word, upper = words[left], left << uint64(16)
+            for right in range(left):
+                hits[n_hits] = upper | right
+                n_hits += uint64(count_bits(word ^ words[right]) == 4)
+            if n_hits < _BLOCK and left + ONE < size:
+                continue
+            for hit in range(n_hits):
+                one, other = uint64(hits[hit]) >> uint64(16), uint64(hits[hit]) & uint64(0xFFFF)
+                bra, ket = words[one], words[other]
+                gained, lost = bra & ~ket, ket & ~bra
+                if count_bits(gained) != 2:  # The strings differ in their numbers of particles.
+                    continue
+                p, q = uint64(find_lowest_bit(gained)), uint64(find_lowest_bit(gained & gained - ONE))
+                r, s = uint64(find_lowest_bit(lost)), uint64(find_lowest_bit(lost & lost - ONE))
+                base = (p * norb * norb + q) * norb
+                value = flat[base + r * norb * norb + s] - flat[base + s * norb * norb + r]
+                between = ((ONE << q) - (ONE << p)) ^ ((ONE << s) - (ONE << r))
+                swaps = count_bits(bra & ket & between) ^ codes[start + one] ^ codes[start + other]
+                rows[count], cols[count] = codes[start + one] >> 32, codes[start + other] >> 32
+                values[count] = value * (1 - 2 * (swaps & 1))
+                count += uint64(value != 0.0)
+            n_hits = uint64(0)
+    return len(owners), int(np.int64(count)), 0

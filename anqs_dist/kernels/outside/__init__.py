@@ -1,1 +1,0 @@
-"""Couplings from a state to the determinants outside it, for selection and perturbation theory."""

@@ -1,1 +1,0 @@
-"""The tuned search for Hamiltonians given by integrals."""

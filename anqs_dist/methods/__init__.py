@@ -1,0 +1,1 @@
+"""The numerics of each method, as steps that run on every worker."""

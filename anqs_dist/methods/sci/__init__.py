@@ -1,0 +1,1 @@
+"""Selected configuration interaction, with a second-order correction."""

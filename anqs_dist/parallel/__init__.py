@@ -1,0 +1,1 @@
+"""Workers that compute in lockstep, their collectives, and the coordinator that directs them."""

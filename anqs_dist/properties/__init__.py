@@ -1,0 +1,1 @@
+"""What a state says beyond its energy: density matrices, dipoles, leading determinants."""

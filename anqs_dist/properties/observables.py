@@ -1,0 +1,120 @@
+"""What a result's final state says beyond its energy."""
+
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from anqs_dist.bits import unpack_bits
+from anqs_dist.errors import InputError, RunError
+from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.hamiltonian.sector import make_spin_masks
+from anqs_dist.kernels.cpu.density import DensityMatrices
+from anqs_dist.storage.files import check_new_path
+
+if TYPE_CHECKING:
+    from anqs_dist.solver.result import Result
+
+DEBYE_PER_AU = 2.541746473
+
+
+class LeadingDeterminant(NamedTuple):
+    """``occupations`` has 2, a (up), b (down) or 0 for each orbital; without orbitals, each qubit's bit."""
+
+    occupations: str
+    coefficient: float | complex
+    weight: float
+
+
+def has_spin_orbitals(hamiltonian: Hamiltonian) -> bool:
+    """Tell whether the even and the odd qubits each keep their number of electrons."""
+    n_qubits = hamiltonian.n_qubits
+    return n_qubits % 2 == 0 and set(hamiltonian.sector.count_masks) == set(make_spin_masks(n_qubits))
+
+
+def has_dipole(hamiltonian: Hamiltonian) -> bool:
+    """Tell whether the input came with dipole integrals."""
+    return hamiltonian.integrals is not None and hamiltonian.integrals.dipole is not None
+
+
+def index_densities(result: "Result") -> DensityMatrices:
+    """Prepare a result's final state for its density matrices."""
+    _require_state(result)
+    if not has_spin_orbitals(result.hamiltonian):
+        raise InputError(
+            "density matrices need spin orbitals with a fixed number of electrons of each spin, and this "
+            "Hamiltonian's qubits are not such; its leading determinants can still be listed"
+        )
+    coefficients = result.coefficients.astype(np.result_type(result.coefficients, np.float64))
+    return DensityMatrices(
+        result.determinants, coefficients / np.linalg.norm(coefficients), result.n_qubits // 2
+    )
+
+
+def compute_natural_occupations(dm1: np.ndarray) -> np.ndarray:
+    """Return the eigenvalues of a spin-summed one-particle matrix, the largest first."""
+    return np.clip(np.linalg.eigvalsh(dm1)[::-1], 0, 2)
+
+
+def compute_dipole(hamiltonian: Hamiltonian, dm1: np.ndarray, *, unit: str) -> np.ndarray:
+    """Return the dipole moment of the nuclei and all electrons, in ``debye`` or ``au``."""
+    scales, integrals = {"debye": DEBYE_PER_AU, "au": 1.0}, hamiltonian.integrals
+    if str(unit).lower() not in scales:
+        raise InputError(f"the unit of a dipole moment must be debye or au, not {unit!r}")
+    if integrals is None or integrals.dipole is None:
+        raise InputError(
+            "this input holds no dipole integrals; start from a geometry or from Hamiltonian.from_pyscf, "
+            "or contract make_rdm1() with your own"
+        )
+    return scales[unit.lower()] * (integrals.core_dipole + np.einsum("xpq,qp->x", integrals.dipole, dm1).real)
+
+
+def list_leading_determinants(result: "Result", count: int) -> list[LeadingDeterminant]:
+    """Return at most ``count`` determinants, by falling weight."""
+    _require_state(result)
+    if not isinstance(count, int | np.integer) or count < 1:
+        raise InputError(f"the number of leading determinants must be at least 1, not {count!r}")
+    weights = np.abs(result.coefficients) ** 2
+    # Rounding keeps spin partners, whose weights differ by noise, in one order.
+    order = np.argsort(-weights.round(12), kind="stable")[:count]
+    bits = unpack_bits(result.determinants[order], result.n_qubits)
+    if has_spin_orbitals(result.hamiltonian):
+        symbols = np.array(list("0ab2"))[bits[:, ::2] + 2 * bits[:, 1::2]]
+    else:
+        symbols = bits.astype(str)
+    return [
+        LeadingDeterminant("".join(row), result.coefficients[place].item(), float(weights[place]))
+        for row, place in zip(symbols, order, strict=True)
+    ]
+
+
+def write_densities(result: "Result", path: str | PathLike[str]) -> None:
+    """Write the density matrices by spin, and the integrals over the same orbitals, to a new NumPy file."""
+    path = Path(path).expanduser()
+    check_new_path(path)
+    densities, integrals = index_densities(result), result.hamiltonian.integrals
+    names = ("dm1a", "dm1b", "dm2aa", "dm2ab", "dm2bb")
+    arrays: dict[str, Any] = dict(zip(names, (*densities.make_rdm1s(), *densities.make_rdm2s()), strict=True))
+    arrays["dm1"] = arrays["dm1a"] + arrays["dm1b"]
+    arrays["dm2"] = (
+        arrays["dm2aa"] + arrays["dm2bb"] + arrays["dm2ab"] + arrays["dm2ab"].transpose(2, 3, 0, 1)
+    )
+    if integrals is not None:
+        arrays |= {"h1": integrals.h1, "eri": integrals.eri, "core_energy": np.array(integrals.core_energy)}
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("xb") as file:
+            try:
+                np.savez(file, **arrays)
+                file.flush()
+            except BaseException:
+                path.unlink()
+                raise
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {error.strerror}") from error
+
+
+def _require_state(result: "Result") -> None:
+    if not len(result.determinants):
+        raise InputError("this run has no state yet; go on with it by `anqs resume` first")

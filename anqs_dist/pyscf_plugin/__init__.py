@@ -1,0 +1,1 @@
+"""The solver as an ``fcisolver`` of PySCF's CASCI and CASSCF."""
