@@ -3,10 +3,15 @@
 The public names load on first use, so that importing the package costs nothing.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from anqs_dist.moved import MovedModules
+
 __version__ = "0.1.0"
+
+sys.meta_path.append(MovedModules())
 
 if TYPE_CHECKING:
     from anqs_dist.cluster.launch import open_cluster as open_cluster
@@ -14,6 +19,7 @@ if TYPE_CHECKING:
     from anqs_dist.errors import RunError as RunError
     from anqs_dist.hamiltonian.model import Hamiltonian as Hamiltonian
     from anqs_dist.inputs import load_hamiltonian as load_hamiltonian
+    from anqs_dist.methods.interface import Progress as Progress
     from anqs_dist.pyscf_plugin.fci_solver import FCISolver as FCISolver
     from anqs_dist.solver.api import load_result as load_result
     from anqs_dist.solver.api import refine as refine
@@ -21,7 +27,6 @@ if TYPE_CHECKING:
     from anqs_dist.solver.api import solve as solve
     from anqs_dist.solver.local_energy import local_energies as local_energies
     from anqs_dist.solver.result import Result as Result
-    from anqs_dist.solver.run import Progress as Progress
     from anqs_dist.solver.settings import Settings as Settings
     from anqs_dist.studies.curve import run_curve as run_curve
     from anqs_dist.studies.curve_result import CurveResult as CurveResult
@@ -35,7 +40,7 @@ _HOMES = {
     "FCISolver": "pyscf_plugin.fci_solver",
     "Hamiltonian": "hamiltonian.model",
     "InputError": "errors",
-    "Progress": "solver.run",
+    "Progress": "methods.interface",
     "Result": "solver.result",
     "RunError": "errors",
     "Settings": "solver.settings",

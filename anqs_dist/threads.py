@@ -5,9 +5,8 @@ and unlike OpenMP nothing spins while it waits, so a busy machine slows a run on
 """
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
@@ -38,15 +37,3 @@ class Team:
         finally:
             wait(futures)
         return [first, *(future.result() for future in futures)]
-
-
-@contextmanager
-def flush_denormals() -> Iterator[None]:
-    """Have the calling thread take denormal numbers, which are slow, as zero."""
-    import torch
-
-    torch.set_flush_denormal(True)
-    try:
-        yield
-    finally:
-        torch.set_flush_denormal(False)

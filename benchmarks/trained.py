@@ -6,11 +6,10 @@ import numpy as np
 from molecules import MOLECULES
 
 import anqs_dist as anqs
-from anqs_dist.ansatz.autoregressive.samplers import make_key
-from anqs_dist.cluster.launch import Cluster
-from anqs_dist.methods.anqs.sampling import SamplerState, draw_batch
-from anqs_dist.solver.stopping import StopRequest
-from anqs_dist.solver.workers import open_coordinator
+from anqs_dist.ansatz.autoregressive.samplers import Span, make_key
+from anqs_dist.kernels.cpu.device import CpuDevice
+from anqs_dist.methods.anqs.batch import Draw, Sampler
+from anqs_dist.parallel.worker import Worker
 
 ITERATIONS = 200
 
@@ -25,11 +24,9 @@ def train(name: str, directory: Path) -> anqs.Result:
 
 def draw(result: anqs.Result, samples: int) -> tuple[np.ndarray, np.ndarray]:
     """Return a batch of the network: its determinants and its amplitudes."""
-    cluster = Cluster(None, "cpu", 1)
-    with open_coordinator(result.hamiltonian, anqs.Settings(), cluster, StopRequest()) as coordinator:
-        batch, _ = coordinator.attempt(
-            lambda: draw_batch(
-                coordinator, *result.network, SamplerState(), samples=samples, key=make_key(1), learn=False
-            )
-        )
+    sampler = Sampler(Worker(CpuDevice(), 1), *result.network)
+    threshold, batch = float(samples), None
+    while batch is None:
+        _, batch = sampler.draw(Draw(samples, make_key(1), [Span()], threshold), learn=False)
+        threshold *= 4
     return batch.determinants, batch.amplitudes

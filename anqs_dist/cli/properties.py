@@ -3,16 +3,17 @@
 import textwrap
 from typing import Any
 
+from anqs_dist.cluster.launch import Cluster
 from anqs_dist.properties import observables
 from anqs_dist.solver.result import Result
 
 
-def gather_properties(result: Result, *, leading: int) -> dict[str, Any]:
+def gather_properties(result: Result, cluster: Cluster, *, leading: int) -> dict[str, Any]:
     """Return JSON values; None for whatever the input cannot give."""
     hamiltonian, determinants = result.hamiltonian, result.list_leading_determinants(leading)
     properties: dict[str, Any] = dict.fromkeys(("natural_occupations", "dipole_debye", "dipole_au"))
     if observables.has_spin_orbitals(hamiltonian):
-        dm1 = result.make_rdm1()
+        dm1 = result.make_rdm1(client=cluster)
         properties["natural_occupations"] = observables.compute_natural_occupations(dm1).tolist()
         for unit in ("debye", "au") if observables.has_dipole(hamiltonian) else ():
             properties[f"dipole_{unit}"] = observables.compute_dipole(hamiltonian, dm1, unit=unit).tolist()

@@ -29,9 +29,16 @@ def show(
     densities: Annotated[
         Path | None, typer.Option(metavar="FILE.npz", help="Write the density matrices to a new file.")
     ] = None,
+    workers: o.Workers = None,
+    cluster: o.ClusterFile = None,
+    scheduler: o.Scheduler = None,
+    device: Annotated[
+        str | None,
+        typer.Option(help="auto, cpu or cuda (cpu, without a cluster).", rich_help_panel="Hardware"),
+    ] = None,
     json: o.Json = False,
 ) -> None:
-    """Print a run's result so far."""
+    """Print a run's result so far. The hardware options say where density matrices are computed."""
     if history and (json or properties or leading):
         raise InputError("--history prints CSV, so it cannot go with --json, --properties or --leading")
     from anqs_dist.storage.store import Store
@@ -39,12 +46,19 @@ def show(
     Store.open(path, "run").close()
     from anqs_dist.cli.properties import gather_properties, print_properties
     from anqs_dist.cli.report import print_result
+    from anqs_dist.cluster.launch import open_cluster
     from anqs_dist.solver.api import load_result
 
     result = load_result(path)
-    if densities is not None:
-        result.write_densities(densities)
-        logger.info("Wrote the density matrices to %s.", densities)
+    found = {}
+    if properties or leading or densities is not None:
+        device = device or ("auto" if workers or cluster or scheduler else "cpu")
+        with open_cluster(workers=workers, cluster=cluster, scheduler=scheduler, device=device) as opened:
+            if densities is not None:
+                result.write_densities(densities, client=opened)
+                logger.info("Wrote the density matrices to %s.", densities)
+            if properties or leading:
+                found = gather_properties(result, opened, leading=leading or 10)
     if history:
         print(",".join(result.history))
         for row in zip(*(column.tolist() for column in result.history.values()), strict=True):
@@ -52,7 +66,6 @@ def show(
         return
     for note in result.notes:
         logger.warning("%s", note)
-    found = gather_properties(result, leading=leading or 10) if properties or leading else {}
     if found and json:
         print(json_module.dumps(result.to_dict() | found, allow_nan=False))
         return

@@ -30,9 +30,11 @@ def print_scaling(study: ScalingResult) -> None:
             "Workers": _format(row["workers"] or None, "d"),
             "Iteration\n/ ms": f"{1e3 * row['iteration_seconds']:.1f}",
             "Speed-up": _format(row["speedup"], ".2f"),
-            "Serial": f"{row['serial_seconds'] / row['iteration_seconds']:.1%}",
+            "Critical path\n/ ms": _format(row["critical_path_seconds"], ".1f", unit=1e-3),
+            "Its\nspeed-up": _format(row["critical_path_speedup"], ".2f"),
             "Pairs": f"{row['n_pairs']:,}",
-            "Moved\n/ MB": _format(row["bytes_moved"] / 1e6 or None, ".2f"),
+            "Coordinator\n/ MB": _format(row["bytes_moved"] or None, ".2f", unit=1e6),
+            "A worker\n/ MB": _format(row["bytes_exchanged"] or None, ".2f", unit=1e6),
             "Memory\n/ GB": f"{row['total_peak_bytes'] / 1e9:.2f}",
         }
         for row in study.rows
@@ -77,8 +79,8 @@ def _print_shape(axis: str, series: Series) -> None:
         )
 
 
-def _format(value: float | None, form: str) -> str:
-    return "" if value is None else format(value, form)
+def _format(value: float | None, form: str, *, unit: float | None = None) -> str:
+    return "" if value is None else format(value / unit if unit else value, form)
 
 
 def _print_table(lines: Sequence[dict[str, str]]) -> None:

@@ -1,111 +1,140 @@
-"""The Dask actor that holds a worker's object, and the parcels that travel to and from it."""
+"""The Dask actor that holds a worker's object, and makes the coordinator's calls on it."""
 
-import pickle
+import asyncio
+import queue
 import traceback
+import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Self
+from enum import Enum, auto
+from typing import Any
 
-import cloudpickle
 import numpy as np
+from distributed import get_worker
+from distributed.threadpoolexecutor import ThreadPoolExecutor
 
+from anqs_dist.cluster.channel import Channel, Pieces, RelayTransport
+from anqs_dist.cluster.parcel import Parcel
 from anqs_dist.errors import RunError
+from anqs_dist.kernels.device import Device
 
-_ALIGNMENT = 16
-# Below this size, copying an array costs less than Dask's handling of one more frame.
-_OWN_FRAME_BYTES = 2**17
-
-
-@dataclass(frozen=True)
-class Parcel:
-    """A pickled object whose large arrays lie beside the pickle, so that they reach the socket uncopied."""
-
-    header: bytes
-    buffers: list[np.ndarray]
-
-    @classmethod
-    def pack(cls, content: object) -> Self:
-        """Wrap an object without copying its large contiguous arrays."""
-        buffers = []
-
-        def stays_inside(buffer: pickle.PickleBuffer) -> bool:
-            if buffer.raw().nbytes < _OWN_FRAME_BYTES:
-                return True
-            buffers.append(np.frombuffer(buffer.raw(), np.uint8))
-            return False
-
-        return cls(cloudpickle.dumps(content, protocol=5, buffer_callback=stays_inside), buffers)
-
-    def unpack(self) -> Any:
-        """Return the object."""
-        # Dask may read several frames into one block, at any offset; compiled kernels need aligned arrays.
-        aligned = [buffer.copy() if buffer.ctypes.data % _ALIGNMENT else buffer for buffer in self.buffers]
-        return pickle.loads(self.header, buffers=aligned)
-
-    @property
-    def nbytes(self) -> int:
-        """The size on the wire."""
-        return len(self.header) + sum(len(buffer) for buffer in self.buffers)
+_GUARD_SECONDS = 1.0
 
 
-class Host:
-    """Builds and calls one object.
+class Outcome(Enum):
+    """What a reply brings: the call's answer or error, or the pieces of a collective to be relayed."""
 
-    Dask runs every method on the worker's one actor thread. So the object always sees the same thread,
-    and a new host does not answer until whatever an earlier one was stuck in has ended.
+    DONE = auto()
+    FAILED = auto()
+    OUT_OF_MEMORY = auto()
+    RELAY = auto()
+
+
+class _Lane:
+    """One pool's thread on this worker.
+
+    Dask's own thread for actors would not do: two runs on one cluster would wait for each other in their
+    collectives. A pool's later hosts share the lane, so none answers while an earlier one is stuck.
     """
 
     def __init__(self) -> None:
+        self.executor = ThreadPoolExecutor(1, thread_name_prefix="anqs")
+        weakref.finalize(self, self.executor.shutdown, wait=False)
+
+
+_LANES: weakref.WeakValueDictionary[str, _Lane] = weakref.WeakValueDictionary()
+
+
+class Host:
+    """Holds one object. Its coroutines run on the worker's event loop, and calls on the pool's lane.
+
+    Attributes:
+        target: The object, once it is built.
+        channel: That of its present group.
+        rendezvous: Where the group met, if that was here.
+    """
+
+    def __init__(self, pool_name: str) -> None:
+        self.target: Any = None
+        self.channel = Channel()
+        self.rendezvous: object = None
+        self._lane = _LANES.setdefault(pool_name, _Lane())
         self._buffers: list[np.ndarray] = []
-        self._target: object = None
+        self._replies: asyncio.Queue[Parcel] = asyncio.Queue()
+        self._inbox: queue.SimpleQueue[Pieces | None] = queue.SimpleQueue()
 
-    def reserve(self, sizes: Parcel) -> Parcel:
+    async def call(self, request: Parcel) -> Parcel:
+        """Start a ``Call`` on this host, and return its first reply."""
+        self.channel.mark_progress()
+        loop, replies = asyncio.get_running_loop(), self._replies
+        self._reply: Callable[[Parcel], object] = lambda parcel: loop.call_soon_threadsafe(
+            replies.put_nowait, parcel
+        )
+        work = loop.run_in_executor(self._lane.executor, self._run, request)
+        self._guard = asyncio.ensure_future(self._abort_if_released(work, get_worker()))
+        return await self._replies.get()
+
+    async def resume(self, pieces: Parcel) -> Parcel:
+        """Complete a relayed collective, and return the next reply."""
+        self._inbox.put(pieces.unpack())
+        return await self._replies.get()
+
+    async def report(self) -> tuple[bool, float, float]:
+        """Return the fields of the ``Status``."""
+        return (*self.channel.get_status(),)
+
+    async def abort(self) -> None:
+        """Make the group's collectives fail."""
+        await asyncio.to_thread(self.channel.abort)
+
+    def open_relay(self, device: Device, rank: int) -> RelayTransport:
+        """Return a transport through the coordinator."""
+        reply, self._inbox = self._reply, queue.SimpleQueue()
+        return RelayTransport(
+            device, rank, lambda pieces: reply(Parcel.pack((Outcome.RELAY, pieces))), self._inbox
+        )
+
+    def reserve(self, sizes: list[int]) -> None:
         """Make room for the arrays among the factory's arguments."""
-        return _report(lambda: self._buffers.extend(np.empty(size, np.uint8) for size in sizes.unpack()))
+        self._buffers = [np.empty(size, np.uint8) for size in sizes]
 
-    def receive(self, pieces: Parcel) -> Parcel:
-        """Take pieces of those arrays, so that a large Hamiltonian is never in memory twice."""
+    def receive(self, pieces: list[tuple[int, int, np.ndarray]]) -> None:
+        """Take (index, offset, bytes) of those arrays, so that a Hamiltonian is never in memory twice."""
+        for index, offset, piece in pieces:
+            self._buffers[index][offset : offset + len(piece)] = piece
 
-        def copy_pieces() -> None:
-            for index, offset, piece in pieces.unpack():
-                self._buffers[index][offset : offset + len(piece)] = piece
-
-        return _report(copy_pieces)
-
-    def build(self, header: Parcel) -> Parcel:
+    def build(self, header: bytes) -> None:
         """Call the factory."""
+        buffers, self._buffers = self._buffers, []
+        self.target = Parcel(header, buffers).unpack()()
 
-        def call_factory() -> None:
-            buffers, self._buffers = self._buffers, []
-            factory, arguments = Parcel(header.unpack(), buffers).unpack()
-            self._target = factory(*arguments)
+    def forward(self, call: Callable[[Any], Any]) -> Any:
+        """Make a call on the object."""
+        return call(self.target)
 
-        return _report(call_factory)
+    def _run(self, request: Parcel) -> None:
+        self._reply(_pack_outcome(lambda: request.unpack()(self)))
 
-    def call(self, request: Parcel) -> Parcel:
-        """Call a method of the object."""
-
-        def call_method() -> object:
-            method, arguments = request.unpack()
-            return getattr(self._target, method)(*arguments)
-
-        return _report(call_method)
+    async def _abort_if_released(self, work: asyncio.Future[None], worker: Any) -> None:
+        """A worker that was dropped, or whose coordinator died, must not wait for its peers for ever."""
+        while not (await asyncio.wait([work], timeout=_GUARD_SECONDS))[0]:
+            if self not in worker.state.actors.values():
+                await self.abort()
 
 
-def _report(work: Callable[[], object]) -> Parcel:
+def _pack_outcome(work: Callable[[], object]) -> Parcel:
     """Pack the outcome of some work with its result or error, which Dask must not take for its own."""
     try:
-        return Parcel.pack(("done", work()))
+        return Parcel.pack((Outcome.DONE, work()))
     except Exception as error:
         error.add_note("On the worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
         error.__traceback__ = None  # Its frames would keep the call's arrays alive.
         if _is_out_of_memory(error):
-            return Parcel.pack(("out of memory", None))
+            return Parcel.pack((Outcome.OUT_OF_MEMORY, None))
         try:
-            parcel = Parcel.pack(("failed", error))
+            parcel = Parcel.pack((Outcome.FAILED, error))
             parcel.unpack()
         except Exception:
-            return Parcel.pack(("failed", RunError(f"a worker raised {type(error).__name__}: {error}")))
+            return Parcel.pack((Outcome.FAILED, RunError(f"a worker raised {type(error).__name__}: {error}")))
         return parcel
 
 

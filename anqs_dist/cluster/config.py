@@ -43,6 +43,7 @@ def _check_endpoint(text: str) -> str:
 Text = Annotated[str, AfterValidator(_check_text)]
 Host = Annotated[str, Field(pattern=r"^\w[\w.:-]*$")]
 Endpoint = Annotated[str, AfterValidator(_check_endpoint)]
+Collectives = Literal["auto", "direct", "relay"]
 Workers = Annotated[int, Field(ge=1, le=MAX_WORKERS)]
 
 
@@ -77,6 +78,7 @@ class ClusterFile(_Section):
     threads: int | None = Field(None, ge=1, le=MAX_THREADS)
     worker_wait: float = Field(300, ge=0)
     call_timeout: float | None = Field(None, gt=0)
+    collectives: Collectives = "auto"
 
 
 class StartedCluster(ClusterFile):
@@ -110,7 +112,7 @@ class LocalCuda(StartedCluster):
     workers: Workers | None = None
 
 
-class Batch(StartedCluster):
+class JobQueue(StartedCluster):
     """Workers in Slurm or PBS jobs of one node each."""
 
     kind: Literal["slurm", "pbs"]
@@ -179,7 +181,7 @@ class Existing(ClusterFile):
         return self
 
 
-Config = LocalCpu | LocalCuda | Batch | Existing
+Config = LocalCpu | LocalCuda | JobQueue | Existing
 
 
 def resolve_path(path: str, directory: Path) -> str:

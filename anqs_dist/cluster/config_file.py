@@ -5,7 +5,7 @@ from typing import Any
 
 import yaml
 
-from anqs_dist.cluster.config import Batch, Config, Existing, LocalCpu, LocalCuda, resolve_path
+from anqs_dist.cluster.config import Config, Existing, JobQueue, LocalCpu, LocalCuda, resolve_path
 from anqs_dist.errors import InputError
 from anqs_dist.formats.text import read_text
 from anqs_dist.validation import validate
@@ -13,8 +13,8 @@ from anqs_dist.validation import validate
 _KINDS: dict[str, type[Config]] = {
     "local": LocalCpu,
     "local-cuda": LocalCuda,
-    "slurm": Batch,
-    "pbs": Batch,
+    "slurm": JobQueue,
+    "pbs": JobQueue,
     "existing": Existing,
 }
 _PATHS = ("local_directory", "log_directory", "scheduler_file")
@@ -37,7 +37,7 @@ def read_cluster_file(path: str | Path) -> Config:
     update: dict[str, Any] = {
         name: resolve_path(value, path.parent) for name, value in config if name in _PATHS and value
     }
-    if isinstance(config, Batch | Existing) and config.tls:
+    if isinstance(config, JobQueue | Existing) and config.tls:
         update["tls"] = config.tls.resolve(path.parent)
     return config.model_copy(update=update)
 

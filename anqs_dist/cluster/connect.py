@@ -4,14 +4,16 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import wraps
+from typing import Any
 
 import dask
 from distributed import Client
 
 from anqs_dist.cluster.addresses import join_scheduler
-from anqs_dist.cluster.config import Batch, Config, Existing
+from anqs_dist.cluster.config import Config, Existing, JobQueue
 from anqs_dist.cluster.hardware import has_usable_gpu
-from anqs_dist.cluster.jobqueue import start_batch
+from anqs_dist.cluster.jobqueue import start_jobs
 from anqs_dist.cluster.jobs import MEMORY_MANAGER_OFF
 from anqs_dist.cluster.local import start_local
 from anqs_dist.errors import RunError
@@ -28,6 +30,18 @@ _OWN_CLUSTER = {
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.admin.system-monitor.interval": "5s",
     "distributed.admin.tick.interval": "1s",
+    # No task is ever moved, and no result is held by Dask.
+    "distributed.scheduler.work-stealing": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+}
+# Only the dashboard reads Dask's figures, and the scheduler collects them in the coordinator's process.
+_HEARTBEAT_SECONDS = 30
+_WITHOUT_DASHBOARD = {
+    "distributed.admin.system-monitor.interval": f"{_HEARTBEAT_SECONDS}s",
+    "distributed.admin.tick.interval": f"{_HEARTBEAT_SECONDS}s",
+    "distributed.admin.tick.cycle": f"{_HEARTBEAT_SECONDS}s",
+    "distributed.admin.tick.limit": "365 days",
+    "distributed.client.scheduler-info-interval": f"{_HEARTBEAT_SECONDS}s",
 }
 _NOISY_LOGGERS = ("distributed", "dask_jobqueue", "tornado", "asyncio", "bokeh")
 
@@ -40,14 +54,18 @@ def connect(config: Config) -> Iterator[Client]:
         if isinstance(config, Existing):
             client = stack.enter_context(join_scheduler(config))
         else:
-            stack.enter_context(dask.config.set(_OWN_CLUSTER))
+            stack.enter_context(
+                dask.config.set(_OWN_CLUSTER | ({} if config.dashboard else _WITHOUT_DASHBOARD))
+            )
             cluster = stack.enter_context(
-                start_batch(config) if isinstance(config, Batch) else start_local(config)
+                start_jobs(config) if isinstance(config, JobQueue) else start_local(config)
             )
             client = stack.enter_context(Client(cluster))
             if config.dashboard:
                 logger.info("Dask's dashboard is at http://%s/status", config.dashboard)
-        if isinstance(config, Batch | Existing):
+            else:
+                _slow_heartbeats(cluster.scheduler)
+        if isinstance(config, JobQueue | Existing):
             _wait_for_workers(client, config.min_workers, config.worker_wait)
         yield client
 
@@ -68,6 +86,17 @@ def find_worker_device(client: Client, worker_wait: float) -> str:
     finally:
         for future in futures:
             future.release()
+
+
+def _slow_heartbeats(scheduler: Any) -> None:
+    """Each costs the coordinator a millisecond, and Dask has no setting for their interval."""
+    handle = scheduler.handlers["heartbeat_worker"]
+
+    @wraps(handle)
+    def answer(*arguments: Any, **message: Any) -> dict[str, Any]:
+        return handle(*arguments, **message) | {"heartbeat-interval": _HEARTBEAT_SECONDS}
+
+    scheduler.handlers["heartbeat_worker"] = answer
 
 
 def _wait_for_workers(client: Client, count: int, seconds: float) -> None:

@@ -1,150 +1,113 @@
-"""A pool with one disposable actor on each worker of a Dask cluster."""
+"""A disposable actor on each worker of a Dask cluster, holding an object that takes typed calls."""
 
 import asyncio
 import concurrent.futures
 import logging
-from collections import Counter
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from distributed import Client
 
-from anqs_dist.cluster.actor import Parcel
-from anqs_dist.cluster.handle import Member
-from anqs_dist.cluster.registry import Roster
-from anqs_dist.cluster.timeouts import Patience, Stopwatch
+from anqs_dist.cluster.actor import Host
+from anqs_dist.cluster.handle import WorkerHandle
+from anqs_dist.cluster.lockstep import Supervisor
+from anqs_dist.cluster.parcel import Parcel
+from anqs_dist.cluster.registry import WorkerRegistry
+from anqs_dist.cluster.timeouts import Timeouts
 from anqs_dist.errors import InputError, RunError
-from anqs_dist.parallel.pool import WorkerLostError
+from anqs_dist.parallel.pool import Answer, Call, Target, WorkerLostError, bind
 
 logger = logging.getLogger(__name__)
 
 Value = TypeVar("Value")
 
 
-class DaskPool:
-    """Holds ``factory(*factory_args)`` on every worker of a client's cluster.
+class DaskPool(Generic[Target]):
+    """Holds ``factory()`` on every worker of a client's cluster.
 
     Args:
         client: Any blocking client. The pool neither closes nor reconfigures it.
-        factory: Builds a worker's object. It and its arguments travel over the network.
-        factory_args: Its arguments, which must not change while the pool is open.
+        factory: Builds a worker's object. It travels over the network, and must not change meanwhile.
         worker_wait: How many seconds ``refresh`` waits when there is no worker.
-        call_timeout: Seconds after which any call counts as hung, in place of the adaptive deadline.
-        should_stop: Polled from another thread. When true, a wait for workers ends in WaitStoppedError,
+        should_stop: Polled from another thread. When true, a wait for workers ends in StoppedError,
             and a silent worker is given up within seconds. Calls that are being computed go on.
-        patience: The limits by which hung workers are found.
+        timeouts: The limits by which hung workers are found.
         addresses: The only workers to use, or None for all.
+
+    Attributes:
+        handles: The workers that the last ``refresh`` found.
     """
 
     def __init__(
         self,
         client: Client,
-        factory: Callable[..., object],
-        factory_args: tuple[Any, ...],
+        factory: Callable[[], Target],
         *,
         worker_wait: float = 300,
-        call_timeout: float | None = None,
         should_stop: Callable[[], bool] = lambda: False,
-        patience: Patience | None = None,
+        timeouts: Timeouts | None = None,
         addresses: frozenset[str] | None = None,
     ) -> None:
         if not isinstance(client, Client) or client.asynchronous:
             raise InputError("client must be a distributed.Client that was made without asynchronous=True")
+        self.handles: list[WorkerHandle] = []
+        self.timeouts = timeouts or Timeouts()
         self._client = client
         self._worker_wait = worker_wait
-        self._call_timeout = call_timeout
-        self._patience = patience or Patience()
-        recipe = Parcel.pack((factory, factory_args))
-        self._roster = Roster(client, recipe, self._patience, should_stop, addresses)
-        self._members: list[Member] = []
-        self.crowding = 1
-        self._longest: dict[str, float] = {}
+        self._registry = WorkerRegistry(client, Parcel.pack(factory), self.timeouts, should_stop, addresses)
+        self._supervisor = Supervisor(self.timeouts, self._registry.find_leniency)
         self._loss_was_raised = False
 
     @property
     def bytes_moved(self) -> int:
         """The size of all that was sent to and received from workers so far."""
-        return self._roster.bytes_moved
+        return self._registry.bytes_moved
 
-    @bytes_moved.setter
-    def bytes_moved(self, size: int) -> None:
-        self._roster.bytes_moved = size
+    def has_newcomers(self) -> bool:
+        """Tell whether a worker is ready that the last ``refresh`` did not find."""
+        return not set(self._registry.list_ready()) <= set(self.handles)
 
     def refresh(self) -> int:
         """Drop lost workers, adopt those that are ready and return their number. This sends no message."""
-        for member in self._members:
-            if member.loss is not None and not self._loss_was_raised:
-                logger.warning("Worker %s %s.", member.address, member.loss)
+        for handle in self.handles:
+            if handle.loss is not None and not self._loss_was_raised:
+                logger.warning("Worker %s %s.", handle.address, handle.loss)
         self._loss_was_raised = False
-        members = self._run(self._roster.gather(self._worker_wait))
-        if self._members and members != self._members:
-            logger.info("Going on with %d worker%s.", len(members), "s" * (len(members) != 1))
-        self._members = members
-        self.crowding = max(Counter(member.address.rpartition(":")[0] for member in members).values())
-        return len(members)
+        handles = self._run(self._registry.gather(self._worker_wait))
+        if self.handles and handles != self.handles:
+            logger.info("Going on with %d worker%s.", len(handles), "s" * (len(handles) != 1))
+        self.handles = handles
+        return len(handles)
 
-    def call(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        """Call a method of every worker's object at once, each with its own arguments.
+    def call(
+        self, calls: Sequence[Call[Target, Answer]], should_stop: Callable[[], bool] = lambda: False
+    ) -> list[Answer]:
+        """Make one call on each worker's object at once. Return the answers, or raise WorkerLostError."""
+        return self.call_hosts([bind(Host.forward, call) for call in calls], calls[0].name, should_stop)
 
-        Return the results in the order of the arguments, or raise WorkerLostError.
-        """
-        if len(arguments) != len(self._members):
-            raise ValueError(f"{len(arguments)} sets of arguments for {len(self._members)} workers")
-        return self._run(self._call_all(method, [Parcel.pack((method, own)) for own in arguments]))
+    def call_hosts(
+        self, calls: Sequence[Call[Host, Answer]], name: str, should_stop: Callable[[], bool] = lambda: False
+    ) -> list[Answer]:
+        """The same, on the actors themselves."""
+        if len(calls) != len(self.handles):
+            raise ValueError(f"{len(calls)} calls for {len(self.handles)} workers")
+        requests = [Parcel.pack(call) for call in calls]
+        try:
+            return self._run(self._supervisor.call_all(name, self.handles, requests, should_stop))
+        except WorkerLostError:
+            self._loss_was_raised = True
+            raise
 
     def close(self) -> None:
         """Release the workers' objects."""
 
-        async def close_roster() -> None:
-            self._roster.close()
+        async def close_registry() -> None:
+            self._registry.close()
 
-        self._members = []
+        self.handles = []
         with suppress(RunError):  # A closed client has taken its actors with it.
-            self._run(close_roster())
-
-    async def _call_all(self, method: str, requests: list[Parcel]) -> list[Any]:
-        self._check_members()
-        tasks = [member.call(request) for member, request in zip(self._members, requests, strict=True)]
-        running = dict(zip(tasks, self._members, strict=True))
-        finished: list[float] = []
-        stopwatch = Stopwatch(self._patience.tick)
-        try:
-            # After a loss the others are still awaited: each must end this call before it can start another.
-            while running:
-                await stopwatch.wait(running)
-                for task in [task for task in running if task.done()]:
-                    member = running.pop(task)
-                    if not task.cancelled() and task.exception() is None:
-                        member.methods_run.add(method)
-                        finished.append(stopwatch.seconds)
-                for member in running.values():
-                    if stopwatch.seconds > self._find_deadline(member, method, finished, len(running)):
-                        member.drop(f"did not finish '{method}' in {stopwatch.seconds:.0f} s")
-        finally:
-            for task in running:
-                task.cancel()
-        self._longest[method] = max([self._longest.get(method, 0.0), *finished])
-        results = [task.result() for task in tasks if not task.cancelled()]
-        if len(results) < len(tasks):
-            self._check_members()
-        return results
-
-    def _find_deadline(self, member: Member, method: str, finished: list[float], running: int) -> float:
-        if self._call_timeout is not None:
-            return self._call_timeout
-        return self._roster.find_leniency(member.address) * self._patience.find_deadline(
-            finished=finished,
-            running=running,
-            longest=self._longest.get(method, 0.0),
-            first=method not in member.methods_run,
-        )
-
-    def _check_members(self) -> None:
-        for member in self._members:
-            if member.loss is not None:
-                self._loss_was_raised = True
-                raise WorkerLostError(f"worker {member.address} {member.loss}")
+            self._run(close_registry())
 
     def _run(self, work: Coroutine[Any, Any, Value]) -> Value:
         """Run a coroutine on the client's event loop, and wait for it for as long as the client lives."""
@@ -156,7 +119,7 @@ class DaskPool:
             try:
                 while not future.done() and self._client.status == "running":
                     with suppress(TimeoutError, concurrent.futures.CancelledError):
-                        future.exception(self._patience.tick)
+                        future.exception(self.timeouts.tick)
                 if future.done() and not future.cancelled():
                     return future.result()
             finally:

@@ -1,8 +1,9 @@
-"""The coordinator's link to one Dask worker. All of it runs on the client's event loop."""
+"""The coordinator's handle on one Dask worker. All of it runs on the client's event loop."""
 
 import asyncio
+import time
 import uuid
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -11,33 +12,45 @@ import psutil
 from distributed import Client, Future, Nanny
 from distributed.protocol import Serialized, serialize
 
-from anqs_dist.cluster.actor import Host, Parcel
-from anqs_dist.cluster.timeouts import Stopwatch
+from anqs_dist.cluster.actor import Host, Outcome
+from anqs_dist.cluster.channel import Pieces, Status
+from anqs_dist.cluster.parcel import Parcel
+from anqs_dist.cluster.timeouts import Stopwatch, Timeouts
 from anqs_dist.errors import RunError
+from anqs_dist.parallel.pool import bind
 
 _PIECE_BYTES = 2**23
 _DIRECT_SECONDS = 5.0
 
 
-class Member:
+class WorkerHandle:
     """One worker's actor, from its creation until it is dropped.
 
+    Args:
+        client: Of the worker's cluster.
+        address: The worker's.
+        pool_name: Is the same for all the actors of one pool.
+        recipe: The packed factory of the worker's object.
+        timeouts: How often to look at the worker.
+        silence: Gives the seconds after which a silent worker is lost.
+        count_bytes: Is told the size of each exchange.
+
     Attributes:
-        address: The worker's address.
         answered: Whether the actor has answered, so that the object is being built or is there.
         ready: Whether the object is there.
         loss: Why the worker was dropped, to follow its address in a sentence; None while it is not.
         error: What the factory raised, if it did.
-        methods_run: The methods that the object has finished at least once.
+        calls_done: The kinds of call that the worker has finished at least once.
     """
 
     def __init__(
         self,
         client: Client,
         address: str,
-        recipe: Parcel,
         *,
-        tick: float,
+        pool_name: str,
+        recipe: Parcel,
+        timeouts: Timeouts,
         silence: Callable[[], float],
         count_bytes: Callable[[int], None],
     ) -> None:
@@ -45,18 +58,39 @@ class Member:
         self.answered = self.ready = False
         self.loss: str | None = None
         self.error: Exception | None = None
-        self.methods_run: set[str] = set()
+        self.calls_done: set[str] = set()
         self._client = client
+        self._timeouts = timeouts
+        self._silence = silence
         self._count_bytes = count_bytes
         self._direct = False
         self._key = f"anqs-host-{uuid.uuid4().hex}"
         self._future: Future | None = None
         self._tasks: set[asyncio.Task[Any]] = set()
-        self._start(self._join(recipe, tick, silence))
+        self._hear(Status(False, 0.0, 0.0))
+        self._start(self._join(pool_name, recipe))
 
-    def call(self, request: Parcel) -> asyncio.Task[Any]:
-        """Start a call of the object. The task is cancelled if the worker is lost."""
-        return self._start(self._ask("call", request))
+    def call(self, request: Parcel, relay: Callable[[Pieces], Awaitable[Pieces | None]]) -> asyncio.Task[Any]:
+        """Start a packed ``Call`` on the host. The task is cancelled if the worker is lost."""
+
+        async def see_through() -> Any:
+            outcome, result = await self._ask("call", request)
+            while outcome is Outcome.RELAY:
+                self._hear(Status(True, 0.0, self.estimate_status().seconds))
+                outcome, result = await self._ask("resume", Parcel.pack(await relay(result)))
+            return result
+
+        return self._start(see_through())
+
+    def abort(self) -> asyncio.Task[Any]:
+        """Have the collectives of the worker's group fail."""
+        return self._start(self._execute("abort"))
+
+    def estimate_status(self) -> Status:
+        """Return the last status that was heard, aged. A worker that is long silent is not taken to wait."""
+        age = time.monotonic() - self._heard_at
+        is_waiting, seconds, computed = self._status
+        return Status(is_waiting and age < self._timeouts.silence, seconds + age, computed)
 
     def drop(self, loss: str) -> None:
         """End every exchange with the worker and have the scheduler free its actor."""
@@ -67,33 +101,38 @@ class Member:
             self._future.release()
             self._future = None
 
+    def _hear(self, status: Status) -> None:
+        self._status = status
+        self._heard_at = time.monotonic()
+
     def _start(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
         task = asyncio.ensure_future(work)
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
         return task
 
-    async def _join(self, recipe: Parcel, tick: float, silence: Callable[[], float]) -> None:
+    async def _join(self, pool_name: str, recipe: Parcel) -> None:
         try:
-            await self._create_actor()
+            await self._create_actor(pool_name)
             if self._client.direct_to_workers is not False:
                 # Behind a firewall only the scheduler reaches the workers, and it must relay.
                 with suppress(OSError):
                     await asyncio.wait_for(self._client.rpc(self.address).echo(), _DIRECT_SECONDS)
                     self._direct = True
-            self._start(self._watch(tick, silence))
-            await self._ask("reserve", Parcel.pack([len(buffer) for buffer in recipe.buffers]))
+            self._start(self._watch())
+            await self._ask("call", Parcel.pack(bind(Host.reserve, [len(each) for each in recipe.buffers])))
             self.answered = True
             for pieces in _cut_pieces(recipe):
-                await self._ask("receive", Parcel.pack(pieces))
-            await self._ask("build", Parcel.pack(recipe.header))
+                await self._ask("call", Parcel.pack(bind(Host.receive, pieces)))
+            await self._ask("call", Parcel.pack(bind(Host.build, recipe.header)))
             self.ready = True
         except Exception as error:
             self.error = error
             self.drop(f"could not start ({error})")
 
-    async def _create_actor(self) -> None:
-        future = self._future = self._client.submit(Host, actor=True, key=self._key, workers=[self.address])
+    async def _create_actor(self, pool_name: str) -> None:
+        future = self._client.submit(Host, pool_name, actor=True, key=self._key, workers=[self.address])
+        self._future = future
         while not future.done():
             await asyncio.sleep(0.01)
         if future.status == "error":
@@ -107,53 +146,56 @@ class Member:
             self.drop("left the cluster")
             raise asyncio.CancelledError
 
-    async def _ask(self, function: str, request: Parcel) -> Any:
+    async def _ask(self, function: str, request: Parcel) -> tuple[Outcome, Any]:
+        self._hear(Status(False, 0.0, 0.0))
+        frames = Serialized(*serialize(request, serializers=["pickle"]))  # Thus never tried for compression.
+        parcel = await self._execute(function, frames)
+        self._count_bytes(request.nbytes + parcel.nbytes)
+        outcome, result = parcel.unpack()
+        if outcome is Outcome.OUT_OF_MEMORY:
+            self.drop("ran out of memory")
+            raise asyncio.CancelledError
+        if outcome is Outcome.FAILED:
+            raise result
+        return outcome, result
+
+    async def _execute(self, function: str, *arguments: Any) -> Any:
         # This is the message that distributed.Actor sends. That class routes it through the scheduler
         # unless the user's client says otherwise, and its calls cannot be cancelled.
-        frames = Serialized(*serialize(request, serializers=["pickle"]))  # Thus never tried for compression.
+        message = {"actor": self._key, "function": function, "args": list(arguments)}
         try:
-            reply = await self._send("actor_execute", actor=self._key, function=function, args=[frames])
-            parcel = reply["result"]
+            if self._direct:
+                reply = await self._client.rpc(self.address).actor_execute(**message)
+            else:
+                reply = await self._client.scheduler.proxy(
+                    worker=self.address, msg={"op": "actor_execute", **message}
+                )
+            return reply["result"]
         except Exception:  # The host packs the object's errors, so any other is the worker's own.
             self.drop("died or lost its connection")
             raise asyncio.CancelledError from None
-        self._count_bytes(request.nbytes + parcel.nbytes)
-        outcome, result = parcel.unpack()
-        if outcome == "out of memory":
-            self.drop("ran out of memory")
-            raise asyncio.CancelledError
-        if outcome == "failed":
-            raise result
-        return result
 
-    async def _send(self, operation: str, **message: Any) -> Any:
-        if self._direct:
-            return await getattr(self._client.rpc(self.address), operation)(**message)
-        return await self._client.scheduler.proxy(worker=self.address, msg={"op": operation, **message})
-
-    async def _watch(self, tick: float, silence: Callable[[], float]) -> None:
-        """Drop the worker once it neither answers nor computes."""
+    async def _watch(self) -> None:
+        """Ask a quiet worker for its status, and drop it once it neither answers nor computes."""
+        tick = self._timeouts.tick
         while True:
-            await asyncio.sleep(2 * tick)
-            answer, stopwatch = self._start(self._ping()), Stopwatch(tick)
-            await stopwatch.wait([answer])
-            if answer.done():
+            quiet = time.monotonic() - self._heard_at
+            if quiet < self._timeouts.quiet:
+                await asyncio.sleep(self._timeouts.quiet - quiet)
                 continue
-            nanny = self._start(self._follow_cpu(stopwatch, tick))
+            answer, stopwatch = self._start(self._execute("report")), Stopwatch(tick)
+            await stopwatch.wait([answer])
+            nanny = None if answer.done() else self._start(self._follow_cpu(stopwatch))
             while not answer.done():
                 await stopwatch.wait([answer])
-                if stopwatch.seconds > silence() and not answer.done():
+                if stopwatch.seconds > self._silence() and not answer.done():
                     self.drop(f"gave no sign of life for {stopwatch.seconds:.0f} s")
                     return
-            nanny.cancel()
+            if nanny is not None:
+                nanny.cancel()
+            self._hear(Status(*answer.result()))
 
-    async def _ping(self) -> None:
-        try:
-            await self._send("echo")
-        except Exception:
-            self.drop("died or lost its connection")
-
-    async def _follow_cpu(self, stopwatch: Stopwatch, tick: float) -> None:
+    async def _follow_cpu(self, stopwatch: Stopwatch) -> None:
         """Reset the stopwatch while the worker computes: a kernel that holds the GIL also silences it."""
         before = None
         with suppress(Exception):  # A worker without a nanny has only its answers to show.
@@ -162,7 +204,7 @@ class Member:
                 if before is not None and used != before:
                     stopwatch.seconds = 0.0
                 before = used
-                await asyncio.sleep(tick)
+                await asyncio.sleep(self._timeouts.tick)
 
 
 def _read_cpu_seconds(dask_worker: Nanny) -> float:

@@ -13,7 +13,7 @@ from dask_jobqueue.slurm import SLURMJob
 from distributed.deploy.spec import ProcessInterface
 
 from anqs_dist.cluster.addresses import make_scheduler_options, make_security
-from anqs_dist.cluster.config import Batch
+from anqs_dist.cluster.config import JobQueue
 from anqs_dist.cluster.jobs import make_job_script
 from anqs_dist.errors import InputError
 
@@ -21,7 +21,7 @@ logger = logging.getLogger(__name__)
 
 
 @contextmanager
-def start_batch(config: Batch) -> Iterator[JobQueueCluster]:
+def start_jobs(config: JobQueue) -> Iterator[JobQueueCluster]:
     """Yield a cluster whose jobs are submitted, though perhaps not running yet; cancel them on leaving."""
     base: Any = SLURMJob if config.kind == "slurm" else PBSJob
     if shutil.which(base.submit_command) is None:

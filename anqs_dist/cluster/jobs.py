@@ -8,7 +8,7 @@ import re
 import shlex
 import sys
 
-from anqs_dist.cluster.config import LOOPBACK, Batch
+from anqs_dist.cluster.config import LOOPBACK, JobQueue
 
 # A shard is not a task's result, so Dask could not spill it: it would only pause or kill the worker.
 MEMORY_MANAGER_OFF = {
@@ -18,7 +18,7 @@ THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 _DEATH_TIMEOUT = 120
 
 
-def make_job_script(config: Batch, *, scheduler: str, name: str) -> str:
+def make_job_script(config: JobQueue, *, scheduler: str, name: str) -> str:
     """Return the script of one job, whose workers are called ``name`` and join ``scheduler``."""
     prefix, options = (
         ("#SBATCH", _list_slurm_options(config))
@@ -39,12 +39,12 @@ def make_job_script(config: Batch, *, scheduler: str, name: str) -> str:
     return "\n".join(lines) + "\n"
 
 
-def count_job_threads(config: Batch) -> int:
+def count_job_threads(config: JobQueue) -> int:
     """Return the threads of each worker: as set, or else its share of the job's cores."""
     return config.threads or config.cores // config.workers_per_job
 
 
-def _list_slurm_options(config: Batch) -> list[str]:
+def _list_slurm_options(config: JobQueue) -> list[str]:
     # In an output pattern, % starts a replacement.
     directory = config.log_directory
     options = {
@@ -62,7 +62,7 @@ def _list_slurm_options(config: Batch) -> list[str]:
     return [f"--{name}={_quote_option(str(value))}" for name, value in options.items() if value]
 
 
-def _list_pbs_options(config: Batch) -> list[str]:
+def _list_pbs_options(config: JobQueue) -> list[str]:
     select = f"select=1:ncpus={config.cores}:mem={math.ceil(config.memory / 2**20)}mb"
     options = [
         ("-N", config.job_name),
@@ -83,7 +83,7 @@ def _quote_option(text: str) -> str:
     return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
-def _list_worker_arguments(config: Batch, scheduler: str, name: str) -> list[str]:
+def _list_worker_arguments(config: JobQueue, scheduler: str, name: str) -> list[str]:
     interface = config.worker_interface or config.interface
     options = {
         "name": name,

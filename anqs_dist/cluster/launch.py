@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from anqs_dist.cluster import hardware
-from anqs_dist.cluster.config import MAX_THREADS, Batch, Config, Existing, LocalCpu, LocalCuda
+from anqs_dist.cluster.config import MAX_THREADS, Collectives, Config, Existing, JobQueue, LocalCpu, LocalCuda
 from anqs_dist.cluster.jobs import count_job_threads, make_job_script
 from anqs_dist.errors import InputError
 from anqs_dist.limits import require_memory
@@ -33,8 +33,10 @@ class Cluster:
         device: "cpu" or "cuda".
         threads: The threads of each worker, or None to leave that to the worker.
         worker_wait: How many seconds a run waits when it has no worker.
-        call_timeout: Seconds after which any call counts as hung, or None for the adaptive deadline.
+        call_timeout: Seconds of computing after which a worker counts as hung, or None for the adaptive
+            deadline.
         addresses: The only workers to use, or None for all.
+        collectives: ``direct`` between the workers, by ``relay``, or ``auto`` for the relay under TLS.
     """
 
     client: "Client | None"
@@ -43,6 +45,7 @@ class Cluster:
     worker_wait: float = 300
     call_timeout: float | None = None
     addresses: frozenset[str] | None = None
+    collectives: Collectives = "auto"
 
 
 @contextmanager
@@ -72,7 +75,9 @@ def open_cluster(
         device = _get_device(config)
         if device == "auto":
             device = find_worker_device(client, config.worker_wait)
-        yield Cluster(client, device, config.threads, config.worker_wait, config.call_timeout)
+        yield Cluster(
+            client, device, config.threads, config.worker_wait, config.call_timeout, None, config.collectives
+        )
 
 
 def choose_cluster(
@@ -118,7 +123,7 @@ def render_job_script(cluster_file: str | Path) -> str:
     from anqs_dist.cluster.config_file import read_cluster_file
 
     config = read_cluster_file(cluster_file)
-    if not isinstance(config, Batch):
+    if not isinstance(config, JobQueue):
         raise InputError(
             f"{cluster_file} is valid, but only kinds slurm and pbs have a job script, not {config.kind}"
         )
@@ -139,7 +144,9 @@ def _choose_local(workers: int | None, device: str) -> Config | None:
 def _get_device(config: Config) -> str:
     if isinstance(config, Existing):
         return config.device
-    return "cuda" if isinstance(config, LocalCuda) or (isinstance(config, Batch) and config.gpus) else "cpu"
+    return (
+        "cuda" if isinstance(config, LocalCuda) or (isinstance(config, JobQueue) and config.gpus) else "cpu"
+    )
 
 
 def _settle(config: Config, device: str, threads: int | None) -> Config:
@@ -157,7 +164,7 @@ def _settle(config: Config, device: str, threads: int | None) -> Config:
         require_memory(workers * _IDLE_WORKER_BYTES, f"starting {workers} workers")
         update["workers"] = workers
         threads = threads or max(hardware.count_cores() // workers, 1)
-    elif isinstance(config, Batch):
+    elif isinstance(config, JobQueue):
         threads = threads or count_job_threads(config)
     return config.model_copy(update={**update, "threads": threads})
 

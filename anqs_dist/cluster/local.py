@@ -28,6 +28,7 @@ def start_local(config: LocalCpu | LocalCuda) -> Iterator[LocalCluster]:
         "interface": config.interface,
         "protocol": config.protocol,
         "scheduler_kwargs": scheduler,
+        "scheduler_sync_interval": 60,
         "local_directory": config.local_directory,
         "silence_logs": logging.CRITICAL + 1,
         "preload": ["anqs_dist.cluster.preload"],

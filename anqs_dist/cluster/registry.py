@@ -3,24 +3,25 @@
 import asyncio
 import logging
 import time
+import uuid
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 
 from distributed import Client
 
-from anqs_dist.cluster.actor import Parcel
-from anqs_dist.cluster.handle import Member
-from anqs_dist.cluster.timeouts import Patience
+from anqs_dist.cluster.handle import WorkerHandle
+from anqs_dist.cluster.parcel import Parcel
+from anqs_dist.cluster.timeouts import Timeouts
 from anqs_dist.errors import RunError
-from anqs_dist.parallel.pool import WaitStoppedError
+from anqs_dist.parallel.pool import StoppedError
 
 logger = logging.getLogger(__name__)
 
 _STOPPING_SILENCE = 3.0
 
 
-class Roster:
+class WorkerRegistry:
     """Follows the scheduler's list of workers in the background, and builds an object on each newcomer.
 
     Attributes:
@@ -32,18 +33,19 @@ class Roster:
         self,
         client: Client,
         recipe: Parcel,
-        patience: Patience,
+        timeouts: Timeouts,
         should_stop: Callable[[], bool],
         allowed: frozenset[str] | None = None,
     ) -> None:
         self.bytes_moved = 0
         self.last_loss = ""
         self._client = client
+        self._name = uuid.uuid4().hex
         self._recipe = recipe
-        self._patience = patience
+        self._timeouts = timeouts
         self._should_stop = should_stop
         self._allowed = allowed
-        self._members: dict[str, Member] = {}
+        self._handles: dict[str, WorkerHandle] = {}
         self._strikes: Counter[str] = Counter()
         self._dropped_at: dict[str, float] = {}
         self._errors: dict[str, Exception] = {}
@@ -53,35 +55,39 @@ class Roster:
         """Return the factor on a worker's limits, which grows so that no wrong guess is made for ever."""
         return 2 ** self._strikes[address]
 
-    async def gather(self, worker_wait: float) -> list[Member]:
+    def list_ready(self) -> list[WorkerHandle]:
+        """Return the workers that are ready and not lost. Any thread may call this."""
+        return [handle for handle in list(self._handles.values()) if handle.ready and handle.loss is None]
+
+    async def gather(self, worker_wait: float) -> list[WorkerHandle]:
         """Return the workers that are ready, waiting if there is none."""
         if self._follower is None:
             await self._look()
             self._follower = asyncio.ensure_future(self._follow())
             await self._wait_for_first(worker_wait)
-        elif not self._list_ready():
+        elif not self._sweep_ready():
             await self._wait_for_any(worker_wait)
-        return self._list_ready()
+        return self._sweep_ready()
 
     def close(self) -> None:
         """Release every actor."""
         if self._follower is not None:
             self._follower.cancel()
-        for member in self._members.values():
-            member.drop("was released")
-        self._members.clear()
+        for handle in self._handles.values():
+            handle.drop("was released")
+        self._handles.clear()
         self._recipe = Parcel(b"", [])
 
     async def _wait_for_first(self, worker_wait: float) -> None:
         start = time.monotonic()
         await self._wait_for_any(worker_wait)
         now = time.monotonic()
-        end = now + max(self._patience.stragglers, 3 * (now - start))
+        end = now + max(self._timeouts.stragglers, 3 * (now - start))
         while time.monotonic() < end and not self._should_stop() and not self._errors:
             # One that has not even answered is hung, or busy with something else.
-            is_early = time.monotonic() < now + self._patience.silence
+            is_early = time.monotonic() < now + self._timeouts.silence
             if not any(
-                not member.ready and (member.answered or is_early) for member in self._members.values()
+                not handle.ready and (handle.answered or is_early) for handle in self._handles.values()
             ):
                 break
             await asyncio.sleep(0.02)
@@ -92,19 +98,19 @@ class Roster:
 
     async def _wait_for_any(self, worker_wait: float) -> None:
         end = time.monotonic() + worker_wait
-        in_time = set(self._members.values())
+        in_time = set(self._handles.values())
         announced = False
-        while not self._list_ready():
-            if self._errors and not self._members:
+        while not self._sweep_ready():
+            if self._errors and not self._handles:
                 raise next(iter(self._errors.values()))
             if self._should_stop():
-                raise WaitStoppedError("stopped while waiting for a worker")
-            if not announced and (self.last_loss or not self._members):
+                raise StoppedError("stopped while waiting for a worker")
+            if not announced and (self.last_loss or not self._handles):
                 logger.warning("No worker is available; waiting up to %g s for one.", worker_wait)
                 announced = True
             if time.monotonic() < end:
-                in_time = set(self._members.values())
-            elif not any(self._is_coming(member, time.monotonic() - end) for member in in_time):
+                in_time = set(self._handles.values())
+            elif not any(self._is_coming(handle, time.monotonic() - end) for handle in in_time):
                 cause = f" (the last one, {self.last_loss})" if self.last_loss else ""
                 raise RunError(
                     f"no worker turned up within {worker_wait:g} s{cause}; "
@@ -112,67 +118,68 @@ class Roster:
                 )
             await asyncio.sleep(0.02)
 
-    def _is_coming(self, member: Member, overtime: float) -> bool:
+    def _is_coming(self, handle: WorkerHandle, overtime: float) -> bool:
         """Tell whether a worker that turned up in time is still getting ready."""
-        is_new = member.address not in self._strikes and overtime < self._patience.silence
-        return member.loss is None and (member.answered or is_new)
+        is_new = handle.address not in self._strikes and overtime < self._timeouts.silence
+        return handle.loss is None and (handle.answered or is_new)
 
-    def _list_ready(self) -> list[Member]:
+    def _sweep_ready(self) -> list[WorkerHandle]:
         self._sweep()
-        return [member for member in self._members.values() if member.ready]
+        return self.list_ready()
 
     def _sweep(self) -> None:
-        for address, member in list(self._members.items()):
-            if member.loss is None:
+        for address, handle in list(self._handles.items()):
+            if handle.loss is None:
                 continue
-            del self._members[address]
+            del self._handles[address]
             self._strikes[address] += 1
             self._dropped_at[address] = time.monotonic()
-            self.last_loss = f"{address}, {member.loss}"
-            if member.error is not None:
-                self._errors[address] = member.error
+            self.last_loss = f"{address}, {handle.loss}"
+            if handle.error is not None:
+                self._errors[address] = handle.error
             # The pool reports on those that it has used, and the first refresh raises a factory's error.
-            is_raised = member.error and not any(other.methods_run for other in self._members.values())
-            if not member.ready and not is_raised:
-                logger.warning("Worker %s %s, and is not used.", address, member.loss)
+            is_raised = handle.error and not any(other.calls_done for other in self._handles.values())
+            if not handle.ready and not is_raised:
+                logger.warning("Worker %s %s, and is not used.", address, handle.loss)
 
     async def _follow(self) -> None:
         while True:
-            await asyncio.sleep(self._patience.tick)
+            await asyncio.sleep(self._timeouts.tick * (4 if self.list_ready() else 1))
             await self._look()
 
     async def _look(self) -> None:
         # Without its scheduler a worker may still finish a call. The pool notices when the client closes.
         with suppress(OSError, AttributeError):
-            self._update(set(await asyncio.wait_for(self._client.scheduler.ncores(), self._patience.silence)))
+            self._update(set(await asyncio.wait_for(self._client.scheduler.ncores(), self._timeouts.silence)))
 
     def _update(self, addresses: set[str]) -> None:
         if self._allowed is not None:
             addresses &= self._allowed
-        for address in self._members.keys() - addresses:
-            self._members[address].drop("left the cluster")
-        has_workers = bool(self._list_ready())
+        for address in self._handles.keys() - addresses:
+            self._handles[address].drop("left the cluster")
+        has_workers = bool(self._sweep_ready())
         for record in (self._strikes, self._dropped_at, self._errors):
             for address in record.keys() - addresses:
                 del record[address]
-        for address in sorted(addresses - self._members.keys() - self._errors.keys()):
+        for address in sorted(addresses - self._handles.keys() - self._errors.keys()):
             rest = time.monotonic() - self._dropped_at.get(address, -float("inf"))
-            if not has_workers or rest > self._patience.cooling * self.find_leniency(address):
-                self._members[address] = self._enlist(address)
+            if not has_workers or rest > self._timeouts.cooling * self.find_leniency(address):
+                self._handles[address] = self._enlist(address)
 
-    def _enlist(self, address: str) -> Member:
+    def _enlist(self, address: str) -> WorkerHandle:
         def find_silence() -> float:
-            silence = self._patience.silence * self.find_leniency(address)
+            silence = self._timeouts.silence * self.find_leniency(address)
             return min(silence, _STOPPING_SILENCE) if self._should_stop() else silence
 
         def count_bytes(size: int) -> None:
             self.bytes_moved += size
 
-        return Member(
+        return WorkerHandle(
             self._client,
             address,
-            self._recipe,
-            tick=self._patience.tick,
+            pool_name=self._name,
+            recipe=self._recipe,
+            timeouts=self._timeouts,
             silence=find_silence,
             count_bytes=count_bytes,
         )

@@ -8,14 +8,15 @@ from typing import Any
 
 
 @dataclass(frozen=True)
-class Patience:
+class Timeouts:
     """Limits in seconds. ``silence`` and the deadline double for a worker each time that it is dropped.
 
     Attributes:
         tick: The time between looks at the workers.
         silence: A worker that neither answers nor uses the CPU for this long is lost.
-        least_deadline: No call is overdue before this.
-        first_deadline: Nor is a worker's first call of a method, which may compile kernels, before this.
+        least_deadline: No worker is overdue before it has computed for so long without reaching a collective.
+        first_deadline: Nor is one in its first call of a kind, which may compile kernels, before this.
+        call: If not None, the deadline in place of the adaptive one.
         stragglers: How long the first refresh waits for the other workers once one is ready, at least.
         cooling: How long a dropped worker is left alone while others can work.
     """
@@ -24,26 +25,37 @@ class Patience:
     silence: float = 20.0
     least_deadline: float = 120.0
     first_deadline: float = 1800.0
+    call: float | None = None
     stragglers: float = 60.0
     cooling: float = 5.0
 
-    def find_deadline(
-        self, *, finished: Collection[float], running: int, longest: float, first: bool
-    ) -> float:
-        """Return the time after which a call that still runs is taken for stuck.
+    @property
+    def quiet(self) -> float:
+        """How long a worker may be quiet before it is asked where it stands."""
+        return min(self.silence, self.least_deadline, self.call or self.silence) / 4
 
-        Only the other workers tell a stuck call from a long one, so there is no deadline until half of
-        them have finished.
+    def find_deadline(
+        self, *, ahead: Collection[float], n_behind: int, longest: float, first: bool, leniency: int = 1
+    ) -> float:
+        """Return how long a worker may compute, without reaching a collective, before it is taken for stuck.
+
+        Only the other workers tell a stuck one from a long task, so there is no deadline until half of
+        them wait for it or have finished.
 
         Args:
-            finished: The times of the workers that have finished this call.
-            running: How many have not.
-            longest: The longest time that this method has taken before.
-            first: Whether this worker runs the method for the first time.
+            ahead: How long those computed.
+            n_behind: How many still compute.
+            longest: The longest time that this kind of call has taken before.
+            first: Whether this worker makes such a call for the first time.
+            leniency: The factor on its limits.
         """
-        if len(finished) < max(running, 1):
+        if self.call is not None:
+            return self.call
+        if len(ahead) < max(n_behind, 1):
             return float("inf")
-        return max(self.first_deadline if first else self.least_deadline, 20 * max(finished), 200 * longest)
+        return leniency * max(
+            self.first_deadline if first else self.least_deadline, 20 * max(ahead), 200 * longest
+        )
 
 
 class Stopwatch:

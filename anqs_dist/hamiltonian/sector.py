@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -48,13 +50,15 @@ class Sector:
         sizes = [mask.bit_count() for mask in self.count_masks]
         return 2 ** (self.n_qubits - sum(sizes)) * math.prod(map(math.comb, sizes, self.counts))
 
-    def contains(self, determinants: np.ndarray) -> np.ndarray:
-        """Tell which packed determinants, shape ``(n, words)``, lie in the sector."""
+    def contains(self, determinants: Any, xp: ModuleType = np) -> Any:
+        """Tell which packed determinants, shape ``(n, words)``, in arrays of ``xp``, lie in the sector."""
 
-        def count_under(mask: int) -> np.ndarray:
-            return np.bitwise_count(determinants & pack_integers([mask], self.n_qubits)).sum(axis=1)
+        def count_under(mask: int) -> Any:
+            return xp.bitwise_count(determinants & xp.asarray(pack_integers([mask], self.n_qubits))).sum(
+                axis=1
+            )
 
-        inside = np.ones(len(determinants), dtype=bool)
+        inside = xp.ones(len(determinants), dtype=bool)
         for mask, count in zip(self.count_masks, self.counts, strict=True):
             inside &= count_under(mask) == count
         for mask, parity in zip(self.parity_masks, self.parities, strict=True):

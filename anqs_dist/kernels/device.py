@@ -1,28 +1,39 @@
 """What a worker needs from the hardware that it runs on."""
 
 from types import ModuleType
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
 
 from anqs_dist.hamiltonian.integrals import Integrals
-from anqs_dist.kernels.external import OutsideSearch
+from anqs_dist.kernels.density import DensitySums
+from anqs_dist.kernels.external import ExternalSearch
 from anqs_dist.kernels.pairs import Array, Pairs, PairSearch
 
 if TYPE_CHECKING:
     import torch
 
+Twin = TypeVar("Twin")
+
 
 class Device(Protocol):
-    """The arrays and tuned kernels of one CPU or one GPU.
+    """The arrays and tuned kernels of one CPU or one GPU. Only ``open_device`` chooses between the two.
 
     Attributes:
         xp: The array module, NumPy or CuPy.
-        torch_device: Where the network's tensors live.
+        torch_device: Where tensors live.
     """
 
     xp: ModuleType
     torch_device: str
+
+    def select(self, *, numba: Twin, portable: Twin) -> Twin:
+        """Return the one of two equivalent implementations that runs here.
+
+        Args:
+            numba: Compiled for the CPU.
+            portable: Written in array code or torch, for any device.
+        """
 
     def to_host(self, array: Array) -> np.ndarray:
         """Return the array in host memory."""
@@ -33,14 +44,23 @@ class Device(Protocol):
     def from_torch(self, tensor: "torch.Tensor") -> Array:
         """Share a tensor with the array module."""
 
-    def free_bytes(self) -> int:
-        """Return how much memory can still be allocated."""
+    def free_bytes(self, workers_per_host: int = 1) -> int:
+        """Return how much memory is left for one of so many workers on this host."""
+
+    def choose_chunk(self) -> int:
+        """Return how many candidates, terms or pairs array code should handle at a time."""
+
+    def describe(self) -> str:
+        """Return a line that says what the hardware is."""
 
     def make_strings_search(self, integrals: Integrals) -> PairSearch:
         """Return the tuned search for a Hamiltonian given by integrals."""
 
-    def make_outside_search(self, integrals: Integrals) -> OutsideSearch:
+    def make_external_search(self, integrals: Integrals) -> ExternalSearch:
         """Return the tuned search for couplings that leave a state."""
+
+    def make_density_sums(self, complement: np.ndarray, reference: np.ndarray, norb: int) -> DensitySums:
+        """Return the tuned sums for density matrices; ``StringTables`` explains the first two arguments."""
 
     def add_product(self, pairs: Pairs, vector: Array, out: Array) -> None:
         """Add to ``out`` the product with ``vector`` of these elements and of their Hermitian mirror.

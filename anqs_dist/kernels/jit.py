@@ -1,19 +1,22 @@
 """Numba compilation, and the instructions that Numba does not expose."""
 
-from collections.abc import Callable
-from contextlib import suppress
+import platform
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numba
 import scipy.linalg.cython_blas  # noqa: F401  (Kernels call this BLAS; only once loaded can it be limited.)
 from llvmlite import ir
-from numba.core.cgutils import get_or_insert_function
+from numba.core.cgutils import alloca_once, get_or_insert_function
 from numba.extending import intrinsic
 
 from anqs_dist.kernels.cache import KernelCache
 
 VECTOR = 8
 """The elements that the vector intrinsics handle at once. Arrays need this much slack at their end."""
+# "Flush to zero" and "denormals are zero", in x86's control register.
+_DENORMAL_BITS = 0x8040
 
 
 # Callers do not pass an intrinsic's first parameter, which its declared type cannot express.
@@ -35,6 +38,42 @@ def compile_kernel(function: Callable[..., Any], **options: Any) -> Any:
 def compile_vector_kernel(function: Callable[..., Any]) -> Any:
     """Compile as ``compile_kernel`` does, and let sums and maxima be reordered so that they vectorise."""
     return compile_kernel(function, fastmath={"reassoc", "contract", "nsz", "nnan"})
+
+
+@contextmanager
+def flush_denormals() -> Iterator[None]:
+    """Have the calling thread take denormal numbers as zero, on x86, where they are slow."""
+    if platform.machine() != "x86_64":
+        yield
+        return
+    before = _swap_control_bits(_DENORMAL_BITS)
+    try:
+        yield
+    finally:
+        _swap_control_bits(before)
+
+
+@_define_intrinsic
+def _access_control_register(_typing: Any, value: Any) -> Any:
+    """Return x86's MXCSR, having set its bits for denormal numbers to those of a uint32."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        word = ir.IntType(32)
+        cell = alloca_once(builder, word)
+        pointer = builder.bitcast(cell, ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type])
+        builder.call(get_or_insert_function(builder.module, kind, "llvm.x86.sse.stmxcsr"), [pointer])
+        before = builder.load(cell)
+        builder.store(builder.or_(builder.and_(before, word(~_DENORMAL_BITS)), arguments[0]), cell)
+        builder.call(get_or_insert_function(builder.module, kind, "llvm.x86.sse.ldmxcsr"), [pointer])
+        return before
+
+    return numba.uint32(value), generate
+
+
+@compile_kernel
+def _swap_control_bits(bits: int) -> int:
+    return _access_control_register(numba.uint32(bits)) & _DENORMAL_BITS
 
 
 @_define_intrinsic

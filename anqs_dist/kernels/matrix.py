@@ -1,4 +1,4 @@
-"""One share of an operator's sparse matrix among a batch of determinants."""
+"""One share of the coupled pairs of an operator among a batch of determinants."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -8,37 +8,26 @@ from anqs_dist.kernels.pairs import Array, Pairs, PairSearch, Share
 
 
 class MatrixShare:
-    """A slice of the diagonal and a share of the coupled pairs. The shares' products add up to the whole.
+    """The shares' products add up to that of the whole matrix less its diagonal.
 
     The first product finds the pairs and keeps them if they fit in ``max_bytes``. If not, every product
     finds them again, which is a few times slower and needs one chunk of memory.
 
     Attributes:
-        rows: Which diagonal elements this share holds.
-        diagonal: Those elements.
         n_pairs: The number of pairs in this share, known after the first product.
     """
 
-    def __init__(
-        self,
-        device: Device,
-        search: PairSearch,
-        determinants: Array,
-        index: Any,
-        share: Share,
-        max_bytes: int,
-    ) -> None:
-        self._device, self._search, self._index, self._share = device, search, index, share
+    def __init__(self, device: Device, search: PairSearch, index: Any, share: Share, max_bytes: int) -> None:
+        self._device = device
+        self._search = search
+        self._index = index
+        self._share = share
         self._max_bytes = max_bytes
         self._kept: list[Pairs] | None = None
-        self.rows = share.slice_of(len(determinants))
-        self.diagonal = search.diagonal(determinants[self.rows])
         self.n_pairs = 0
 
-    def multiply(self, vector: Array) -> Array:
-        """Return this share's part of the product, as long as the vector."""
-        out = self._device.xp.zeros_like(vector)
-        out[self.rows] = self.diagonal * vector[self.rows]
+    def add_product(self, vector: Array, out: Array) -> Array:
+        """Add this share's product with a vector to ``out``, and return that."""
         for chunk in self._find_pairs() if self._kept is None else self._kept:
             self._device.add_product(chunk, vector, out)
         return out
@@ -54,4 +43,4 @@ class MatrixShare:
                 self._max_bytes = 0
             yield chunk
         if n_bytes <= self._max_bytes:
-            self._kept = kept
+            self._kept, self._index = kept, None

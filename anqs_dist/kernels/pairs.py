@@ -1,10 +1,10 @@
 """What every search for coupled pairs provides."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol
 
-Array: TypeAlias = Any
-"""A NumPy array, a CuPy array or a tensor, according to the device."""
+from anqs_dist.kernels.partition import Partition
+from anqs_dist.kernels.rows import Array as Array
 
 
 class Share(NamedTuple):
@@ -42,8 +42,18 @@ class PairSearch(Protocol):
     def diagonal(self, determinants: Array) -> Array:
         """Return the float64 diagonal elements."""
 
-    def index(self, determinants: Array) -> Any:
-        """Do the work on a batch that all shares of it have in common."""
+    def list_slots(self, determinants: Array, n_slots: int) -> "Array | None":
+        """Return the slots of each determinant's tasks (see ``partition.py``), shape ``(tasks, n)``.
+
+        None means that the search has no tasks, and that each share needs the whole batch.
+        """
+        return None
+
+    def index(self, determinants: Array, partition: Partition | None = None) -> Any:
+        """Do the work that several shares have in common.
+
+        With a partition, the determinants need only be those that it marks for these shares.
+        """
 
     def pairs(self, index: Any, share: Share) -> Iterator[Pairs]:
         """Yield one share of the coupled pairs of an indexed batch, in chunks of bounded size."""

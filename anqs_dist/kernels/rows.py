@@ -4,11 +4,27 @@ from collections.abc import Iterator
 from functools import lru_cache
 from itertools import count
 from types import ModuleType
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from anqs_dist.kernels.memory import choose_chunk
-from anqs_dist.kernels.pairs import Array
+Array: TypeAlias = Any
+"""A NumPy array, a CuPy array or a tensor, according to the device."""
+
+# The constants of SplitMix64 (Steele, Lea and Flood, 2014).
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+MIXERS = (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB))
+
+
+def hash_rows(words: Array, xp: ModuleType) -> Array:
+    """Return a 32-bit hash of each row, in uint64. It is the same on every device."""
+    keys = xp.full(len(words), GOLDEN, dtype=np.uint64)
+    for column in range(words.shape[1]):
+        keys ^= words[:, column]
+        keys = (keys ^ keys >> np.uint64(30)) * MIXERS[0]
+        keys = (keys ^ keys >> np.uint64(27)) * MIXERS[1]
+        keys ^= keys >> np.uint64(31)
+    return keys >> np.uint64(32)
 
 
 def sort_rows(words: Array, xp: ModuleType) -> Array:
@@ -86,9 +102,8 @@ class RowSet:
         positions[hits] = xp.where((self.words[found] == queries[hits]).all(axis=1), found, -1)
         return positions
 
-    def find_xors(self, left: Array, right: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield, in bounded chunks, all ``(i, j, k)`` for which ``left[i] ^ right[j] == words[k]``."""
-        chunk = choose_chunk(self._xp)
+    def find_xors(self, left: Array, right: Array, chunk: int) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield, a chunk at a time, all ``(i, j, k)`` for which ``left[i] ^ right[j] == words[k]``."""
         left_hashes, right_hashes = self._hash(left), self._hash(right)
         width = max(1, min(len(right), chunk))
         height = chunk // width

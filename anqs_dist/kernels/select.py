@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, cast
 
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.kernels.cpu.spin import CpuSpinSearch
 from anqs_dist.kernels.device import Device
-from anqs_dist.kernels.external import OutsideSearch
+from anqs_dist.kernels.external import ExternalSearch
 from anqs_dist.kernels.pairs import PairSearch
+from anqs_dist.kernels.spin import SpinSearch
 
 if TYPE_CHECKING:
     from anqs_dist.kernels.paper.terms import TermsSearch
@@ -45,10 +47,24 @@ def resolve_search(hamiltonian: Hamiltonian, name: str, n_determinants: int) -> 
 
 
 class Searches:
-    """The searches of one Hamiltonian on one device, each set up when it is first needed."""
+    """The searches of one Hamiltonian on one device, each set up when it is first needed.
 
-    def __init__(self, hamiltonian: Hamiltonian, device: Device) -> None:
-        self._hamiltonian, self.device = hamiltonian, device
+    Args:
+        hamiltonian: The operator.
+        device: Where to search.
+        pairs: The search for coupled pairs that a run uses, as ``resolve_search`` named it.
+
+    Attributes:
+        spin: The search for S^2.
+        is_real: Whether the Hamiltonian's matrix is real.
+    """
+
+    def __init__(self, hamiltonian: Hamiltonian, device: Device, pairs: str = "strings") -> None:
+        self._pairs = pairs
+        self.is_real = hamiltonian.is_real
+        self._hamiltonian = hamiltonian
+        self.device = device
+        self.spin = device.select(numba=CpuSpinSearch, portable=SpinSearch)(device.xp)
         self._made: dict[str, PairSearch] = {}
 
     def get(self, name: str) -> PairSearch:
@@ -58,18 +74,23 @@ class Searches:
         return self._made[name]
 
     @property
+    def pairs(self) -> PairSearch:
+        """The run's search for coupled pairs."""
+        return self.get(self._pairs)
+
+    @property
     def terms(self) -> "TermsSearch":
         """The search that can also list couplings beyond the batch."""
         return cast("TermsSearch", self.get("terms"))
 
     @cached_property
-    def outside(self) -> OutsideSearch:
+    def external(self) -> ExternalSearch:
         """The fastest search for couplings that leave a state."""
         if self._hamiltonian.integrals is not None:
-            return self.device.make_outside_search(self._hamiltonian.integrals)
-        from anqs_dist.kernels.paper.external import TermsOutsideSearch
+            return self.device.make_external_search(self._hamiltonian.integrals)
+        from anqs_dist.kernels.paper.external import PauliExternalSearch
 
-        return TermsOutsideSearch(self.terms, self._hamiltonian.n_qubits)
+        return PauliExternalSearch(self.terms, self._hamiltonian.n_qubits)
 
     def _make(self, name: str) -> PairSearch:
         if name == "strings" and self._hamiltonian.integrals is not None:
@@ -83,4 +104,4 @@ class Searches:
             "batch": BatchSearch,
             "trie": TrieSearch,
         }
-        return kinds[name](self._hamiltonian.paulis, self.device.xp)
+        return kinds[name](self._hamiltonian.paulis, self.device)

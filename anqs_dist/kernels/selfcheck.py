@@ -10,7 +10,6 @@ from time import perf_counter
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
-import psutil
 from scipy import sparse
 
 from anqs_dist.bits import pack_bits
@@ -19,13 +18,13 @@ from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.kernels.cpu.device import CpuDevice
 from anqs_dist.kernels.device import Device
-from anqs_dist.kernels.external import LOTS, OutsideSearch
+from anqs_dist.kernels.external import HASHES, ExternalSearch, Terms
 from anqs_dist.kernels.matrix import MatrixShare
 from anqs_dist.kernels.pairs import Pairs, PairSearch, Share
-from anqs_dist.kernels.paper.external import TermsOutsideSearch
+from anqs_dist.kernels.paper.external import PauliExternalSearch
+from anqs_dist.kernels.rows import hash_rows
 from anqs_dist.kernels.select import Searches, open_device
 from anqs_dist.kernels.spin import SpinSearch
-from anqs_dist.limits import format_bytes
 
 TOLERANCE = 1e-10
 _PACKAGES = ("anqs-dist", "numpy", "numba", "torch", "pyscf", "zarr", "distributed", "dask-cuda")
@@ -73,9 +72,9 @@ def check_kernels(device_name: str) -> list[KernelCheck]:
             checks.append(
                 _check(f"{name}, {2 * norb} qubits", prepare, _multiply_plainly(reference, problem))
             )
-    expected = _expand(host, TermsOutsideSearch(on_host.terms, problem.hamiltonian.n_qubits), problem)
+    expected = _expand(host, PauliExternalSearch(on_host.terms, problem.hamiltonian.n_qubits), problem)
     checks.append(_check("heat-bath selection", partial(_prepare_expansion, device, problem), expected))
-    spin = partial(_multiply, device, SpinSearch(device.xp), problem)
+    spin = partial(_multiply, device, Searches(problem.hamiltonian, device).spin, problem)
     checks.append(_check("total spin", lambda: spin, _multiply_plainly(SpinSearch(np), problem)))
 
     rng = np.random.default_rng(0)
@@ -91,21 +90,6 @@ def check_kernels(device_name: str) -> list[KernelCheck]:
         prepare = partial(_prepare_product, device, pairs, vector)
         checks.append(_check(f"{name} sparse product", prepare, _apply_pairs(pairs, vector)))
     return checks
-
-
-def describe_device(device_name: str) -> str:
-    """Return a line that says what ``"cpu"`` or ``"cuda"`` is here."""
-    if open_device(device_name).xp is np:
-        from llvmlite.binding import get_host_cpu_name
-
-        cpu, memory = f"{platform.machine()} ({get_host_cpu_name()})", psutil.virtual_memory().total
-        return f"{cpu}, {psutil.cpu_count()} cores, {format_bytes(memory)}"
-    import torch
-
-    gpu = torch.cuda.get_device_properties(torch.cuda.current_device())
-    return (
-        f"{gpu.name}, sm_{gpu.major}{gpu.minor}, {format_bytes(gpu.total_memory)}, CUDA {torch.version.cuda}"
-    )
 
 
 def list_versions() -> dict[str, str]:
@@ -159,21 +143,27 @@ def _prepare_search(device: Device, problem: _Problem, name: str) -> Callable[[]
 def _multiply(device: Device, search: PairSearch, problem: _Problem) -> np.ndarray:
     determinants, vector = device.xp.asarray(problem.determinants), device.xp.asarray(problem.vector)
     index = search.index(determinants)
-    shares = (MatrixShare(device, search, determinants, index, share, 0) for share in Share().split(2))
-    return device.to_host(sum(share.multiply(vector) for share in shares))
+    product = search.diagonal(determinants) * vector
+    for share in Share().split(2):
+        MatrixShare(device, search, index, share, 0).add_product(vector, product)
+    return device.to_host(product)
 
 
 def _prepare_expansion(device: Device, problem: _Problem) -> Callable[[], np.ndarray]:
-    return partial(_expand, device, Searches(problem.hamiltonian, device).outside, problem)
+    return partial(_expand, device, Searches(problem.hamiltonian, device).external, problem)
 
 
-def _expand(device: Device, search: OutsideSearch, problem: _Problem) -> np.ndarray:
-    """Return the numerators outside a small state, added up by lot so that their order is immaterial."""
-    state = (device.xp.asarray(array[:50].copy()) for array in (problem.determinants, problem.vector.real))
-    sums = np.zeros(4096)
-    for chunk in search.expand(*state, threshold=0.05, salt=0, lots=range(LOTS), max_bytes=10**8):
-        np.add.at(sums, device.to_host(chunk.lots) % len(sums), device.to_host(chunk.numerators))
-    return sums
+def _expand(device: Device, search: ExternalSearch, problem: _Problem) -> np.ndarray:
+    """Return the sums of a small state's terms, added up by hash so that their order is immaterial."""
+    state = Terms(
+        *(device.xp.asarray(array[:50].copy()) for array in (problem.determinants, problem.vector.real))
+    )
+    sums, totals = search.make_sums(problem.determinants.shape[1]), np.zeros(4096)
+    for terms in search.iterate_terms(state, threshold=0.05, salt=0, hashes=range(HASHES)):
+        sums.add(terms)
+    for determinants, values in sums.read():
+        np.add.at(totals, hash_rows(device.to_host(determinants), np) % len(totals), device.to_host(values))
+    return totals
 
 
 def _prepare_product(device: Device, pairs: Pairs, vector: Any) -> Callable[[], np.ndarray]:

@@ -5,15 +5,16 @@ from types import ModuleType
 
 import numpy as np
 
-from anqs_dist.kernels.cpu.packed import GOLDEN
-from anqs_dist.kernels.pairs import Array, Pairs, Share
+from anqs_dist.kernels.pairs import Array, Pairs, PairSearch, Share
+from anqs_dist.kernels.partition import Partition
+from anqs_dist.kernels.rows import hash_rows
 
 SPIN_UP = np.uint64(0x5555555555555555)
 _ONE = np.uint64(1)
 _CHUNK_PAIRS = 1 << 20
 
 
-class SpinSearch:
+class SpinSearch(PairSearch):
     r"""A ``PairSearch`` for :math:`S^2 = S_- S_+ + S_z (S_z + 1)`.
 
     It couples determinants of one spatial configuration that differ by swapping two opposite spins.
@@ -28,20 +29,20 @@ class SpinSearch:
         lone_up, lone_down = self._count(up & ~down), self._count(down & ~up)
         return 0.25 * (lone_up - lone_down) ** 2 + 0.5 * (lone_up + lone_down)
 
-    def index(self, determinants: Array) -> Array:
+    def find_owners(self, determinants: Array, parts: int) -> Array:
+        """Return the one share that needs each determinant, by a hash of its spatial configuration."""
+        keys = hash_rows((determinants & SPIN_UP) + (determinants >> _ONE & SPIN_UP), self._xp)
+        return (keys * np.uint64(parts) >> np.uint64(32)).astype(np.int64)
+
+    def index(self, determinants: Array, partition: Partition | None = None) -> Array:
         return determinants
 
     def pairs(self, index: Array, share: Share) -> Iterator[Pairs]:
         xp = self._xp
         up, down = index & SPIN_UP, (index >> _ONE) & SPIN_UP
         configurations = up + down  # Two bits an orbital: its number of electrons.
-        keys = xp.zeros(len(index), dtype=xp.uint64)
-        for column in range(index.shape[1]):
-            keys = (keys ^ configurations[:, column]) * GOLDEN
-            keys ^= keys >> np.uint64(32)
-        own = xp.flatnonzero(
-            ((keys >> np.uint64(40)) * np.uint64(share.parts)) >> np.uint64(24) == share.part
-        )
+        keys = hash_rows(configurations, xp)
+        own = xp.flatnonzero(self.find_owners(index, share.parts) == share.part)
         if len(own) < 2:
             return
         own = own[xp.argsort(keys[own])]

@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from anqs_dist.bits import pack_integers
+from anqs_dist.bits import pack_bits, pack_integers
 from anqs_dist.hamiltonian.diagonal import DiagonalForm, make_diagonal_form
 from anqs_dist.hamiltonian.integrals import Integrals
+from anqs_dist.hamiltonian.reference import fill_greedily
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,9 @@ class StringTables:
 
     Attributes:
         complement: XOR a determinant with this to get its particles; shape ``(1, words)``.
-        diagonal: The energy of one determinant, from its particles.
+        reference: A determinant of low energy, in the same shape.
+        diagonal: The energy of a determinant, from the qubits in which it differs from the reference. Those
+            are few, however many electrons it holds.
         h1: One-body integrals, shape ``(norb, norb)``.
         eri: ``(pq|rs)``, shape ``(norb,) * 4``.
         same_spin: ``(pr|kk) - (pk|kr)`` at ``[p, r, k]``: what a particle in k adds to a single
@@ -28,6 +31,7 @@ class StringTables:
     """
 
     complement: np.ndarray
+    reference: np.ndarray
     diagonal: DiagonalForm
     h1: np.ndarray
     eri: np.ndarray
@@ -45,16 +49,19 @@ class StringTables:
 
 def make_string_tables(integrals: Integrals) -> StringTables:
     """Arrange the integrals, without copying the two-body ones."""
-    h1, eri, core_energy = integrals.h1, np.ascontiguousarray(integrals.eri), integrals.core_energy
+    h1, eri = integrals.h1, np.ascontiguousarray(integrals.eri)
+    form = make_diagonal_form(h1, eri, integrals.core_energy)
+    reference = fill_greedily(form, integrals.nelec)
     other_spin = np.einsum("prkk->prk", eri).copy()
     same_spin = np.ascontiguousarray(other_spin - np.einsum("pkkr->prk", eri))
     n_qubits, complement = 2 * integrals.norb, 0
     if sum(integrals.nelec) > integrals.norb:
         fock = h1 + (same_spin + other_spin).sum(axis=2)
-        h1, core_energy, complement = -fock, core_energy + np.trace(h1 + fock), 2**n_qubits - 1
+        h1, complement = -fock, 2**n_qubits - 1
     return StringTables(
         complement=pack_integers([complement], n_qubits),
-        diagonal=make_diagonal_form(h1, eri, core_energy),
+        reference=pack_bits(reference[None]),
+        diagonal=form.recentre(reference),
         h1=np.ascontiguousarray(h1),
         eri=eri,
         same_spin=same_spin,

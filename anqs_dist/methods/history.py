@@ -1,64 +1,67 @@
 """One row of figures for each iteration."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
+from anqs_dist.parallel.coordinator import Costs
+
 STAGES = ("sample", "energy", "target", "gradient", "update")
-COLUMNS = (
+MAIN_COLUMNS = (
     *("iteration", "energy", "seconds"),
     *(f"{stage}_seconds" for stage in STAGES),
-    *(
-        "serial_seconds",
-        "ipr",
-        "s_squared",
-        "n_determinants",
-        "n_pairs",
-        "n_network_rows",
-        "workers",
-        "bytes_moved",
-    ),
+    *("serial_seconds", "ipr", "s_squared"),
+    *("n_determinants", "n_pairs", "n_network_rows", "workers", "bytes_moved"),
 )
+COST_COLUMNS = ("bytes_exchanged", "checkpoint_bytes", "coordinator_cpu_seconds", "worker_cpu_seconds")
+COLUMNS = (*MAIN_COLUMNS, *COST_COLUMNS)
 
 
 class History:
-    """A growing table of float64, with NaN for what was not measured."""
+    """A growing table of float64, with NaN for what was not measured. It may start from columns by name."""
 
-    columns = COLUMNS
-
-    def __init__(self, columns: Sequence[str] = (), table: np.ndarray | None = None) -> None:
-        self._length = 0 if table is None else len(table)
+    def __init__(self, columns: Mapping[str, np.ndarray] | None = None) -> None:
+        columns = columns or {}
+        self._length = len(columns.get("iteration", ()))
         self._rows = np.full((self._length + 256, len(COLUMNS)), np.nan)
-        if table is not None:
-            self._rows[: len(table), [COLUMNS.index(name) for name in columns]] = table
+        for name in set(columns) & set(COLUMNS):
+            self._rows[: self._length, COLUMNS.index(name)] = columns[name]
 
     def __len__(self) -> int:
         return self._length
 
-    @property
-    def table(self) -> np.ndarray:
-        """Shape ``(iterations, columns)``."""
-        return self._rows[: self._length]
+    def copy(self) -> "History":
+        """Return a history that grows apart from this one."""
+        return History(self.to_columns())
 
-    @property
-    def seconds(self) -> float:
-        """The time that all iterations took."""
-        return float(self.table[-1, COLUMNS.index("seconds")]) if self._length else 0.0
+    def get_last(self, name: str) -> float:
+        """Return a figure of the last iteration, or 0 before the first."""
+        return float(self._rows[self._length - 1, COLUMNS.index(name)]) if self._length else 0.0
+
+    def add_checkpoint(self, costs: Costs) -> None:
+        """Charge the last iteration for fetching a checkpoint from the workers."""
+        row = self._rows[self._length - 1]
+        row[COLUMNS.index("checkpoint_bytes")] += costs.bytes_moved
+        row[COLUMNS.index("coordinator_cpu_seconds")] += costs.coordinator_cpu_seconds
+        row[COLUMNS.index("worker_cpu_seconds")] += costs.worker_cpu_seconds
 
     def append(
-        self, *, duration: float, stages: dict[str, float], **figures: float | None
-    ) -> dict[str, float]:
-        """Add the next iteration, and return its row."""
-        figures |= {f"{stage}_seconds": seconds for stage, seconds in stages.items()}
-        figures |= {"iteration": self._length + 1, "seconds": self.seconds + duration}
-        row = {name: math.nan if (figure := figures[name]) is None else figure for name in COLUMNS}
+        self, *, duration: float, stages: dict[str, float], costs: Costs, **figures: float | None
+    ) -> None:
+        """Add the next iteration."""
+        figures |= {f"{stage}_seconds": seconds for stage, seconds in stages.items()} | costs._asdict()
+        figures |= {
+            "iteration": self._length + 1,
+            "seconds": self.get_last("seconds") + duration,
+            "serial_seconds": duration - costs.waited_seconds,
+            "checkpoint_bytes": 0,
+        }
         if self._length == len(self._rows):
             self._rows = np.concatenate([self._rows, self._rows])
-        self._rows[self._length] = list(row.values())
+        self._rows[self._length] = [math.nan if figures[name] is None else figures[name] for name in COLUMNS]
         self._length += 1
-        return row
 
     def to_columns(self) -> dict[str, np.ndarray]:
         """Return a copy of each column, by name."""
-        return {name: self.table[:, place].copy() for place, name in enumerate(COLUMNS)}
+        return {name: self._rows[: self._length, place].copy() for place, name in enumerate(COLUMNS)}

@@ -1,10 +1,10 @@
 """A wave function on a list of determinants, and the means of keeping its spin right."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
-import numpy as np
-
-from anqs_dist.storage.snapshot import Snapshot
+from anqs_dist.kernels.external import Terms
+from anqs_dist.kernels.pairs import Array
 
 # A state counts as mixed once its S^2 is this far from the wanted one.
 SPIN_TOLERANCE = 0.02
@@ -14,6 +14,8 @@ SPIN_TOLERANCE = 0.02
 class State:
     r""":math:`|\psi\rangle = \sum_i c_i |x_i\rangle`, normalised.
 
+    On a worker the arrays are its own shard, on its device, and the numbers are those of the whole state.
+
     Attributes:
         determinants: uint64, shape ``(n, words)``.
         coefficients: Real or complex, shape ``(n,)``.
@@ -21,8 +23,8 @@ class State:
         s_squared: :math:`\langle S^2 \rangle`, or None if the qubits are not spin orbitals.
     """
 
-    determinants: np.ndarray
-    coefficients: np.ndarray
+    determinants: Array
+    coefficients: Array
     energy: float
     s_squared: float | None
 
@@ -32,16 +34,20 @@ class State:
         probabilities = self.coefficients.real**2 + self.coefficients.imag**2
         return float(probabilities @ probabilities)
 
-    def pack(self) -> Snapshot:
-        """Return what a store keeps."""
-        arrays = {"determinants": self.determinants, "coefficients": self.coefficients}
-        return Snapshot(arrays, {"energy": self.energy, "s_squared": self.s_squared})
+    @property
+    def terms(self) -> Terms:
+        """The determinants with their coefficients."""
+        return Terms(self.determinants, self.coefficients)
 
-    @classmethod
-    def unpack(cls, snapshot: Snapshot) -> "State":
-        """Undo ``pack``."""
-        arrays, values = snapshot.arrays, snapshot.values
-        return cls(arrays["determinants"], arrays["coefficients"], values["energy"], values["s_squared"])
+
+class Measured(Protocol):
+    """Anything with a state's two expectations."""
+
+    @property
+    def energy(self) -> float: ...
+
+    @property
+    def s_squared(self) -> float | None: ...
 
 
 @dataclass(frozen=True)
@@ -58,15 +64,15 @@ class SpinControl:
     target: float | None = None
     gap: float = 0.0
 
-    def measure_excess(self, state: State) -> float:
+    def measure_excess(self, state: Measured) -> float:
         """Return how far a state's S^2 lies above the wanted one."""
         return 0.0 if self.target is None or state.s_squared is None else state.s_squared - self.target
 
-    def penalise(self, state: State) -> float:
+    def penalise(self, state: Measured) -> float:
         """Return the energy that updates minimise."""
         return state.energy + (self.penalty or 0.0) * self.measure_excess(state)
 
-    def rank(self, state: State) -> float:
+    def rank(self, state: Measured) -> float:
         """Return what picks the better of two states: the energy, unless another spin could lower it."""
         return self.penalise(state) if self.gap else state.energy
 

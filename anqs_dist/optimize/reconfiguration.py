@@ -3,13 +3,14 @@
 import numpy as np
 import torch
 
-from anqs_dist.ansatz.autoregressive.network import Network
-from anqs_dist.ansatz.autoregressive.tree import Prefixes, grow_tree, propagate_back
+from anqs_dist.ansatz.autoregressive.portable.network import Network
+from anqs_dist.ansatz.autoregressive.portable.walks import grow_tree, propagate_back
+from anqs_dist.ansatz.autoregressive.tree import Prefixes
 
 DAMPING = 1e-4
 
 
-def reconfigure_gradient(network: Network, determinants: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+def reconfigure_gradient(network: Network, determinants: np.ndarray, gradient: torch.Tensor) -> torch.Tensor:
     r"""Return :math:`\mathrm{Re}\,(S + \lambda)^{-1} g`, with S the geometric tensor of these determinants.
 
     S is complex. Inverting its real part instead, as textbooks do, stalls far above the ground state.
@@ -33,7 +34,7 @@ def reconfigure_gradient(network: Network, determinants: np.ndarray, gradient: n
     identity = torch.eye(count, dtype=torch.float64, device=network.device)
     centring = weights.sqrt()[:, None] * (identity - weights)
 
-    result = network.upload(gradient, torch.float64)
+    result = gradient.to(torch.float64, copy=True)
     layers = architecture.split_layers(result)
     gram, projections = torch.zeros_like(identity), identity.new_zeros((2, count))
     for layer, inputs, deltas in factors:
@@ -44,4 +45,4 @@ def reconfigure_gradient(network: Network, determinants: np.ndarray, gradient: n
     )
     for layer, inputs, deltas in factors:
         layers[layer] -= inputs.mT @ (deltas * solved.T[..., None])
-    return (result / DAMPING).cpu().numpy().astype(gradient.dtype)
+    return (result / DAMPING).to(gradient.dtype)

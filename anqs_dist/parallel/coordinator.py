@@ -1,137 +1,145 @@
-"""The coordinator's side of the workers: dealing out shares, reducing in order, and repeating lost steps."""
+"""The coordinator: it deals out the shards, orders each step, and repeats one that loses a worker.
+
+A *step* is a function that takes a ``Worker``, and that runs on all of them at once. They reduce among
+themselves, so the coordinator sees only the reduced numbers, and checkpoints.
+"""
 
 import logging
 import time
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Generic, NamedTuple, TypeVar
 
-import numpy as np
-
-from anqs_dist.cluster.hardware import count_cores
 from anqs_dist.errors import RunError
-from anqs_dist.kernels.operator import Product
 from anqs_dist.kernels.pairs import Share
-from anqs_dist.methods.sci.external import Expansion, Gains, merge_gains
-from anqs_dist.optimize.davidson import Eigenpair, find_lowest_eigenpair, find_realising_phase
-from anqs_dist.parallel.pool import LocalPool, Pool, WorkerLostError
-from anqs_dist.threads import Team
+from anqs_dist.parallel.pool import Answer, Call, Pool, StoppedError, WorkerLostError
+from anqs_dist.parallel.worker import Worker, count_threads
 
 logger = logging.getLogger(__name__)
 
 Item = TypeVar("Item")
 
 _MAX_ATTEMPTS = 6
-_MOST_OWN_THREADS = 4
-# With fewer determinants than this, another thread costs more in Python than it saves.
-_DETERMINANTS_PER_THREAD = 1500
+
+
+class Costs(NamedTuple):
+    """Running totals. The two CPU times add up to the *critical path*, which is what a cluster waits for.
+
+    Attributes:
+        waited_seconds: The time spent in calls to the workers.
+        coordinator_cpu_seconds: Its CPU time, with that of a scheduler in the same process.
+        worker_cpu_seconds: For each call, the CPU time of the slowest worker, messages and all threads
+            included.
+        bytes_moved: The traffic through the coordinator.
+        bytes_exchanged: For each call, what the busiest worker sent to the others.
+    """
+
+    waited_seconds: float
+    coordinator_cpu_seconds: float
+    worker_cpu_seconds: float
+    bytes_moved: float
+    bytes_exchanged: float
+
+    def since(self, earlier: "Costs") -> "Costs":
+        """Return what has been added."""
+        return Costs(*(now - then for now, then in zip(self, earlier, strict=True)))
+
+
+class _Reply(NamedTuple, Generic[Answer]):
+    answer: Answer
+    cpu_seconds: float
+    bytes_sent: int
+    warnings: list[str]
 
 
 class Coordinator:
-    """A pool of ``Worker`` objects, each with the same number of threads.
+    """Directs a pool of workers, each with the same number of threads.
 
     Attributes:
-        pairs: The name of the search for coupled pairs.
-        is_real: Whether the Hamiltonian's matrix is real.
-        team: The threads for the coordinator's own work.
-        waited: The seconds spent so far in calls to the workers.
-        before_call: May raise, to end a long stage between two calls to the workers.
+        n_workers: The size of the present group.
+        resident: The coordinator's copy of what the workers hold, to be compared by identity. A new group
+            holds nothing.
+        should_stop: Whether the run is to end.
     """
 
-    def __init__(self, pool: Pool, *, threads: int, pairs: str, is_real: bool) -> None:
-        self.pool, self.threads, self.pairs, self.is_real = pool, threads, pairs, is_real
-        self.n_workers, self.waited = 0, 0.0
-        self.team = Team(threads if isinstance(pool, LocalPool) else min(count_cores(), _MOST_OWN_THREADS))
-        self.before_call: Callable[[], None] | None = None
+    def __init__(self, pool: Pool, *, threads: int, should_stop: Callable[[], bool] = lambda: False) -> None:
+        self.pool = pool
+        self.threads = threads
+        self.should_stop = should_stop
+        self.n_workers = 0
+        self.resident: object = None
+        self._interrupt: Callable[[], bool] = lambda: False
+        self._waited = self._worker_cpu = self._exchanged = 0.0
 
-    def attempt(self, step: Callable[[], Item]) -> Item:
-        """Run a step on the workers that are there now, and again from its start whenever one is lost."""
+    def attempt(self, work: Callable[[], Item], *, save: Callable[[], None] = lambda: None) -> Item:
+        """Do some work on the workers that are there now, and again from its start whenever one is lost.
+
+        Args:
+            work: Makes any calls. It must first restore what it needs, unless that is ``resident``.
+            save: Fetches what the workers hold, before newcomers are taken in.
+        """
         for _ in range(_MAX_ATTEMPTS):
-            self.n_workers = self.pool.refresh()
             try:
-                return step()
+                is_intact = self.n_workers > 0 and self.pool.is_intact()
+                if not is_intact or self.pool.has_newcomers():
+                    if is_intact:
+                        save()
+                    self.resident = None
+                    self.n_workers = self.pool.regroup()
+                return work()
             except WorkerLostError as error:
                 logger.warning("%s; repeating the step on the other workers", error)
                 last_error = error
         raise RunError(f"a step lost a worker {_MAX_ATTEMPTS} times in a row, last because: {last_error}")
 
+    def scatter(self, calls: Sequence[Call[Worker, Answer]]) -> list[Answer]:
+        """Run a step, with other arguments on each worker. Return the answers by rank."""
+        if self._interrupt():
+            raise StoppedError("stopped between two steps")
+        began = time.perf_counter()
+        metered: list[Call[Worker, _Reply[Answer]]] = [
+            Call(call.name, _run_metered, (call, self.pool.is_remote), {}) for call in calls
+        ]
+        replies = self.pool.call(metered, self._interrupt)
+        self._waited += time.perf_counter() - began
+        self._worker_cpu += max(reply.cpu_seconds for reply in replies)
+        self._exchanged += max(reply.bytes_sent for reply in replies)
+        for warning in dict.fromkeys(warning for reply in replies for warning in reply.warnings):
+            logger.warning("%s", warning)
+        return [reply.answer for reply in replies]
+
+    def broadcast(self, call: Call[Worker, Answer]) -> list[Answer]:
+        """Run a step with the same arguments on every worker."""
+        return self.scatter([call] * self.n_workers)
+
+    def deal(self, length: int) -> list[slice]:
+        """Give each worker an equal run of so many items."""
+        return [share.slice_of(length) for share in Share().split(self.n_workers)]
+
     def count_parts(self, n_determinants: int) -> int:
         """Return into how many parts, one for each busy thread, to cut the work on a batch."""
-        threads = n_determinants // (self.n_workers * _DETERMINANTS_PER_THREAD)
-        return self.n_workers * max(1, min(self.threads, threads))
+        return self.n_workers * count_threads(n_determinants, self.n_workers, self.threads)
 
-    def deal(self, items: Sequence[Item]) -> list[Sequence[Item]]:
-        """Give each worker an equal run of consecutive items."""
-        return [items[share.slice_of(len(items))] for share in Share().split(self.n_workers)]
+    @contextmanager
+    def allow_interruption(self, is_due: Callable[[], bool]) -> Iterator[None]:
+        """Have steps end in ``StoppedError`` once a condition holds. Otherwise they are always finished."""
+        before, self._interrupt = self._interrupt, is_due
+        try:
+            yield
+        finally:
+            self._interrupt = before
 
-    def deal_shares(self, n_determinants: int) -> list[Sequence[Share]]:
-        """Return each worker's shares of the work on a batch."""
-        return self.deal(Share().split(self.count_parts(n_determinants)))
-
-    def expand(self, request: Expansion) -> Gains:
-        """Weigh the determinants outside a state."""
-        # Each determinant leads to hundreds of others, so even a small state keeps every thread busy.
-        arguments = [
-            (request, own, self.pairs, self.pool.crowding)
-            for own in self.deal_shares(10 * len(request.determinants))
-        ]
-        return merge_gains(self.call("expand", arguments), request.n_best)
-
-    def call(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        """Call every worker, each with its own arguments."""
-        if self.before_call is not None:
-            self.before_call()
-        began = time.perf_counter()
-        replies = self.pool.call(method, arguments)
-        self.waited += time.perf_counter() - began
-        return replies
-
-    def broadcast(self, method: str, *arguments: Any) -> list[Any]:
-        """Call every worker with the same arguments."""
-        return self.call(method, [arguments] * self.n_workers)
+    def measure_costs(self) -> Costs:
+        """Return the totals so far."""
+        own = time.process_time() - (0.0 if self.pool.is_remote else self._worker_cpu)
+        return Costs(self._waited, own, self._worker_cpu, self.pool.bytes_moved, self._exchanged)
 
 
-class ShardedMatrix:
-    """H + penalty S^2 among some determinants, held by the workers until their next batch.
-
-    It is built together with its product with a first unit vector, which saves a round trip.
-
-    Attributes:
-        product: That first product.
-        diagonal: The diagonal, penalty included.
-        pair_counts: Each worker's number of coupled pairs.
-        s_squared: The expectation of S^2 in the vector that was multiplied last; 0 if ``penalty`` is None.
-    """
-
-    def __init__(
-        self, coordinator: Coordinator, determinants: np.ndarray, vector: np.ndarray, *, penalty: float | None
-    ) -> None:
-        self._coordinator, self._start = coordinator, vector
-        shares = coordinator.deal_shares(len(determinants))
-        couplings = coordinator.call(
-            "couple",
-            [
-                (determinants, vector, own, coordinator.pairs, penalty, coordinator.pool.crowding)
-                for own in shares
-            ],
-        )
-        self.product = self._reduce([coupling.product for coupling in couplings])
-        self.diagonal = np.concatenate([coupling.diagonal for coupling in couplings])
-        self.pair_counts = [coupling.n_pairs for coupling in couplings]
-
-    def multiply(self, vector: np.ndarray) -> np.ndarray:
-        """Return the product with another vector."""
-        return self._reduce(self._coordinator.broadcast("multiply", vector))
-
-    def diagonalise(self, *, tolerance: float, max_products: int) -> Eigenpair:
-        """Improve the first vector towards the lowest eigenvector, in real numbers if the matrix is real."""
-        start, product = self._start, self.product
-        if self._coordinator.is_real and np.iscomplexobj(start):
-            turn = find_realising_phase(start)
-            start, product = (turn * start).real.copy(), (turn * product).real
-        return find_lowest_eigenpair(
-            self.multiply, self.diagonal, start, product, max_products=max_products, tolerance=tolerance
-        )
-
-    def _reduce(self, products: list[Product]) -> np.ndarray:
-        self.s_squared = sum(product.s_squared for product in products)
-        return sum((product.vector for product in products[1:]), products[0].vector)
+def _run_metered(worker: Worker, call: Call[Worker, Answer], is_remote: bool) -> _Reply[Answer]:
+    """A worker process is also charged for the time since its last call, in which it handled messages."""
+    cpu_before = worker.cpu_mark if is_remote else time.process_time()
+    bytes_before = worker.group.bytes_sent
+    answer = call(worker)
+    worker.cpu_mark = time.process_time()
+    warnings, worker.warnings = worker.warnings, []
+    return _Reply(answer, worker.cpu_mark - cpu_before, worker.group.bytes_sent - bytes_before, warnings)

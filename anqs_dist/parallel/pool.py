@@ -1,58 +1,110 @@
-"""A set of stateful workers that the coordinator calls in lockstep."""
+"""A set of workers that the coordinator calls in lockstep, and typed calls to them."""
 
-from collections.abc import Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Concatenate, Generic, ParamSpec, Protocol, TypeVar
 
 from anqs_dist.errors import RunError
+from anqs_dist.parallel.worker import Worker
+
+Target = TypeVar("Target")
+Answer = TypeVar("Answer")
+Arguments = ParamSpec("Arguments")
 
 
 class WorkerLostError(RunError):
-    """A worker died, hung or ran out of memory. Refresh the pool and repeat the step from its start."""
+    """A worker died, hung or ran out of memory. Regroup, and repeat the step from its start."""
 
 
-class WaitStoppedError(RunError):
-    """The run was told to stop while it had no worker."""
+class StoppedError(RunError):
+    """The run was told to stop, in the midst of a step or while it had no worker."""
+
+
+@dataclass(frozen=True)
+class Call(Generic[Target, Answer]):
+    """A function with all its arguments but the first, which is the object on a worker.
+
+    Attributes:
+        name: Tells kinds of call apart, in messages and for their deadlines.
+    """
+
+    name: str
+    function: Callable[..., Answer]
+    arguments: tuple[object, ...]
+    keywords: dict[str, object]
+
+    def __call__(self, target: Target) -> Answer:
+        return self.function(target, *self.arguments, **self.keywords)
+
+
+def bind(
+    function: Callable[Concatenate[Target, Arguments], Answer],
+    *arguments: Arguments.args,
+    **keywords: Arguments.kwargs,
+) -> Call[Target, Answer]:
+    """Return a call whose arguments the type checker has matched with the function's."""
+    return Call(function.__name__, function, arguments, keywords)
 
 
 class Pool(Protocol):
-    """One object on each worker, all built by the same factory.
-
-    What a worker's object remembers between calls is only a cache, valid until the next ``refresh``.
+    """The workers of a run.
 
     Attributes:
-        bytes_moved: The size of all arrays sent to and received from workers so far.
-        crowding: The most workers that share one host.
+        is_remote: Whether they are other processes, which may be lost with all that they hold.
+        bytes_moved: The size of all messages to and from them so far.
     """
 
-    bytes_moved: int
-    crowding: int
+    is_remote: bool
 
-    def refresh(self) -> int:
-        """Drop lost workers, adopt new ones and return their number; raise RunError if none turns up."""
+    @property
+    def bytes_moved(self) -> int: ...
 
-    def call(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        """Call a method of every worker's object at once, each with its own arguments.
+    def is_intact(self) -> bool:
+        """Tell whether the group stands, with all that its workers have kept."""
 
-        Return the results in the order of the arguments, or raise WorkerLostError.
+    def has_newcomers(self) -> bool:
+        """Tell whether a worker is ready that the group lacks."""
+
+    def regroup(self) -> int:
+        """Group the workers that are there and return their number; raise RunError if none turns up."""
+
+    def call(self, calls: Sequence[Call[Worker, Answer]], should_stop: Callable[[], bool]) -> list[Answer]:
+        """Make one call on each worker at once, and return the answers by rank.
+
+        Raises:
+            WorkerLostError: If the group broke.
+            StoppedError: If ``should_stop`` came true, which ends the calls at their next collective.
         """
 
     def close(self) -> None:
-        """Release the workers' objects."""
+        """Release the workers."""
 
 
 class LocalPool:
-    """A single worker object in this process."""
+    """A group of one, in this process."""
 
-    def __init__(self, worker: object) -> None:
+    is_remote = False
+    bytes_moved = 0
+
+    def __init__(self, worker: Worker) -> None:
         self._worker = worker
-        self.bytes_moved, self.crowding = 0, 1
 
-    def refresh(self) -> int:
+    def is_intact(self) -> bool:
+        return True
+
+    def has_newcomers(self) -> bool:
+        return False
+
+    def regroup(self) -> int:
         return 1
 
-    def call(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        (own,) = arguments
-        return [getattr(self._worker, method)(*own)]
+    def call(self, calls: Sequence[Call[Worker, Answer]], should_stop: Callable[[], bool]) -> list[Answer]:
+        def check() -> None:
+            if should_stop():
+                raise StoppedError("stopped in a step")
+
+        self._worker.group.check = check
+        return [call(self._worker) for call in calls]
 
     def close(self) -> None:
-        self._worker = None
+        self._worker.keep()

@@ -1,131 +1,108 @@
-"""The object that lives on each worker. It holds nothing that the coordinator cannot have rebuilt."""
+"""What a step finds on the worker that runs it."""
 
+import copy
+import ctypes
+import platform
 import time
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, TypeVar
 
-import numpy as np
-from threadpoolctl import threadpool_limits
-
-from anqs_dist.ansatz.autoregressive.samplers import Span
-from anqs_dist.ansatz.autoregressive.spec import Ansatz
-from anqs_dist.cluster.tuning import keep_freed_memory
 from anqs_dist.hamiltonian.model import Hamiltonian
-from anqs_dist.kernels.operator import OperatorShare, Product
+from anqs_dist.kernels.device import Device
 from anqs_dist.kernels.pairs import Share
-from anqs_dist.kernels.rows import sum_by_position
 from anqs_dist.kernels.select import Searches, open_device
-from anqs_dist.methods.anqs.network_shard import Leaves, NetworkShard
-from anqs_dist.methods.sci.external import Expansion, Gains, merge_gains, weigh_outside
+from anqs_dist.parallel.group import Group
 from anqs_dist.threads import Team
 
+Kept = TypeVar("Kept")
 
-class Coupling(NamedTuple):
-    """A worker's answer to a new batch."""
-
-    product: Product
-    diagonal: np.ndarray
-    n_pairs: int
+# With fewer determinants than this, another thread costs more in Python than it saves.
+DETERMINANTS_PER_THREAD = 1500
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 
 
 class Worker:
-    """Each public method is one stage of the work, and takes and returns host arrays.
+    """A device, some threads, a place in a group, and what earlier steps have left for later ones.
 
-    Where a stage takes ``crowding``, that is the number of workers on this host.
+    Args:
+        device: Where it computes.
+        threads: How many it may use; the same on all workers.
+        searches: Those of the run's Hamiltonian, unless its steps need none.
+
+    Attributes:
+        group: Its collectives.
+        team: Its threads.
+        warnings: For the coordinator to log once the step has ended.
+        cpu_mark: This process's CPU time when it last reported it.
     """
 
-    _network: NetworkShard
-    _operator: OperatorShare
+    def __init__(self, device: Device, threads: int, searches: Searches | None = None) -> None:
+        self.device = device
+        self.team = Team(threads)
+        self.warnings: list[str] = []
+        self._searches = searches
+        self._budget = self._budget_expiry = 0.0
+        self.join(Group(device), workers_per_host=1)
 
-    def __init__(self, hamiltonian: Hamiltonian, device: str, threads: int) -> None:
-        keep_freed_memory()
-        self._device, self._team = open_device(device), Team(threads)
-        self._searches = Searches(hamiltonian, self._device)
-        self._budget, self._budget_expiry = 0, 0.0
+    @property
+    def searches(self) -> Searches:
+        """The Hamiltonian's."""
+        if self._searches is None:
+            raise ValueError("this worker was started without a Hamiltonian")
+        return self._searches
 
-    def sample(
-        self,
-        ansatz: Ansatz,
-        parameters: np.ndarray,
-        spans: Sequence[Span],
-        key: int,
-        deadline: float,
-        cap: int,
-        learn: bool,
-    ) -> list[Leaves]:
-        """Sample without replacement in some spans of the prefix tree."""
-        return self._load(ansatz, parameters).sample(spans, key=key, deadline=deadline, cap=cap, learn=learn)
+    def join(self, group: Group, *, workers_per_host: int) -> None:
+        """Take a place in a new group, and forget all that was kept for the old one."""
+        self.group = group
+        self.cpu_mark = time.process_time()
+        self._workers_per_host = workers_per_host
+        self._kept: dict[type, Any] = {}
 
-    def count(self, ansatz: Ansatz, parameters: np.ndarray, key: int, draws: float) -> list[Leaves]:
-        """Sample with replacement."""
-        return self._load(ansatz, parameters).count(key=key, draws=draws)
+    def go_alone(self) -> "Worker":
+        """Return this worker as a group of one, for work that is too small to share."""
+        alone = copy.copy(self)
+        alone.group = Group(self.device, check=self.group.check)
+        return alone
 
-    def differentiate(self, coefficients: Sequence[np.ndarray]) -> np.ndarray:
-        """Back-propagate through the last sample."""
-        return self._network.differentiate(coefficients)
+    def keep(self, *objects: object) -> None:
+        """Hold these, one of each type, for later steps, in place of all that was held before."""
+        self._kept = {type(each): each for each in objects}
 
-    def couple(
-        self,
-        determinants: np.ndarray,
-        vector: np.ndarray,
-        shares: list[Share],
-        pairs: str,
-        penalty: float | None,
-        crowding: int,
-    ) -> Coupling:
-        """Find some shares of the matrix among a batch, and apply them to a first vector."""
-        self.release()
-        max_bytes = self._measure_budget(crowding)
-        search = self._searches.get(pairs)
-        self._operator = OperatorShare(
-            self._device, search, determinants, shares, self._team, penalty=penalty, max_bytes=max_bytes
-        )
-        return Coupling(self.multiply(vector), self._operator.get_diagonal(), self._operator.n_pairs)
+    def recall(self, kind: type[Kept]) -> Kept:
+        """Return the object of a type that an earlier step has kept."""
+        return self._kept[kind]
 
-    def multiply(self, vector: np.ndarray) -> Product:
-        """Apply the last batch's matrix to another vector."""
-        return self._operator.multiply(vector)
+    def list_shares(self, n_determinants: int) -> list[Share]:
+        """Return this worker's shares of the work on a whole batch, one for each thread worth using."""
+        threads = count_threads(n_determinants, self.group.size, self.team.size)
+        return Share(self.group.rank, self.group.size).split(threads)
 
-    def release(self) -> None:
-        """Free the last batch's matrix."""
-        vars(self).pop("_operator", None)
-
-    def apply_fully(self, determinants: np.ndarray) -> np.ndarray:
-        """Return the off-diagonal part of (H psi)(x), with amplitudes in or out of the batch."""
-        xp = self._device.xp
-        total = xp.zeros(len(determinants), dtype=xp.complex128)
-        for rows, coupled, elements in self._searches.terms.iterate_couplings(xp.asarray(determinants)):
-            total += sum_by_position(elements * self._network.evaluate(coupled), rows, len(total), xp)
-        return self._device.to_host(total)
-
-    def expand(self, request: Expansion, shares: list[Share], pairs: str, crowding: int) -> Gains:
-        """Weigh some shares of the determinants outside a state."""
-        self.release()
-        searches = self._searches.outside, self._searches.get(pairs)
-        max_bytes = self._measure_budget(crowding) // (4 * len(shares))
-
-        def weigh(share: Share) -> Gains:
-            lots = request.lots[share.slice_of(len(request.lots))]
-            return weigh_outside(self._device, *searches, request, lots, max_bytes)
-
-        return merge_gains(self._team.map(weigh, shares), request.n_best)
-
-    def _measure_budget(self, crowding: int) -> int:
+    def measure_budget(self) -> int:
         """Return how much memory one stage may take: half of this worker's part of what is free."""
         now = time.monotonic()
         if now > self._budget_expiry:
-            self._budget, self._budget_expiry = self._device.free_bytes() // 2, now + 1
-        return self._budget // crowding if self._device.xp is np else self._budget
-
-    def _load(self, ansatz: Ansatz, parameters: np.ndarray) -> NetworkShard:
-        self.release()
-        if not hasattr(self, "_network") or self._network.ansatz != ansatz:
-            self._network = NetworkShard(ansatz, self._device, self._team)
-        self._network.load(parameters)
-        return self._network
+            self._budget = self.device.free_bytes(self._workers_per_host) / 2
+            self._budget_expiry = now + 1
+        return int(self._budget)
 
 
-def start_remote_worker(hamiltonian: Hamiltonian, device: str, threads: int) -> Worker:
-    """Build the object of a Dask worker, whose BLAS then stays on one thread whatever started the process."""
-    threadpool_limits(1, "blas")
-    return Worker(hamiltonian, device, threads)
+def count_threads(n_determinants: int, n_workers: int, threads: int) -> int:
+    """Return how many of its threads each worker uses on a batch."""
+    return max(1, min(threads, n_determinants // (n_workers * DETERMINANTS_PER_THREAD)))
+
+
+def start_worker(hamiltonian: Hamiltonian | None, pairs: str, device_name: str, threads: int) -> Worker:
+    """Open a device for a run, whose search for coupled pairs is named by ``pairs``."""
+    device = open_device(device_name)
+    if hamiltonian is None:
+        return Worker(device, threads)
+    keep_freed_memory()
+    return Worker(device, threads, Searches(hamiltonian, device, pairs))
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse the arrays of one iteration for the next, instead of faulting in fresh pages."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 512 << 20)
+        mallopt(_M_TOP_PAD, 64 << 20)  # Or another thread's arena gives its heaps back.

@@ -1,20 +1,16 @@
-"""What a result's final state says beyond its energy."""
+"""What a state says beyond its energy."""
 
-from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from anqs_dist.bits import unpack_bits
 from anqs_dist.errors import InputError, RunError
+from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.sector import make_spin_masks
-from anqs_dist.kernels.cpu.density import DensityMatrices
-from anqs_dist.storage.files import check_new_path
-
-if TYPE_CHECKING:
-    from anqs_dist.solver.result import Result
+from anqs_dist.properties.densities import DensityMatrices
 
 DEBYE_PER_AU = 2.541746473
 
@@ -38,20 +34,6 @@ def has_dipole(hamiltonian: Hamiltonian) -> bool:
     return hamiltonian.integrals is not None and hamiltonian.integrals.dipole is not None
 
 
-def index_densities(result: "Result") -> DensityMatrices:
-    """Prepare a result's final state for its density matrices."""
-    _require_state(result)
-    if not has_spin_orbitals(result.hamiltonian):
-        raise InputError(
-            "density matrices need spin orbitals with a fixed number of electrons of each spin, and this "
-            "Hamiltonian's qubits are not such; its leading determinants can still be listed"
-        )
-    coefficients = result.coefficients.astype(np.result_type(result.coefficients, np.float64))
-    return DensityMatrices(
-        result.determinants, coefficients / np.linalg.norm(coefficients), result.n_qubits // 2
-    )
-
-
 def compute_natural_occupations(dm1: np.ndarray) -> np.ndarray:
     """Return the eigenvalues of a spin-summed one-particle matrix, the largest first."""
     return np.clip(np.linalg.eigvalsh(dm1)[::-1], 0, 2)
@@ -70,30 +52,28 @@ def compute_dipole(hamiltonian: Hamiltonian, dm1: np.ndarray, *, unit: str) -> n
     return scales[unit.lower()] * (integrals.core_dipole + np.einsum("xpq,qp->x", integrals.dipole, dm1).real)
 
 
-def list_leading_determinants(result: "Result", count: int) -> list[LeadingDeterminant]:
-    """Return at most ``count`` determinants, by falling weight."""
-    _require_state(result)
+def list_leading_determinants(
+    hamiltonian: Hamiltonian, determinants: np.ndarray, coefficients: np.ndarray, count: int
+) -> list[LeadingDeterminant]:
+    """Return at most ``count`` of a state's determinants, by falling weight."""
     if not isinstance(count, int | np.integer) or count < 1:
         raise InputError(f"the number of leading determinants must be at least 1, not {count!r}")
-    weights = np.abs(result.coefficients) ** 2
+    weights = np.abs(coefficients) ** 2
     # Rounding keeps spin partners, whose weights differ by noise, in one order.
     order = np.argsort(-weights.round(12), kind="stable")[:count]
-    bits = unpack_bits(result.determinants[order], result.n_qubits)
-    if has_spin_orbitals(result.hamiltonian):
+    bits = unpack_bits(determinants[order], hamiltonian.n_qubits)
+    if has_spin_orbitals(hamiltonian):
         symbols = np.array(list("0ab2"))[bits[:, ::2] + 2 * bits[:, 1::2]]
     else:
         symbols = bits.astype(str)
     return [
-        LeadingDeterminant("".join(row), result.coefficients[place].item(), float(weights[place]))
+        LeadingDeterminant("".join(row), coefficients[place].item(), float(weights[place]))
         for row, place in zip(symbols, order, strict=True)
     ]
 
 
-def write_densities(result: "Result", path: str | PathLike[str]) -> None:
+def write_densities(path: Path, densities: DensityMatrices, integrals: Integrals | None) -> None:
     """Write the density matrices by spin, and the integrals over the same orbitals, to a new NumPy file."""
-    path = Path(path).expanduser()
-    check_new_path(path)
-    densities, integrals = index_densities(result), result.hamiltonian.integrals
     names = ("dm1a", "dm1b", "dm2aa", "dm2ab", "dm2bb")
     arrays: dict[str, Any] = dict(zip(names, (*densities.make_rdm1s(), *densities.make_rdm2s()), strict=True))
     arrays["dm1"] = arrays["dm1a"] + arrays["dm1b"]
@@ -113,8 +93,3 @@ def write_densities(result: "Result", path: str | PathLike[str]) -> None:
                 raise
     except OSError as error:
         raise RunError(f"cannot write {path}: {error.strerror}") from error
-
-
-def _require_state(result: "Result") -> None:
-    if not len(result.determinants):
-        raise InputError("this run has no state yet; go on with it by `anqs resume` first")

@@ -1,5 +1,7 @@
 """What PySCF asks a CI solver about a vector that it has found."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -7,47 +9,52 @@ import numpy as np
 from pyscf import lib
 
 from anqs_dist.bits import unpack_bits
+from anqs_dist.cluster.coordination import start_workers
+from anqs_dist.cluster.launch import Cluster
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.integrals import Integrals, make_integrals
-from anqs_dist.kernels.cpu.density import DensityMatrices
 from anqs_dist.kernels.cpu.search import StringsSearch
 from anqs_dist.kernels.pairs import PairSearch, Share
 from anqs_dist.kernels.spin import SpinSearch
+from anqs_dist.properties.densities import DensityMatrices
 from anqs_dist.pyscf_plugin.ci_vector import CISpace
 
 
 class CIMethods(lib.StreamObject):
-    """The signatures are PySCF's, and all of this runs in the calling process.
+    """The signatures are PySCF's. Density matrices run on the workers, and the rest in this process.
 
     The second-order CASSCF passes trial vectors as bare arrays. Those belong to the latest space.
     """
 
     _space: CISpace | None = None
+    _cluster: Cluster
 
     def make_rdm1s(
         self, fcivec: Any, norb: int, nelec: Any, link_index: Any = None
     ) -> tuple[np.ndarray, ...]:
         """Return ``(dm1a, dm1b)``."""
-        return self._index_densities(fcivec, norb).make_rdm1s()
+        with self._open_densities(fcivec, norb) as densities:
+            return densities.make_rdm1s()
 
     def make_rdm1(self, fcivec: Any, norb: int, nelec: Any, link_index: Any = None) -> np.ndarray:
         """Return the one-particle density matrix, summed over spins."""
-        return np.add(*self._index_densities(fcivec, norb).make_rdm1s())
+        return np.add(*CIMethods.make_rdm1s(self, fcivec, norb, nelec))
 
     def make_rdm12s(self, fcivec: Any, norb: int, nelec: Any, link_index: Any = None) -> tuple[Any, Any]:
         """Return ``((dm1a, dm1b), (dm2aa, dm2ab, dm2bb))``."""
-        densities = self._index_densities(fcivec, norb)
-        return densities.make_rdm1s(), densities.make_rdm2s()
+        with self._open_densities(fcivec, norb) as densities:
+            return densities.make_rdm1s(), densities.make_rdm2s()
 
     def make_rdm12(
         self, fcivec: Any, norb: int, nelec: Any, link_index: Any = None
     ) -> tuple[np.ndarray, ...]:
         """Return ``(dm1, dm2)``, summed over spins."""
-        return self._index_densities(fcivec, norb).make_rdm12()
+        with self._open_densities(fcivec, norb) as densities:
+            return densities.make_rdm12()
 
     def make_rdm2(self, fcivec: Any, norb: int, nelec: Any, link_index: Any = None) -> np.ndarray:
         """Return the two-particle density matrix, summed over spins."""
-        return self._index_densities(fcivec, norb).make_rdm12()[1]
+        return CIMethods.make_rdm12(self, fcivec, norb, nelec)[1]
 
     def trans_rdm12(
         self, cibra: Any, ciket: Any, norb: int, nelec: Any, link_index: Any = None
@@ -58,10 +65,11 @@ class CIMethods(lib.StreamObject):
             raise InputError("transition density matrices need two vectors on the same determinants")
         # The polarisation identity, on vectors of equal norm so that neither drowns in the other's rounding.
         scales = [np.linalg.norm(each) or 1.0 for each in (bra, ket)]
-        plain, turned = (
-            DensityMatrices(space.determinants, bra / scales[0] + phase * ket / scales[1], norb).make_rdm12()
-            for phase in (1, 1j)
-        )
+        mixtures = [bra / scales[0] + phase * ket / scales[1] for phase in (1, 1j)]
+        with start_workers(self._cluster) as coordinator:
+            plain, turned = (
+                DensityMatrices(coordinator, space.determinants, each, norb).make_rdm12() for each in mixtures
+            )
         return tuple(
             scales[0] * scales[1] * (first - second.real + second.imag) / 2
             for first, second in zip(plain, turned, strict=True)
@@ -111,9 +119,11 @@ class CIMethods(lib.StreamObject):
             raise InputError("the determinants are not chosen yet; call kernel first")
         return StringsSearch(make_integrals(h1e, eri, nelec)).diagonal(self._space.determinants)
 
-    def _index_densities(self, fcivec: Any, norb: int) -> DensityMatrices:
+    @contextmanager
+    def _open_densities(self, fcivec: Any, norb: int) -> Iterator[DensityMatrices]:
         space, vector = self._read(fcivec, norb)
-        return DensityMatrices(space.determinants, vector, norb)
+        with start_workers(self._cluster) as coordinator:
+            yield DensityMatrices(coordinator, space.determinants, vector, norb)
 
     def _read(self, fcivec: Any, norb: int, *, bare: bool = False) -> tuple[CISpace, np.ndarray]:
         """Return a vector's space, and its coefficients in the signs of interleaved spins."""

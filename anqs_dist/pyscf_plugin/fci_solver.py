@@ -9,24 +9,24 @@ from typing import Any, ClassVar
 import numpy as np
 from pyscf import lib
 
+from anqs_dist.cluster.coordination import Where, describe_cluster
 from anqs_dist.errors import InputError, RunError
 from anqs_dist.hamiltonian.integrals import Integrals, make_integrals, split_electrons
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.methods.sci.screening import screen_sectors
-from anqs_dist.methods.sci.subspace import Subspaces
 from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.pyscf_plugin import ci_following
 from anqs_dist.pyscf_plugin.active_space import impose_symmetry
 from anqs_dist.pyscf_plugin.ci_methods import CIMethods
 from anqs_dist.pyscf_plugin.ci_vector import CISpace, CIVector, arrange_determinants, make_ci_vector
-from anqs_dist.solver.api import Callback, Where
+from anqs_dist.solver.api import Callback
 from anqs_dist.solver.record import RunRecord
 from anqs_dist.solver.result import Result
 from anqs_dist.solver.run import Run
 from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.stopping import StopRequest
-from anqs_dist.solver.workers import describe_cluster, open_coordinator
+from anqs_dist.solver.workers import open_coordinator
 from anqs_dist.validation import validate
 
 logger = logging.getLogger(__name__)
@@ -106,8 +106,9 @@ class FCISolver(CIMethods):
                 found = self._follow(coordinator, hamiltonian, integrals, *self._read(ci0, norb))
             state, spin, anchor = found or self._train(coordinator, hamiltonian)
             sector = ci_following.find_sector(hamiltonian, state.determinants, state.coefficients)
+            size, tolerance = self.settings.determinants or self.settings.samples, self.settings.tolerance
             state = ci_following.reselect_determinants(
-                Subspaces(coordinator, sector, spin), state, self.settings
+                coordinator, sector, spin, state, size=size, tolerance=tolerance
             )
         if spin.measure_excess(state) > SPIN_TOLERANCE:
             logger.warning(
@@ -127,8 +128,10 @@ class FCISolver(CIMethods):
         if space is None or (space.norb, space.sector.counts) != (norb, integrals.nelec):
             return self.kernel(h1e, eri, norb, nelec, ecore=ecore, **options)
         with self._open(Hamiltonian(integrals, space.sector)) as coordinator:
-            spaces = Subspaces(coordinator, space.sector, space.spin)
-            state = spaces.finish(space.determinants, self._read(ci0, norb)[1]).state
+            start = self._read(ci0, norb)[1]
+            state = ci_following.follow_state(
+                coordinator, space.sector, space.spin, space.determinants, start
+            )
         return np.float64(state.energy), make_ci_vector(state.coefficients, space)
 
     def _build_integrals(
@@ -182,7 +185,12 @@ class FCISolver(CIMethods):
         sector, spin = ci_following.find_sector(hamiltonian, space.determinants, start), space.spin
         has_moved = self.mol is not space.mol or ci_following.has_drifted(space.fingerprint, integrals)
         if has_moved:
-            verdict = screen_sectors(coordinator, hamiltonian, self.settings)
+            verdict = screen_sectors(
+                coordinator,
+                hamiltonian,
+                spin_penalty=self.settings.spin_penalty,
+                screening=self.settings.screening,
+            )
             if verdict.sector.parities != sector.parities:
                 return None
             for note in verdict.notes if verdict.spin.gap and not spin.gap else ():
@@ -193,6 +201,9 @@ class FCISolver(CIMethods):
         inside = sector.contains(space.determinants)
         if np.linalg.norm(start[~inside]) > 0.1:
             return None
-        spaces = Subspaces(coordinator, sector, spin)
-        state = ci_following.follow_state(spaces, space.determinants[inside], start[inside])
-        return None if state is None else (state, spin, None if has_moved else space)
+        state = ci_following.follow_state(
+            coordinator, sector, spin, space.determinants[inside], start[inside]
+        )
+        if not ci_following.is_alike(state, start[inside]):
+            return None
+        return state, spin, None if has_moved else space

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
+from anqs_dist.cluster.coordination import Where, describe_cluster
 from anqs_dist.cluster.launch import Cluster
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
@@ -15,17 +16,13 @@ from anqs_dist.solver.result import Result
 from anqs_dist.solver.run import Progress, Run
 from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.stopping import StopRequest
-from anqs_dist.solver.workers import describe_cluster, open_coordinator
+from anqs_dist.solver.workers import open_coordinator
 from anqs_dist.storage.run import create_run
 from anqs_dist.storage.store import Store
 from anqs_dist.validation import validate
 
-if TYPE_CHECKING:
-    from distributed import Client
-
 logger = logging.getLogger(__name__)
 
-Where: TypeAlias = "Client | Cluster | None"
 Callback: TypeAlias = Callable[[Progress], object] | None
 
 

@@ -8,13 +8,12 @@ from anqs_dist.bits import count_words, pack_integers
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.kernels.cpu.packed import number_rows
-from anqs_dist.kernels.operator import OperatorShare
-from anqs_dist.kernels.pairs import Share
 from anqs_dist.kernels.select import Searches, open_device, resolve_search
-from anqs_dist.threads import Team
+from anqs_dist.parallel.matrix import ShardedMatrix
+from anqs_dist.parallel.worker import Worker
 
 # Setting a search up costs more than one call, and callers call again and again.
-_SEARCHES: WeakKeyDictionary[Hamiltonian, dict[str, Searches]] = WeakKeyDictionary()
+_SEARCHES: WeakKeyDictionary[Hamiltonian, dict[tuple[str, str], Searches]] = WeakKeyDictionary()
 
 
 def local_energies(
@@ -51,16 +50,14 @@ def local_energies(
     name = resolve_search(hamiltonian, pairs, len(determinants))
     if not len(determinants):
         return amplitudes
-    on_devices = _SEARCHES.setdefault(hamiltonian, {})
-    if device not in on_devices:  # A copy, since a value that refers to its weak key is never freed.
-        on_devices[device] = Searches(
-            Hamiltonian(hamiltonian.operator, hamiltonian.sector), open_device(device)
-        )
-    searches, team = on_devices[device], Team(threads if device == "cpu" else 1)
-    operator = OperatorShare(
-        searches.device, searches.get(name), determinants, Share().split(team.size), team
-    )
-    return operator.multiply(amplitudes).vector / amplitudes
+    known = _SEARCHES.setdefault(hamiltonian, {})
+    if (device, name) not in known:  # A copy, since a value that refers to its weak key is never freed.
+        bare = Hamiltonian(hamiltonian.operator, hamiltonian.sector)
+        known[device, name] = Searches(bare, open_device(device), name)
+    searches = known[device, name]
+    worker, xp = Worker(searches.device, threads if device == "cpu" else 1, searches), searches.device.xp
+    matrix = ShardedMatrix(worker, xp.asarray(determinants), len(determinants), penalty=None, keep=False)
+    return searches.device.to_host(matrix.multiply(xp.asarray(amplitudes))) / amplitudes
 
 
 def _check_determinants(determinants: np.ndarray, n_qubits: int) -> np.ndarray:

@@ -7,11 +7,13 @@ import numpy as np
 from anqs_dist.bits import count_words
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
-from anqs_dist.methods.anqs.training import Training
+from anqs_dist.methods.anqs.start import TrainedNetwork
+from anqs_dist.methods.anqs.training import TrainingCheckpoint
 from anqs_dist.methods.history import History
 from anqs_dist.methods.sci.refinement import Refinement
 from anqs_dist.methods.state import SPIN_TOLERANCE, State
-from anqs_dist.solver.result import Result, TrainedNetwork
+from anqs_dist.solver import checkpoints
+from anqs_dist.solver.result import Result
 from anqs_dist.solver.settings import Settings
 from anqs_dist.storage.hamiltonian import RECORD, unpack_hamiltonian
 from anqs_dist.storage.snapshot import Snapshot
@@ -31,7 +33,7 @@ class RunRecord:
     hamiltonian: Hamiltonian
     settings: Settings
     store: Store | None = None
-    training: Training | None = None
+    training: TrainingCheckpoint | None = None
     subspace: State | None = None
     subspace_is_final: bool = False
     refinement: Refinement | None = None
@@ -49,15 +51,17 @@ class RunRecord:
         record = cls(unpack_hamiltonian(packed), settings, store)
         record.seconds, record.notes = status.get("seconds", 0.0), status.get("notes", [])
         if checkpoint := store.load_checkpoint("training"):
-            record.training = Training.unpack(checkpoint, record.hamiltonian.sector, settings)
+            record.training = checkpoints.unpack_training(checkpoint, record.hamiltonian.sector)
             if status.get("iteration") == record.iteration:
                 record.stop_reason = status["stop_reason"]
             subspace = store.salvage("subspace")
             if subspace and subspace.values["iteration"] == record.iteration:
-                record.subspace = State.unpack(subspace)
+                record.subspace = checkpoints.unpack_state(subspace)
                 record.subspace_is_final = subspace.values["final"]
             refinements = [
-                Refinement.unpack(each) for name in store.names("refined/") if (each := store.salvage(name))
+                checkpoints.unpack_refinement(each)
+                for name in store.names("refined/")
+                if (each := store.salvage(name))
             ]
             refinements.sort(key=lambda each: each.pt2 is None)
             if refinements:
@@ -84,15 +88,17 @@ class RunRecord:
                 "status", Snapshot(values=values | {"seconds": self.seconds, "notes": self.notes})
             )
 
-    def save_training(self) -> None:
-        """Write a checkpoint."""
-        if self.store is not None and self.training is not None and self.iteration:
-            self.store.save_checkpoint("training", self.iteration, self.training.pack())
+    def save_training(self, training: TrainingCheckpoint) -> None:
+        """Keep a later training checkpoint, which outdates the subspace state and the reason to stop."""
+        self.training, self.subspace, self.stop_reason = training, None, None
+        if self.store is not None and training.best is not None:
+            packed = checkpoints.pack_training(training, training.best)
+            self.store.save_checkpoint("training", training.iteration, packed)
         self.save_status()
 
     def save_subspace(self, state: State, *, final: bool) -> None:
         """Keep the subspace state. One that was cut short is not final, and a resumed run redoes it."""
-        self.subspace, self.subspace_is_final, packed = state, final, state.pack()
+        self.subspace, self.subspace_is_final, packed = state, final, checkpoints.pack_state(state)
         if self.store is not None:
             values = packed.values | {"iteration": self.iteration, "final": final}
             self.store.save("subspace", Snapshot(packed.arrays, values))
@@ -101,12 +107,14 @@ class RunRecord:
         """Keep a refinement, replacing only an earlier stage of itself."""
         self.refinement = refinement
         if self.store is not None:
-            self.store.save(f"refined/{refinement.iteration}-{refinement.size}", refinement.pack())
+            self.store.save(
+                f"refined/{refinement.iteration}-{refinement.size}", checkpoints.pack_refinement(refinement)
+            )
 
     def find_refinement(self, size: int) -> Refinement | None:
         """Return the refinement of the present network to this size, as far as it has come."""
         saved = self.store and self.store.salvage(f"refined/{self.iteration}-{size}")
-        return Refinement.unpack(saved) if saved else None
+        return checkpoints.unpack_refinement(saved) if saved else None
 
     def make_result(self) -> Result:
         """Sum up."""

@@ -1,23 +1,28 @@
 """What a run returns."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from os import PathLike
-from typing import TYPE_CHECKING, Any, NamedTuple
+from pathlib import Path
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 
+from anqs_dist.cluster.coordination import Where, describe_cluster, start_workers
+from anqs_dist.errors import InputError
+from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.methods.anqs.start import TrainedNetwork
 from anqs_dist.properties import observables
-
-if TYPE_CHECKING:
-    from anqs_dist.ansatz.autoregressive.spec import Ansatz
-    from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.properties.densities import DensityMatrices
+from anqs_dist.storage.files import check_new_path
 
 
-class TrainedNetwork(NamedTuple):
-    """An ansatz and its best parameters."""
+class Hardware(TypedDict, total=False):
+    """Where density matrices are computed, as in ``solve``. Without either, on this process's CPU."""
 
-    ansatz: "Ansatz"
-    parameters: np.ndarray
+    client: Where
+    device: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +75,7 @@ class Result:
     seconds: float
     reference_energies: dict[str, float]
     notes: list[str]
-    hamiltonian: "Hamiltonian" = field(repr=False)
+    hamiltonian: Hamiltonian = field(repr=False)
     determinants: np.ndarray = field(repr=False)
     coefficients: np.ndarray = field(repr=False)
     history: dict[str, np.ndarray] = field(repr=False)
@@ -80,35 +85,63 @@ class Result:
         """Return the JSON object of the command line: every field but the bulky ones."""
         return {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
 
-    def make_rdm1(self) -> np.ndarray:
+    def make_rdm1(self, **hardware: Unpack[Hardware]) -> np.ndarray:
         """Return the one-particle density matrix. These four methods follow PySCF's conventions."""
-        return np.add(*self.make_rdm1s())
+        return np.add(*self.make_rdm1s(**hardware))
 
-    def make_rdm1s(self) -> tuple[np.ndarray, np.ndarray]:
+    def make_rdm1s(self, **hardware: Unpack[Hardware]) -> tuple[np.ndarray, np.ndarray]:
         """Return ``(dm1a, dm1b)``."""
-        return observables.index_densities(self).make_rdm1s()
+        with self._open_densities(**hardware) as densities:
+            return densities.make_rdm1s()
 
-    def make_rdm12(self) -> tuple[np.ndarray, np.ndarray]:
+    def make_rdm12(self, **hardware: Unpack[Hardware]) -> tuple[np.ndarray, np.ndarray]:
         """Return ``(dm1, dm2)``, summed over spins."""
-        return observables.index_densities(self).make_rdm12()
+        with self._open_densities(**hardware) as densities:
+            return densities.make_rdm12()
 
-    def make_rdm12s(self) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
+    def make_rdm12s(
+        self, **hardware: Unpack[Hardware]
+    ) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
         """Return ``((dm1a, dm1b), (dm2aa, dm2ab, dm2bb))``."""
-        densities = observables.index_densities(self)
-        return densities.make_rdm1s(), densities.make_rdm2s()
+        with self._open_densities(**hardware) as densities:
+            return densities.make_rdm1s(), densities.make_rdm2s()
 
-    def write_densities(self, path: str | PathLike[str]) -> None:
+    def write_densities(self, path: str | PathLike[str], **hardware: Unpack[Hardware]) -> None:
         """Write all the density matrices, and the integrals, to a new ``.npz`` file."""
-        observables.write_densities(self, path)
+        path = Path(path).expanduser()
+        check_new_path(path)
+        with self._open_densities(**hardware) as densities:
+            observables.write_densities(path, densities, self.hamiltonian.integrals)
 
-    def compute_natural_occupations(self) -> np.ndarray:
+    def compute_natural_occupations(self, **hardware: Unpack[Hardware]) -> np.ndarray:
         """Return the occupations of the natural orbitals, the largest first."""
-        return observables.compute_natural_occupations(self.make_rdm1())
+        return observables.compute_natural_occupations(self.make_rdm1(**hardware))
 
-    def compute_dipole(self, *, unit: str = "debye") -> np.ndarray:
+    def compute_dipole(self, *, unit: str = "debye", **hardware: Unpack[Hardware]) -> np.ndarray:
         """Return the dipole moment about the origin, in ``debye`` or ``au``."""
-        return observables.compute_dipole(self.hamiltonian, self.make_rdm1(), unit=unit)
+        return observables.compute_dipole(self.hamiltonian, self.make_rdm1(**hardware), unit=unit)
 
     def list_leading_determinants(self, count: int = 10) -> list[observables.LeadingDeterminant]:
         """Return the determinants of greatest weight."""
-        return observables.list_leading_determinants(self, count)
+        self._require_state()
+        return observables.list_leading_determinants(
+            self.hamiltonian, self.determinants, self.coefficients, count
+        )
+
+    @contextmanager
+    def _open_densities(self, client: Where = None, device: str | None = None) -> Iterator[DensityMatrices]:
+        self._require_state()
+        if not observables.has_spin_orbitals(self.hamiltonian):
+            raise InputError(
+                "density matrices need spin orbitals with a fixed number of electrons of each spin, and this "
+                "Hamiltonian's qubits are not such; its leading determinants can still be listed"
+            )
+        coefficients = self.coefficients.astype(np.result_type(self.coefficients, np.float64))
+        coefficients /= np.linalg.norm(coefficients)
+        cluster = describe_cluster(client, device or ("cpu" if client is None else "auto"), 1)
+        with start_workers(cluster) as coordinator:
+            yield DensityMatrices(coordinator, self.determinants, coefficients, self.n_qubits // 2)
+
+    def _require_state(self) -> None:
+        if not len(self.determinants):
+            raise InputError("this run has no state yet; go on with it by `anqs resume` first")

@@ -9,13 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from anqs_dist.ansatz.autoregressive.architecture import Architecture
-from anqs_dist.ansatz.autoregressive.spec import Ansatz
+from anqs_dist.ansatz.autoregressive.spec import AutoregressiveAnsatz
 from anqs_dist.cluster.launch import Cluster
 from anqs_dist.errors import InputError, RunError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.molecule import build_matched_integrals
+from anqs_dist.methods.anqs.start import TrainedNetwork
 from anqs_dist.solver.record import RunRecord
-from anqs_dist.solver.result import Result, TrainedNetwork
+from anqs_dist.solver.result import Result
 from anqs_dist.solver.run import Progress, Run
 from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.stopping import StopRequest
@@ -143,7 +144,7 @@ def _unpack_network(point: Snapshot, hamiltonian: Hamiltonian) -> TrainedNetwork
     shape, parameters = point.values["architecture"], point.arrays["parameters"]
     architecture = Architecture(**shape | {"qubit_order": tuple(shape["qubit_order"])})
     sector = replace(hamiltonian.sector, reference=int(point.values["reference"], 16))
-    return TrainedNetwork(Ansatz(architecture, sector, parameters.dtype.name), parameters)
+    return TrainedNetwork(AutoregressiveAnsatz(architecture, sector, parameters.dtype.name), parameters)
 
 
 def _find_interrupted(path: Path, stack: ExitStack) -> tuple[RunRecord, np.ndarray] | None:

@@ -15,7 +15,7 @@ from anqs_dist.studies.scaling_result import ScalingResult
 
 
 def draw_scaling(study: ScalingResult) -> Figure:
-    """Draw time and its stages, speed-up or cost per pair, the serial share, traffic and memory."""
+    """Draw time and its stages, speed-up or cost per pair, the critical path, traffic and memory."""
     rows = [row for row in study.rows if row["status"] == "done"]
     names = ("workers", "molecule") if study.is_weak else ("workers", "samples", "molecule")
     axis, *others = [name for name in names if len({row[name] for row in rows}) > 1] or ["samples"]
@@ -25,7 +25,7 @@ def draw_scaling(study: ScalingResult) -> Figure:
         groups.setdefault(figures.escape_text(label), []).append(row)
 
     figure = figures.make_figure(study.title, size=(11.5, 7))
-    time, stages, rate, serial, traffic, memory = figure.subplots(2, 3).flat
+    time, stages, rate, critical, traffic, memory = figure.subplots(2, 3).flat
     for (label, group), colour in zip(groups.items(), cycle(figures.COLOURS)):
         places = [rows.index(row) if axis == "molecule" else row[axis] for row in group]
         style: dict[str, Any] = {"color": colour, "marker": "o"}
@@ -35,26 +35,34 @@ def draw_scaling(study: ScalingResult) -> Figure:
         time.plot(places, 1e3 * seconds, label=label, **style)
         time.vlines(places, 1e3 * fastest, 1e3 * slowest, color=colour, alpha=0.5)
         cost = 1e9 * seconds / np.maximum(_read(group, "n_pairs"), 1)
-        rate.plot(places, _read(group, "speedup") if axis == "workers" else cost, **style)
-        serial.plot(places, 100 * _read(group, "serial_seconds") / seconds, **style)
-        traffic.plot(places, _read(group, "bytes_moved" if axis == "workers" else "n_pairs") / 1e6, **style)
+        dashed: dict[str, Any] = {"color": colour, "marker": "s", "linestyle": "--"}
+        if axis == "workers":
+            rate.plot(places, _read(group, "speedup"), **style)
+            rate.plot(places, _read(group, "critical_path_speedup"), **dashed)
+            traffic.plot(places, _read(group, "bytes_moved") / 1e6, **style)
+            traffic.plot(places, _read(group, "bytes_exchanged") / 1e6, **dashed)
+        else:
+            rate.plot(places, cost, **style)
+            traffic.plot(places, _read(group, "n_pairs") / 1e6, **style)
+        critical.plot(places, 1e3 * _read(group, "coordinator_cpu_seconds"), **style)
+        critical.plot(places, 1e3 * _read(group, "worker_cpu_seconds"), **dashed)
         memory.plot(places, _read(group, "coordinator_peak_bytes") / 1e9, **style)
-        memory.plot(places, _read(group, "worker_peak_bytes") / 1e9, color=colour, marker="s", linestyle="--")
+        memory.plot(places, _read(group, "worker_peak_bytes") / 1e9, **dashed)
 
     if others:
         time.legend(frameon=False, fontsize=9)
     if any(row["workers"] for row in rows):
-        memory.plot([], [], "o-", color="0.3", label="coordinator")
-        memory.plot([], [], "s--", color="0.3", label="largest worker")
-        memory.legend(frameon=False, fontsize=9)
+        _name_styles(memory, "coordinator", "largest worker")
+    _name_styles(critical, "coordinator", "slowest worker")
     if axis == "workers":
         counts = np.unique(_read(rows, "workers"))
         rate.plot(counts, counts / counts[0], ":", color="0.4", label="ideal")
-        rate.legend(frameon=False, fontsize=9)
+        _name_styles(rate, "by the clock", "on the critical path")
+        _name_styles(traffic, "through the coordinator", "sent by the busiest worker")
     quantities = {
         time: "Time per iteration / ms",
         rate: "Speed-up in samples per second" if axis == "workers" else "Time per coupled pair / ns",
-        serial: "Coordinator's serial share / %",
+        critical: "CPU time on the critical path / ms",
         traffic: "Data moved per iteration / MB" if axis == "workers" else "Coupled pairs / million",
         memory: "Peak memory / GB",
     }
@@ -64,6 +72,12 @@ def draw_scaling(study: ScalingResult) -> Figure:
         figures.style_axes(axes, quantity)
     _draw_stages(stages, groups, axis)
     return figure
+
+
+def _name_styles(axes: Axes, solid: str, dashed: str) -> None:
+    axes.plot([], [], "o-", color="0.3", label=solid)
+    axes.plot([], [], "s--", color="0.3", label=dashed)
+    axes.legend(frameon=False, fontsize=9)
 
 
 def _read(rows: list[Row], name: str) -> np.ndarray:

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
-from anqs_dist.methods.history import STAGES
+from anqs_dist.methods.history import COST_COLUMNS, STAGES
 from anqs_dist.storage.store import Store
 from anqs_dist.studies.records import Row, StudyResult, load_plan, load_values
 
 MEANS = (
     *(f"{stage}_seconds" for stage in STAGES),
     *("serial_seconds", "n_determinants", "n_pairs", "bytes_moved"),
+    *(*COST_COLUMNS, "critical_path_seconds"),
 )
 _FIGURES = (
     *("n_qubits", "iteration_seconds", "fastest_seconds", "slowest_seconds", *MEANS),
@@ -50,19 +51,23 @@ def load_scaling(path: str | PathLike[str]) -> ScalingResult:
                 | {"workers": values.get("workers", case["workers"])}
                 | {"status": "failed" if failure else "done" if values else "missing"}
                 | {name: values.get(name) for name in _FIGURES}
-                | {"speedup": None, "efficiency": None, "record": case["record"], "notes": failure}
+                | dict.fromkeys(
+                    ("speedup", "efficiency", "critical_path_speedup", "critical_path_efficiency")
+                )
+                | {"record": case["record"], "notes": failure}
             )
     _add_speedups(rows, is_weak=plan["is_weak"])
     return ScalingResult(title=plan["title"], rows=rows, is_weak=plan["is_weak"])
 
 
 def _add_speedups(rows: list[Row], *, is_weak: bool) -> None:
-    """Compare samples per second with those of the fewest workers on the same problem."""
+    """Compare samples per second, by the clock and on the critical path, with those of the fewest workers."""
     bases: dict[object, Row] = {}
     for row in rows:
         if row["status"] == "done" and row["workers"]:
             base = bases.setdefault((row["molecule"], is_weak or row["samples"]), row)
-            row["speedup"] = (
-                base["iteration_seconds"] / row["iteration_seconds"] * row["samples"] / base["samples"]
-            )
-            row["efficiency"] = row["speedup"] * base["workers"] / row["workers"]
+            for prefix, seconds in (("", "iteration_seconds"), ("critical_path_", "critical_path_seconds")):
+                if base[seconds] and row[seconds]:
+                    speedup = base[seconds] / row[seconds] * row["samples"] / base["samples"]
+                    row[f"{prefix}speedup"] = speedup
+                    row[f"{prefix}efficiency"] = speedup * base["workers"] / row["workers"]

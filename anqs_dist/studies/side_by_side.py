@@ -11,11 +11,12 @@ import uuid
 import weakref
 from collections import Counter
 from collections.abc import Callable, Generator
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from anqs_dist.cluster.dask_pool import DaskPool
 from anqs_dist.cluster.launch import Cluster
-from anqs_dist.parallel.pool import WorkerLostError
+from anqs_dist.parallel.pool import WorkerLostError, bind
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.studies.jobs import Job, Outcome, Runner
 
@@ -62,7 +63,10 @@ def run_side_by_side(
     """Yield each job as it ends. A lost worker's job is redone, until it has been on three that were lost."""
     threads = cluster.threads or min(client.nthreads().values(), default=None)
     pool = DaskPool(
-        client, JobWorker, (cluster.device, threads), worker_wait=cluster.worker_wait, should_stop=stop.is_due
+        client,
+        partial(JobWorker, cluster.device, threads),
+        worker_wait=cluster.worker_wait,
+        should_stop=stop.is_due,
     )
     waiting, losses = list(jobs), Counter[str]()
     assignments: dict[str, Job] = {}
@@ -71,7 +75,7 @@ def run_side_by_side(
         while (waiting or assignments) and not stop.is_due():
             try:
                 replies: dict[str, Outcome | None] = dict(
-                    pool.call("exchange", [(new, set(assignments))] * pool.refresh())
+                    pool.call([bind(JobWorker.exchange, new, set(assignments))] * pool.refresh())
                 )
             except WorkerLostError as error:
                 logger.warning("The %s.", error)

@@ -10,7 +10,7 @@ from anqs_dist.cluster.launch import Cluster
 from anqs_dist.errors import RunError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.molecule import build_integrals
-from anqs_dist.methods.anqs.training import Training
+from anqs_dist.methods.anqs.training import Training, TrainingCheckpoint
 from anqs_dist.solver.record import RunRecord
 from anqs_dist.solver.run import Run
 from anqs_dist.solver.settings import Settings
@@ -27,7 +27,7 @@ class Trained:
     """A Hamiltonian and the end of a training on it."""
 
     hamiltonian: Hamiltonian
-    training: Training
+    training: TrainingCheckpoint
 
 
 def train_network(molecule: Molecule, settings: Settings, cluster: Cluster, stop: StopRequest) -> Trained:
@@ -45,19 +45,20 @@ def time_iterations(
 ) -> Snapshot:
     """Return the history and its summary. Updates are computed but dropped, so the network stays put."""
     earlier = trained.training
-    training = Training(earlier.ansatz, earlier.parameters.copy(), earlier.spin, settings)
+    start = TrainingCheckpoint(earlier.ansatz, earlier.parameters, earlier.spin)
+    training = Training(start, settings.model_copy(update={"learning_rate": 0.0}))
     _ask_workers(cluster, reset_peak_memory)
     reset_peak_memory()
     with open_coordinator(trained.hamiltonian, settings, cluster, stop) as coordinator:
         for _ in range(warmup + repeats):
             if stop.is_due():
                 raise RunError("stopped in timing")
-            training.step(coordinator)
-            training.parameters = earlier.parameters.copy()
+            training.advance(coordinator)
         own_peak, peaks = measure_peak_memory(), _ask_workers(cluster, measure_peak_memory)
 
     history = training.history.to_columns()
     history["iteration_seconds"] = np.diff(history["seconds"], prepend=0.0)
+    history["critical_path_seconds"] = history["coordinator_cpu_seconds"] + history["worker_cpu_seconds"]
     timed = {name: column[warmup:] for name, column in history.items()}
     if peaks and (timed["workers"] != len(peaks)).any():
         raise RunError("workers came or went while it was timed; run it again, or raise warmup")

@@ -2,14 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
-import torch
 
+from anqs_dist.ansatz.interface import Shape, count_parameters, split_layers
 from anqs_dist.bits import pack_integers, unpack_bits
-
-Vector = TypeVar("Vector", np.ndarray, torch.Tensor)
+from anqs_dist.kernels.pairs import Array
 
 AMPLITUDE, PHASE = 0, 1
 
@@ -41,7 +39,7 @@ class Architecture:
         return [self.qubit_order[start : start + size] for start in range(0, len(self.qubit_order), size)]
 
     @cached_property
-    def shapes(self) -> list[tuple[int, int, int]]:
+    def shapes(self) -> list[Shape]:
         """Three layers a level, each ``(2, inputs + 1, outputs)``: both perceptrons, the bias as last row."""
         shapes = []
         for level, qubits in enumerate(self.qudits):
@@ -52,15 +50,11 @@ class Architecture:
     @property
     def n_parameters(self) -> int:
         """The length of the parameter vector."""
-        return sum(2 * rows * columns for _, rows, columns in self.shapes)
+        return count_parameters(self.shapes)
 
-    def split_layers(self, vector: Vector) -> list[Vector]:
+    def split_layers(self, vector: Array) -> list[Array]:
         """Return views of a parameter or gradient vector, one for each of ``shapes``."""
-        layers, start = [], 0
-        for _, rows, columns in self.shapes:
-            layers.append(vector[start : start + 2 * rows * columns].reshape(2, rows, columns))
-            start += 2 * rows * columns
-        return layers
+        return split_layers(vector, self.shapes)
 
     def list_value_bits(self, level: int) -> np.ndarray:
         """Return the bits of every value of a qudit, shape ``(values, qubits)``."""

@@ -1,17 +1,25 @@
-"""Choosers that sample the network: without replacement, and with it as a baseline."""
+r"""Sampling without replacement by Gumbel top-k (Kool, van Hoof and Welling, arXiv:1903.06059).
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+Each determinant's log-probability is perturbed by Gumbel noise, and the k largest are the sample. Here the
+*score* is :math:`e^{-G}` for the perturbed value G: an exponential variate of rate p(x), so the lowest win.
+A prefix's score is the lowest among its determinants. One child therefore inherits it, and the others lie as
+far above it as their own variates lie above that child's. Dropping the prefixes above a *threshold* thus
+drops exactly the determinants above it.
+
+The noise is a hash of the prefix. It is the same on every worker and on every walk down the tree.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
-import torch
 
-from anqs_dist.ansatz.autoregressive.fused.gumbel import run_fused_race
-from anqs_dist.ansatz.autoregressive.fused.network import FusedNetwork
-from anqs_dist.ansatz.autoregressive.gumbel import Runners, run_race
-from anqs_dist.ansatz.autoregressive.network import Network
-from anqs_dist.ansatz.autoregressive.tree import Prefixes
+from anqs_dist.ansatz.autoregressive.tree import Prefixes, Tree
+from anqs_dist.ansatz.interface import WaveFunction
 from anqs_dist.kernels.pairs import Array
+
+# Keeps scores finite in float64.
+LEAST_LOG_PROBABILITY = -600.0
 
 
 class Span(NamedTuple):
@@ -19,6 +27,45 @@ class Span(NamedTuple):
 
     lower: Sequence[int] | None = None
     upper: Sequence[int] | None = None
+
+
+class Perturbed(NamedTuple):
+    """Prefixes with their noise: each one's parent and last qudit value, its score, and its hash in int64."""
+
+    parents: Array
+    values: Array
+    scores: Array
+    keys: Array
+
+
+class Leaves(NamedTuple):
+    """The determinants found in one span, in the device's arrays. Those of lowest score make the batch."""
+
+    tree: Tree
+    determinants: Array
+    log_amplitudes: Array
+    scores: Array
+
+
+class AutoregressiveWaveFunction(WaveFunction, Protocol):
+    """A wave function that can be sampled exactly. Its ``compute_gradient`` takes ``Leaves``."""
+
+    def sample(self, span: Span, *, key: int, threshold: float, cap: int, learn: bool) -> Leaves:
+        """Return a span's determinants up to a threshold, or about ``cap`` of the lowest if there are more.
+
+        Args:
+            span: Where to look.
+            key: Of the noise, from ``make_key``.
+            threshold: On the score. With an infinite one this is the paper's beam search.
+            cap: Bounds the memory, however high the threshold.
+            learn: Whether to keep the activations, without which the sample has no gradient.
+        """
+
+
+class _Network(Protocol):
+    def upload(self, array: np.ndarray) -> Array: ...
+
+    def perturb_children(self, prefixes: Prefixes, parents: Perturbed, threshold: float) -> Perturbed: ...
 
 
 def make_key(*numbers: int) -> int:
@@ -55,62 +102,30 @@ class SpanCutter:
 
 
 class GumbelSampler:
-    """Chooses the determinants of a span that arrive by a deadline, at most about ``cap`` of the earliest.
+    """The ``Chooser`` behind ``AutoregressiveWaveFunction.sample``."""
 
-    With an infinite deadline this is the paper's beam search.
-    """
-
-    def __init__(
-        self, network: Network | FusedNetwork, *, key: int, deadline: float, cap: int, span: Span
-    ) -> None:
-        self._network, self._deadline, self._cap, self._cutter = network, deadline, cap, SpanCutter(span)
-        self._race: Callable[..., Runners] = run_race if isinstance(network, Network) else run_fused_race
+    def __init__(self, network: _Network, span: Span, *, key: int, threshold: float, cap: int) -> None:
+        self._network = network
+        self._threshold = threshold
+        self._cap = cap
+        self._cutter = SpanCutter(span)
         root = network.upload(np.array([key]))
-        self._runners = Runners(root, root, network.upload(np.zeros(1)), root)
+        self._kept = Perturbed(root, root, network.upload(np.zeros(1)), root)
 
     @property
     def scores(self) -> Array:
-        """The leaves' times. The lowest K are the sample."""
-        return self._runners.times
+        """Those of the leaves."""
+        return self._kept.scores
 
     def __call__(self, prefixes: Prefixes) -> tuple[Array, Array]:
-        runners = self._race(
-            prefixes, self._runners, self._network.transitions[prefixes.level], self._deadline
-        )
-        inside = self._cutter.cut(prefixes, runners.parents, runners.values)
-        runners = Runners(*(column[inside] for column in runners))
-        if len(runners.times) > self._cap:
-            # No later prefix can hold one of the earliest leaves, here or further down.
-            self._deadline = float(runners.times[runners.times.argsort()[self._cap - 1]])
-            keep = runners.times <= self._deadline
+        children = self._network.perturb_children(prefixes, self._kept, self._threshold)
+        inside = self._cutter.cut(prefixes, children.parents, children.values)
+        children = Perturbed(*(column[inside] for column in children))
+        if len(children.scores) > self._cap:
+            # No prefix of a higher score can hold one of the lowest leaves, here or further down.
+            self._threshold = float(children.scores[children.scores.argsort()[self._cap - 1]])
+            keep = children.scores <= self._threshold
             keep[0] = keep[-1] = True  # The cutter's edges must stay first and last.
-            runners = Runners(*(column[keep] for column in runners))
-        self._runners = runners
-        return runners.parents, runners.values
-
-
-class CountingSampler:
-    """Chooses the distinct determinants among ``draws`` draws with replacement, without making each draw.
-
-    A prefix's count is split among its children by binomials, one bit of the qudit at a time.
-    """
-
-    def __init__(self, network: Network, *, key: int, draws: float) -> None:
-        self._counts = network.upload(np.array([draws], dtype=np.float64))
-        self._transitions = network.transitions
-        self._generator = torch.Generator(network.device).manual_seed(key)
-
-    def __call__(self, prefixes: Prefixes) -> tuple[Array, Array]:
-        allowed = self._transitions[prefixes.level].index_select(0, prefixes.states) >= 0
-        counts, probabilities = (
-            self._counts[:, None],
-            prefixes.probabilities[prefixes.rows].double() * allowed,
-        )
-        while counts.shape[1] < probabilities.shape[1]:
-            halves = probabilities.reshape(*counts.shape, 2, -1).sum(dim=3)
-            chance = (halves[..., 0] / halves.sum(dim=2)).nan_to_num_(0.0)
-            left = torch.binomial(counts, chance, generator=self._generator)
-            counts = torch.stack([left, counts - left], dim=2).flatten(1)
-        parents, values = torch.nonzero(counts, as_tuple=True)
-        self._counts = counts[parents, values]
-        return parents, values
+            children = Perturbed(*(column[keep] for column in children))
+        self._kept = children
+        return children.parents, children.values

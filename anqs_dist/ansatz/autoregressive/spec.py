@@ -1,30 +1,51 @@
-"""All that defines an ansatz but its parameters."""
+"""The autoregressive network as an ``Ansatz``."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from anqs_dist.ansatz.autoregressive.architecture import Architecture
+from anqs_dist.ansatz.autoregressive.fused.network import FusedNetwork
 from anqs_dist.ansatz.autoregressive.masks import MaskTable, build_mask_table
-from anqs_dist.ansatz.autoregressive.network import Network
+from anqs_dist.ansatz.autoregressive.samplers import AutoregressiveWaveFunction
+from anqs_dist.ansatz.interface import Shape
 from anqs_dist.hamiltonian.sector import Sector
+from anqs_dist.kernels.device import Device
+
+if TYPE_CHECKING:
+    from anqs_dist.ansatz.autoregressive.portable.wave_function import TorchWaveFunction
 
 
 @dataclass(frozen=True)
-class Ansatz:
-    """An architecture confined to a sector, in float32 or float64. It is small enough for every message."""
+class AutoregressiveAnsatz:
+    """An architecture confined to a sector, in float32 or float64."""
 
     architecture: Architecture
     sector: Sector
     dtype: str
+
+    @property
+    def shapes(self) -> list[Shape]:
+        """The layers."""
+        return self.architecture.shapes
 
     @cached_property
     def masks(self) -> MaskTable:
         """The automaton that accepts the sector."""
         return build_mask_table(self.architecture, self.sector)
 
-    def build_network(self, device: str) -> Network:
-        """Put the tables on a torch device."""
-        return Network(self.architecture, self.masks, dtype=self.dtype, device=device)
+    def build(self, device: Device) -> AutoregressiveWaveFunction:
+        """Return the fused kernels on a CPU, and else the torch code."""
+        return device.select(numba=self._build_fused, portable=self.build_in_torch)(device)
+
+    def build_in_torch(self, device: Device) -> "TorchWaveFunction":
+        """Return the torch code, which also serves the paper's baselines."""
+        from anqs_dist.ansatz.autoregressive.portable.wave_function import TorchWaveFunction
+
+        return TorchWaveFunction(self.architecture, self.masks, self.dtype, device)
+
+    def _build_fused(self, device: Device) -> AutoregressiveWaveFunction:
+        return FusedNetwork(self.architecture, self.masks, self.dtype)
 
     def __getstate__(self) -> dict[str, object]:
         return {"architecture": self.architecture, "sector": self.sector, "dtype": self.dtype}

@@ -1,15 +1,31 @@
-"""Amplitudes and gradients on the prefix tree, where a prefix is evaluated once for all its determinants."""
+"""The prefix tree, on which a prefix is evaluated once for all its determinants.
 
-import math
-from collections.abc import Callable, Iterator
+Arrays here are tensors in the ``portable`` implementation, and NumPy's in the ``fused`` one.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-import torch
-
-from anqs_dist.ansatz.autoregressive.architecture import AMPLITUDE, PHASE
-from anqs_dist.ansatz.autoregressive.network import LEAST_PROBABILITY, Activations, Network
 from anqs_dist.kernels.pairs import Array
+
+# A conditional probability never counts as less than this, so every determinant of the sector can be drawn.
+LEAST_PROBABILITY = 1e-30
+
+
+class Activations(NamedTuple):
+    """What a level computed, in n rows. Row 0 stands for every prefix that is skipped.
+
+    Attributes:
+        inputs: Shape ``(n, qubits so far)``.
+        first, second: The hidden layers of both perceptrons, shape ``(2, n, width)``.
+        probabilities: The conditional probability of each value, shape ``(n, values)``; all 1 in row 0.
+    """
+
+    inputs: Array
+    first: Array
+    second: Array
+    probabilities: Array
 
 
 class Prefixes(NamedTuple):
@@ -59,64 +75,3 @@ class Tree:
     log_amplitudes: Array
     n_rows: int
     n_prefixes: int
-
-
-def grow_tree(network: Network, choose: Chooser, *, n_roots: int = 1, keep: bool = True) -> Tree:
-    """Walk down from the empty prefix, or from copies of it if paths are to share nothing.
-
-    Without ``keep`` the activations are dropped level by level, and the tree has no gradient.
-    """
-    device = network.device
-    paths = torch.zeros((n_roots, 0), dtype=torch.int32, device=device)
-    states = torch.zeros(n_roots, dtype=torch.int32, device=device)
-    words = network.value_words[0][:1].expand(n_roots, -1)
-    log_probabilities = phases = torch.zeros(n_roots, dtype=torch.float64, device=device)
-    levels, n_rows, n_prefixes = [], 0, 0
-    for level, transitions in enumerate(network.transitions):
-        activations, value_phases, rows = network.forward(level, paths, states)
-        parents, values = choose(Prefixes(level, states, log_probabilities, rows, activations.probabilities))
-        places = torch.add(values, rows.take(parents), alpha=transitions.shape[1])
-        n_rows, n_prefixes = n_rows + len(activations.inputs) - 1, n_prefixes + len(paths)
-        if keep:
-            levels.append(Level(activations, rows, parents, values))
-
-        chosen = activations.probabilities.take(places).double().clamp_min_(LEAST_PROBABILITY)
-        log_probabilities = log_probabilities.take(parents).add_(chosen.log_())
-        phases = phases.take(parents).add_(value_phases.take(places), alpha=math.pi)
-        words = words.index_select(0, parents).bitwise_or_(network.value_words[level].index_select(0, values))
-        if level + 1 < len(network.transitions):
-            states = transitions.take(torch.add(values, states.take(parents), alpha=transitions.shape[1]))
-            paths = torch.cat([paths.index_select(0, parents), values.int()[:, None]], dim=1)
-    return Tree(levels, words, torch.complex(log_probabilities / 2, phases), n_rows, n_prefixes)
-
-
-def propagate_back(
-    network: Network, tree: Tree, coefficients: torch.Tensor
-) -> Iterator[tuple[int, torch.Tensor, torch.Tensor]]:
-    """Yield each layer's (number, inputs, deltas) for the leaves' sum of Re(c) log|psi| + Im(c) phase."""
-    weights = torch.stack([coefficients.real, math.pi * coefficients.imag]).to(network.dtype)
-    for level, (activations, rows, parents, values) in reversed(list(enumerate(tree.levels))):
-        probabilities = activations.probabilities
-        places = torch.add(values, rows.take(parents), alpha=probabilities.shape[1])
-        totals = weights.new_zeros((2, len(rows)))
-        deltas = weights.new_empty((2, *probabilities.shape))
-        for net in (AMPLITUDE, PHASE):
-            totals[net].index_add_(0, parents, weights[net])
-        of_rows = weights.new_zeros(len(probabilities)).index_add_(0, rows, totals[AMPLITUDE], alpha=-1)
-        torch.mul(probabilities, of_rows[:, None], out=deltas[AMPLITUDE])
-        deltas[PHASE].zero_()
-        for net in (AMPLITUDE, PHASE):
-            deltas[net].view(-1).index_add_(0, places, weights[net])
-        deltas[:, 0] = 0
-        yield from network.backward(level, activations, deltas)
-        weights = totals
-
-
-def compute_gradient(network: Network, tree: Tree, coefficients: torch.Tensor) -> torch.Tensor:
-    """Return the gradient of the sum of Re(c) log|psi| + Im(c) phase over the leaves, as a flat vector."""
-    gradient = torch.empty(network.architecture.n_parameters, dtype=network.dtype, device=network.device)
-    layers = network.architecture.split_layers(gradient)
-    for layer, inputs, deltas in propagate_back(network, tree, coefficients):
-        layers[layer][:, :-1] = torch.bmm(inputs.transpose(1, 2), deltas)
-        layers[layer][:, -1] = deltas.sum(dim=1)
-    return gradient

@@ -1,6 +1,6 @@
 """The inner loops: sort determinants into buckets by residue, and pair them within each bucket.
 
-A *task* fixes the residue of one spin, so that its buckets differ in the other's alone and fit in cache.
+A task fixes the residue of one spin, so that its buckets differ in the other's alone and fit in cache.
 Every coupled pair lies in exactly one bucket of one task, and nothing is ever scanned in vain: the cost is
 linear in the determinants and in the pairs. Indices are unsigned, which spares Numba's wrap-around checks.
 """
@@ -9,67 +9,39 @@ import numpy as np
 from numpy import uint64
 
 from anqs_dist.kernels.cpu.elements import write_pairs
-from anqs_dist.kernels.cpu.index import Lists
-from anqs_dist.kernels.cpu.packed import GOLDEN, ONE
+from anqs_dist.kernels.cpu.index import Residues, Tasks
+from anqs_dist.kernels.cpu.packed import ONE
+from anqs_dist.kernels.cpu.tasks import Ownership, hash_again
 from anqs_dist.kernels.jit import VECTOR, compile_kernel, copy_vector
-
-EVERYONE = -1
 
 _HALF, _LOW = uint64(32), uint64(0xFFFFFFFF)
 _BLOCK = 1024
 
 
 @compile_kernel
-def assign_tasks(tasks: Lists, groups: Lists, parts: int) -> tuple[np.ndarray, int]:
-    """Give each task to the part with least work so far; the largest are shared by EVERYONE.
-
-    Also return the number of determinants in the largest task.
-    """
-    sizes = np.zeros(len(tasks.starts) - 1, np.int64)
-    costs = np.zeros(len(sizes))
-    total, largest = 0.0, 0
-    for task in range(len(sizes)):
-        for item in range(tasks.starts[task], tasks.starts[task + 1]):
-            sizes[task] += groups.starts[tasks.items[item] + 1] - groups.starts[tasks.items[item]]
-        costs[task] = sizes[task] * np.sqrt(np.sqrt(sizes[task]))
-        total, largest = total + costs[task], max(largest, sizes[task])
-    owners = np.empty(len(sizes), np.int32)
-    loads = np.zeros(parts)
-    for task in range(len(sizes)):
-        if sizes[task] < 2:
-            owners[task] = parts
-        elif parts > 1 and costs[task] > total / (8 * parts):
-            owners[task] = EVERYONE
-        else:
-            owners[task] = np.argmin(loads)
-            loads[owners[task]] += costs[task]
-    return owners, largest
-
-
-@compile_kernel
 def collect_pairs(
     kind: int,
-    tasks: Lists,
-    groups: Lists,
-    residues: Lists,
-    sizes: tuple[int, int],
-    work: tuple[np.ndarray, int, int, int],
+    tasks: Tasks,
+    claim: Ownership,
+    residues: Residues,
+    n_entries: int,
     strings: tuple[np.ndarray, np.ndarray, np.ndarray],
     integrals: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    first_task: int,
     out: tuple[np.ndarray, np.ndarray, np.ndarray],
     filled: int,
 ) -> tuple[int, int, int]:
     """Append the pairs of one kind to ``out``, task by task, until it could overflow.
 
-    ``sizes`` bounds (residue numbers, a task's entries); ``work`` is (owners, first task, part, parts);
-    ``strings`` is (each determinant's excited and other string, each string's orbitals). Return the next
-    task, the pairs now in ``out``, and the room that task needs. Most buckets hold one to four entries, so
-    loops over them would often be mispredicted: the passes here are flat, and write first and count after.
+    ``n_entries`` bounds a task's entries, and ``strings`` is (each determinant's excited and other string,
+    each string's orbitals). Return the next of the claimed tasks, the pairs now in ``out``, and the room
+    that task needs. Most buckets hold one to four entries, so loops over them would often be mispredicted:
+    the passes here are flat, and write first and count after.
     """
-    (n_residues, n_entries), (owners, first_task, part, parts) = sizes, work
-    task_starts, task_items, task_codes = tasks
-    group_starts, group_items, group_codes = groups
-    starts, items, codes = residues
+    task_starts, task_items, task_codes = tasks.strings
+    group_starts, group_items, group_codes = tasks.groups
+    starts, items, codes = residues.lists
+    keys, owned, n_residues = residues.keys, claim.owned, len(residues.keys)
     counts, begins = np.zeros(n_residues, np.uint32), np.empty(n_residues, np.uint32)
     touched = np.empty(n_residues + 1, np.uint32)
     listed, entries = np.empty(n_entries + 1, np.int64), np.empty(n_entries + VECTOR, np.int64)
@@ -78,10 +50,8 @@ def collect_pairs(
     bras, kets = np.empty(block_size, np.int64), np.empty(block_size, np.int64)
     block, n_block = (bras, kets, np.empty(block_size)), uint64(0)
 
-    for task in range(first_task, len(owners)):
-        shared = owners[task] == EVERYONE
-        if not shared and owners[task] != part:
-            continue
+    for turn in range(first_task, len(claim.tasks)):
+        task, pattern = claim.tasks[turn], uint64(claim.patterns[turn])
 
         # List every entry with its bucket and its rank there.
         n_touched = n_listed = room = uint64(0)
@@ -91,7 +61,7 @@ def collect_pairs(
                 string, code = uint64(group_items[member]), group_codes[member] ^ task_codes[item]
                 for entry in range(uint64(starts[string]), uint64(starts[string + ONE])):
                     residue = uint64(items[entry])
-                    if shared and _draw_lot(residue + uint64(task), parts) != part:
+                    if pattern and not owned[pattern, hash_again(keys[residue])]:
                         continue
                     rank = uint64(counts[residue])
                     counts[residue], touched[n_touched] = rank + ONE, residue
@@ -99,7 +69,7 @@ def collect_pairs(
                     n_touched, n_listed, room = n_touched + uint64(rank == 0), n_listed + ONE, room + rank
         if filled + np.int64(n_block + room) + VECTOR > len(out[0]):
             return (
-                task,
+                turn,
                 write_pairs(kind, block, n_block, strings, integrals, out, filled),
                 int(np.int64(room)) + VECTOR,
             )
@@ -130,9 +100,4 @@ def collect_pairs(
             if n_block >= _BLOCK:
                 filled = write_pairs(kind, block, n_block, strings, integrals, out, filled)
                 n_block = uint64(0)
-    return len(owners), write_pairs(kind, block, n_block, strings, integrals, out, filled), 0
-
-
-@compile_kernel
-def _draw_lot(number: uint64, parts: int) -> np.int64:
-    return np.int64((number * GOLDEN >> _HALF) * uint64(parts) >> _HALF)
+    return len(claim.tasks), write_pairs(kind, block, n_block, strings, integrals, out, filled), 0

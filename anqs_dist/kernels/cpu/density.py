@@ -1,119 +1,50 @@
-r"""One- and two-particle density matrices of a state on a list of determinants.
-
-Taking particles out of the state leaves, for each residue, a short vector over the emptied orbitals.
-A density matrix is the sum of the outer products of these vectors, which costs as much as finding the coupled
-pairs. The index leaves out residues that only one string has, so the elements of the two-particle matrix that
-move fewer than two particles are summed apart, as :math:`\langle a^\dagger_p a_q n_k \rangle`.
-"""
+"""The sums for density matrices on the CPU."""
 
 import numpy as np
 from numpy import uint64
 
-from anqs_dist.bits import pack_integers, unpack_bits
-from anqs_dist.kernels.cpu.index import Lists, Residues, StringIndex
+from anqs_dist.kernels.cpu.index import Residues, StringIndex, Tasks
+from anqs_dist.kernels.cpu.search import StringIndexer
+from anqs_dist.kernels.cpu.tasks import Ownership, hash_again
+from anqs_dist.kernels.density import Products, make_products
 from anqs_dist.kernels.jit import compile_kernel
-from anqs_dist.limits import require_memory
-
-_CHUNK = 1 << 14
+from anqs_dist.kernels.pairs import Share
 
 
-class DensityMatrices:
-    r"""PySCF's density matrices of normalised real or complex coefficients.
+class CpuDensitySums(StringIndexer):
+    """``DensitySums`` over the same tasks and buckets as the search for pairs."""
 
-    The determinants, shape ``(n, words)``, are distinct and all have the same electrons of each spin.
-    ``dm1[p, q]`` is :math:`\langle a^\dagger_q a_p \rangle`, and ``dm2[p, q, r, s]`` is
-    :math:`\langle a^\dagger_p a^\dagger_r a_s a_q \rangle`.
-    """
+    def __init__(self, complement: np.ndarray, reference: np.ndarray, norb: int) -> None:
+        super().__init__(complement, reference)
+        self._norb = norb
 
-    def __init__(self, determinants: np.ndarray, coefficients: np.ndarray, norb: int) -> None:
-        self._determinants, self._norb = determinants, norb
-        self._coefficients = np.array(coefficients, np.result_type(coefficients, np.float64))
-        # In a space more than half filled the holes are fewer. Their matrices hold the same elements.
-        self._are_holes = int(np.bitwise_count(determinants[0]).sum()) > norb
-        self._index = StringIndex(determinants ^ pack_integers([self._are_holes * (4**norb - 1)], 2 * norb))
-
-    def make_rdm1s(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the one-particle matrices of spin up and of spin down."""
-        occupations = self._sum_occupations(pairs=False)[0]
-        up, down = (
-            self._sum_singles(spin, spectators=False)[0].T + np.diag(occupations[spin::2]) for spin in (0, 1)
+    def sum_products(
+        self,
+        index: StringIndex,
+        share: Share,
+        coefficients: np.ndarray,
+        spins: tuple[int, ...],
+        *,
+        spectators: bool,
+    ) -> Products:
+        tasks = index.opposite_spin if spins == (0, 1) else index.same_spin[1 - spins[0]]
+        claim = index.claim(tasks, share)
+        residues = index.find_doubles(tasks, claim) if spins in ((0, 0), (1, 1)) else index.singles
+        n_entries = tasks.sizes.take(claim.tasks).max(initial=0) * np.diff(residues.lists.starts).max(
+            initial=0
         )
-        return up, down
-
-    def make_rdm2s(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the two-particle matrices up-up, up-down (p and q are up) and down-down."""
-        norb, index = self._norb, self._index
-        require_memory(
-            5 * self._coefficients.itemsize * norb**4, f"the two-particle density matrices of {norb} orbitals"
-        )
-        k, joint = np.arange(norb), self._sum_occupations(pairs=True).reshape(norb, 2, norb, 2)
-        same, other = [], []
-        for spin in (0, 1):
-            watched = self._sum_singles(spin, spectators=True)[1]
-            watched[k, k] = joint[:, spin].transpose(0, 2, 1)
-            own = watched[:, :, spin]
-            own[k, :, k] = own[:, k, k] = 0
-            dm2 = self._sum_doubles(self._index.each_string, 1 - spin, index.doubles)
-            dm2 = dm2 - dm2.transpose(2, 1, 0, 3)
-            dm2 = np.subtract(dm2, dm2.transpose(0, 3, 2, 1), order="C")
-            dm2[:, :, k, k], dm2[k, k] = own, own.transpose(2, 0, 1)
-            dm2[:, k, k], dm2[k, :, :, k] = -own.transpose(0, 2, 1), -own.T
-            same.append(dm2)
-            other.append(watched[:, :, 1 - spin])
-        mixed = np.ascontiguousarray(self._sum_doubles(index.parents, 0, index.singles))
-        mixed[:, :, k, k], mixed[k, k] = other[0], other[1].transpose(2, 0, 1)
-        return same[0], mixed, same[1]
-
-    def make_rdm12(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return both matrices, summed over spins."""
-        dm2, mixed, down = self.make_rdm2s()
-        for block in (mixed, mixed.transpose(2, 3, 0, 1), down):
-            dm2 += block
-        return np.add(*self.make_rdm1s()), dm2
-
-    def _sum_occupations(self, *, pairs: bool) -> np.ndarray:
-        """Return the mean of n_k, as one row, or else of n_j n_k, over qubits."""
-        weights, total = np.abs(self._coefficients) ** 2, np.zeros(())
-        for start in range(0, len(weights), _CHUNK):
-            chunk = slice(start, start + _CHUNK)
-            bits = unpack_bits(self._determinants[chunk], 2 * self._norb).astype(np.float64)
-            total = total + (bits.T * weights[chunk] if pairs else weights[None, chunk]) @ bits
-        return total
-
-    def _sum_singles(self, spin: int, *, spectators: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean of a+_p a_q for p != q, and that of a+_p a_q n_k at ``[p, q, spin of k, k]``."""
-        norb = self._norb
-        watched = np.zeros((norb, norb, 2, norb * spectators), self._coefficients.dtype)
-        hops = self._sum_products(self._index.each_string, 1 - spin, self._index.singles, norb, watched)
-        watched = watched + watched.transpose(1, 0, 2, 3).conj()
-        if self._are_holes:
-            return -hops.conj(), (watched - hops[:, :, None, None]).conj()
-        return hops, watched
-
-    def _sum_doubles(self, tasks: Lists, spin: int, residues: Residues) -> np.ndarray:
-        """Return, in chemists' order, a matrix that is right wherever two particles move."""
-        norb, nobody = self._norb, np.zeros((0, 0, 0, 0), self._coefficients.dtype)
-        matrix = self._sum_products(tasks, spin, residues, norb**2, nobody)
-        return (matrix.T if self._are_holes else matrix).reshape((norb,) * 4).transpose(0, 2, 1, 3)
-
-    def _sum_products(
-        self, tasks: Lists, spin: int, residues: Residues, size: int, watched: np.ndarray
-    ) -> np.ndarray:
-        index, half = self._index, np.zeros((size, size), self._coefficients.dtype)
-        groups = index.groups[spin]
-        members = np.append(0, np.cumsum(np.diff(groups.starts)[tasks.items]))[tasks.starts]
-        n_entries = int(np.diff(members).max(initial=0) * np.diff(residues.lists.starts).max(initial=0))
-        sizes, strings = (self._norb, residues.n_distinct, n_entries), (index.numbers, index.orbitals)
-        _add_products(tasks, groups, residues.lists, sizes, strings, self._coefficients, half, watched)
-        return np.add(half, half.T.conj(), order="C")
+        products = make_products(self._norb, len(spins), coefficients.dtype, np, spectators=spectators)
+        strings = (index.numbers, index.orbitals)
+        _add_products(tasks, claim, residues, int(n_entries), strings, coefficients, *products)
+        return products
 
 
 @compile_kernel
 def _add_products(
-    tasks: Lists,
-    groups: Lists,
-    residues: Lists,
-    sizes: tuple[int, int, int],
+    tasks: Tasks,
+    claim: Ownership,
+    residues: Residues,
+    n_entries: int,
     strings: tuple[np.ndarray, np.ndarray],
     coefficients: np.ndarray,
     half: np.ndarray,
@@ -123,20 +54,25 @@ def _add_products(
 
     Unless ``watched`` is empty, add it there too for each particle of the determinant.
     """
-    (norb, n_residues, n_entries), (numbers, orbitals) = sizes, strings
+    numbers, orbitals = strings
+    parents, groups, lists = tasks.strings, tasks.groups, residues.lists
+    norb, n_residues = len(watched), len(residues.keys)
     counts, begins = np.zeros(n_residues, np.uint32), np.empty(n_residues, np.uint32)
     buckets, codes = np.empty(n_entries, np.uint32), np.empty(n_entries, np.int64)
     emptied, values = np.empty(n_entries, np.uint32), np.empty(n_entries, coefficients.dtype)
     touched = np.empty(n_residues + 1, np.uint32)
-    for task in range(len(tasks.starts) - 1):
+    for turn, task in enumerate(claim.tasks):
+        pattern = claim.patterns[turn]
         n_listed = n_touched = total = 0
-        for item in range(tasks.starts[task], tasks.starts[task + 1]):
-            group = tasks.items[item]
+        for item in range(parents.starts[task], parents.starts[task + 1]):
+            group = parents.items[item]
             for member in range(groups.starts[group], groups.starts[group + 1]):
-                string, code = groups.items[member], groups.codes[member] ^ tasks.codes[item]
-                for entry in range(uint64(residues.starts[string]), uint64(residues.starts[string + 1])):
-                    residue = uint64(residues.items[entry])
-                    buckets[n_listed], codes[n_listed] = residue, code ^ residues.codes[entry]
+                string, code = groups.items[member], groups.codes[member] ^ parents.codes[item]
+                for entry in range(uint64(lists.starts[string]), uint64(lists.starts[string + 1])):
+                    residue = uint64(lists.items[entry])
+                    if pattern and not claim.owned[pattern, hash_again(residues.keys[residue])]:
+                        continue
+                    buckets[n_listed], codes[n_listed] = residue, code ^ lists.codes[entry]
                     touched[n_touched] = residue
                     n_listed, n_touched = n_listed + 1, n_touched + (counts[residue] == 0)
                     counts[residue] += 1

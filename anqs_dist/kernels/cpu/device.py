@@ -1,20 +1,28 @@
 """The CPU as a ``Device``."""
 
+import platform
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
+import psutil
+from llvmlite.binding import get_host_cpu_name
 
 from anqs_dist.hamiltonian.integrals import Integrals
+from anqs_dist.kernels.cpu.density import CpuDensitySums
 from anqs_dist.kernels.cpu.heat_bath import HeatBathSearch
 from anqs_dist.kernels.cpu.search import StringsSearch
+from anqs_dist.kernels.device import Twin
 from anqs_dist.kernels.jit import compile_kernel
 from anqs_dist.kernels.pairs import Pairs
 from anqs_dist.kernels.tables import make_string_tables
-from anqs_dist.limits import measure_available_memory
+from anqs_dist.limits import format_bytes, measure_available_memory
 
 if TYPE_CHECKING:
     import torch
+
+# NumPy is fastest when its temporaries stay in the cache.
+CHUNK = 1 << 17
 
 
 class CpuDevice:
@@ -22,6 +30,9 @@ class CpuDevice:
 
     xp: ModuleType = np
     torch_device = "cpu"
+
+    def select(self, *, numba: Twin, portable: Twin) -> Twin:
+        return numba
 
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return array
@@ -35,14 +46,24 @@ class CpuDevice:
     def from_torch(self, tensor: "torch.Tensor") -> np.ndarray:
         return tensor.numpy()
 
-    def free_bytes(self) -> int:
-        return measure_available_memory()
+    def free_bytes(self, workers_per_host: int = 1) -> int:
+        return measure_available_memory() // workers_per_host
+
+    def choose_chunk(self) -> int:
+        return CHUNK
+
+    def describe(self) -> str:
+        memory = format_bytes(psutil.virtual_memory().total)
+        return f"{platform.machine()} ({get_host_cpu_name()}), {psutil.cpu_count()} cores, {memory}"
 
     def make_strings_search(self, integrals: Integrals) -> StringsSearch:
         return StringsSearch(integrals)
 
-    def make_outside_search(self, integrals: Integrals) -> HeatBathSearch:
+    def make_external_search(self, integrals: Integrals) -> HeatBathSearch:
         return HeatBathSearch(make_string_tables(integrals))
+
+    def make_density_sums(self, complement: np.ndarray, reference: np.ndarray, norb: int) -> CpuDensitySums:
+        return CpuDensitySums(complement, reference, norb)
 
     def add_product(self, pairs: Pairs, vector: np.ndarray, out: np.ndarray) -> None:
         kernel = _add_real_product if pairs.values.dtype == np.float64 != vector.dtype else _add_product

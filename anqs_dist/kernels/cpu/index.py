@@ -8,13 +8,15 @@ bits 32 and up hold the position in the batch, bits 16 to 30 and 1 to 15 the two
 and bit 0 the sign.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from anqs_dist.kernels.cpu.packed import ONE, flip_bit, list_bits, number_rows, sort_by_number
+from anqs_dist.kernels.cpu.tasks import SPIN_DOWN_KEY, Ownership, claim_tasks
 from anqs_dist.kernels.jit import compile_kernel, count_bits
+from anqs_dist.kernels.pairs import Share
+from anqs_dist.kernels.partition import Partition
 
 
 class Lists(NamedTuple):
@@ -26,10 +28,26 @@ class Lists(NamedTuple):
 
 
 class Residues(NamedTuple):
-    """For each string, its residues of one or two particles; and how many distinct ones there are."""
+    """For each string, its residues of one or two particles; and each distinct residue's key."""
 
     lists: Lists
-    n_distinct: int
+    keys: np.ndarray
+
+
+class Tasks(NamedTuple):
+    """Tasks that each fix one spin's part of a residue, and leave the other spin's open.
+
+    Attributes:
+        strings: For each task, the strings of the fixed spin that have this part.
+        groups: For each of those strings, its determinants' strings of the open spin.
+        keys: Each task's key.
+        sizes: Each task's number of determinants.
+    """
+
+    strings: Lists
+    groups: Lists
+    keys: np.ndarray
+    sizes: np.ndarray
 
 
 class StringIndex:
@@ -39,42 +57,45 @@ class StringIndex:
         strings: The distinct strings, shape ``(strings, words)``.
         numbers: Each determinant's spin-up and spin-down string, shape ``(2, n)``.
         orbitals: Each string's occupied orbitals, padded with -1, shape ``(strings, most + 1)``.
-        groups: For each spin, and each string of that spin, the determinants' strings of the other spin.
         singles: The one-particle residues.
-        parents: For each of those, its strings.
-        each_string: For each string, itself alone: the tasks in which one spin is left as it is.
+        same_spin: For each spin, the tasks that leave its string as it is, so that only the other spin moves.
+        opposite_spin: The tasks that take one particle out of the spin-up string.
     """
 
-    def __init__(self, particles: np.ndarray) -> None:
+    def __init__(self, particles: np.ndarray, orbital_keys: np.ndarray, partition: Partition | None) -> None:
+        self._orbital_keys = orbital_keys
+        self._partition = partition
         strings, codes = _split_spins(particles)
         numbers, firsts = number_rows(strings)
-        self.strings, self.numbers = strings[firsts], numbers.reshape(2, -1)
-        self.orbitals = _list_orbitals(self.strings)
-        self.groups = []
-        for spin in (0, 1):
-            starts, order = sort_by_number(self.numbers[spin], len(firsts))
-            self.groups.append(Lists(starts, self.numbers[1 - spin].take(order), codes.take(order)))
         count = len(firsts)
-        self.each_string = Lists(
-            np.arange(count + 1), np.arange(count, dtype=np.int32), np.zeros(count, np.int64)
+        self.strings, self.numbers = strings[firsts], numbers.reshape(2, -1)
+        self.orbitals, self._keys = _list_orbitals(self.strings, orbital_keys)
+        itself = Lists(np.arange(count + 1), np.arange(count, dtype=np.int32), np.zeros(count, np.int64))
+        self.same_spin = []
+        for spin, keys in enumerate((self._keys, self._keys ^ SPIN_DOWN_KEY)):
+            starts, order = sort_by_number(self.numbers[spin], count)
+            groups = Lists(starts, self.numbers[1 - spin].take(order), codes.take(order))
+            self.same_spin.append(Tasks(itself, groups, keys, starts[1:] - starts[:-1]))
+        self.singles = self._find_residues(np.ones(count, bool), removed=1)
+        up = self.same_spin[0]
+        parents, sizes = _list_parents(self.singles.lists, len(self.singles.keys), up.sizes)
+        self.opposite_spin = Tasks(parents, up.groups, self.singles.keys, sizes)
+
+    def claim(self, tasks: Tasks, share: Share) -> Ownership:
+        """Return a share's part of some tasks."""
+        partition = self._partition or Partition.spread(share.parts)
+        return claim_tasks(tasks.keys, tasks.sizes, tasks is self.opposite_spin, partition.starts, *share)
+
+    def find_doubles(self, tasks: Tasks, claim: Ownership) -> Residues:
+        """Return the two-particle residues of the open strings in the claimed ``same_spin`` tasks."""
+        return self._find_residues(_mark_members(tasks.groups, claim.tasks), removed=2)
+
+    def _find_residues(self, wanted: np.ndarray, *, removed: int) -> Residues:
+        lists, residues, keys = _remove_particles(
+            self.strings, self.orbitals, self._keys, self._orbital_keys, wanted, removed
         )
-        self.singles = self._find_residues(removed=1)
-        singles = self.singles.lists
-        owners = np.repeat(np.arange(len(firsts), dtype=np.int32), np.diff(singles.starts))
-        starts, order = sort_by_number(singles.items, self.singles.n_distinct)
-        moved = singles.codes.take(order)
-        self.parents = Lists(starts, owners.take(order), (moved >> 1 << 16) | (moved & 1))
-
-    @cached_property
-    def doubles(self) -> Residues:
-        """The two-particle residues, which a batch of small groups never needs."""
-        return self._find_residues(removed=2)
-
-    def _find_residues(self, *, removed: int) -> Residues:
-        starts, residues, codes = _remove_particles(self.strings, self.orbitals, removed)
         numbers, firsts = number_rows(residues)
-        starts, numbers, codes, count = _keep_shared(starts, numbers, codes, len(firsts))
-        return Residues(Lists(starts, numbers, codes), count)
+        return _keep_shared(Lists(lists[0], numbers, lists[1]), keys.take(firsts))
 
 
 @compile_kernel
@@ -113,7 +134,8 @@ def _split_spins(particles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @compile_kernel
-def _list_orbitals(strings: np.ndarray) -> np.ndarray:
+def _list_orbitals(strings: np.ndarray, orbital_keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each string's orbitals, and its key."""
     most = 0
     for row in range(len(strings)):
         count = 0
@@ -121,24 +143,43 @@ def _list_orbitals(strings: np.ndarray) -> np.ndarray:
             count += count_bits(strings[row, column])
         most = max(most, count)
     orbitals = np.full((len(strings), most + 1), -1, np.int32)
+    keys = np.zeros(len(strings), np.uint64)
     for row in range(len(strings)):
-        list_bits(strings, row, orbitals[row])
-    return orbitals
+        for place in range(list_bits(strings, row, orbitals[row])):
+            keys[row] ^= orbital_keys[orbitals[row, place]]
+    return orbitals, keys
+
+
+@compile_kernel
+def _mark_members(groups: Lists, chosen: np.ndarray) -> np.ndarray:
+    marks = np.zeros(len(groups.starts) - 1, np.bool_)
+    for group in chosen:
+        for member in range(groups.starts[group], groups.starts[group + 1]):
+            marks[groups.items[member]] = True
+    return marks
 
 
 @compile_kernel
 def _remove_particles(
-    strings: np.ndarray, orbitals: np.ndarray, removed: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Take one or two particles out of each string in every way; return starts, residues and codes."""
+    strings: np.ndarray,
+    orbitals: np.ndarray,
+    string_keys: np.ndarray,
+    orbital_keys: np.ndarray,
+    wanted: np.ndarray,
+    removed: int,
+) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray, np.ndarray]:
+    """Take one or two particles out of each wanted string in every way.
+
+    Return the starts and codes of each string's list, and each residue's words and key.
+    """
     most = orbitals.shape[1] - 1
-    capacity = len(strings) * (most if removed == 1 else most * (most - 1) // 2)
+    capacity = wanted.sum() * (most if removed == 1 else most * (most - 1) // 2)
     starts = np.zeros(len(strings) + 1, np.int64)
     residues = np.empty((capacity, strings.shape[1]), np.uint64)
-    codes = np.empty(capacity, np.int64)
+    codes, keys = np.empty(capacity, np.int64), np.empty(capacity, np.uint64)
     count = 0
     for row in range(len(strings)):
-        for second in range(most):
+        for second in range(most if wanted[row] else 0):
             if orbitals[row, second] < 0:
                 break
             for first in range(1 if removed == 1 else second):
@@ -146,26 +187,28 @@ def _remove_particles(
                     residues[count, column] = strings[row, column]
                 flip_bit(residues, count, orbitals[row, second])
                 codes[count] = orbitals[row, second] << 1 | (first + second) & 1
+                keys[count] = string_keys[row] ^ orbital_keys[orbitals[row, second]]
                 if removed == 2:
                     flip_bit(residues, count, orbitals[row, first])
                     codes[count] |= orbitals[row, first] << 16
+                    keys[count] ^= orbital_keys[orbitals[row, first]]
                 count += 1
         starts[row + 1] = count
-    return starts, residues[:count], codes[:count]
+    return (starts, codes[:count]), residues[:count], keys[:count]
 
 
 @compile_kernel
-def _keep_shared(
-    starts: np.ndarray, numbers: np.ndarray, codes: np.ndarray, n_residues: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+def _keep_shared(lists: Lists, keys: np.ndarray) -> Residues:
     """Drop, in place, the residues that occur once, and renumber the others."""
-    renumbered = np.zeros(n_residues, np.int32)
+    starts, numbers, codes = lists
+    renumbered = np.zeros(len(keys), np.int32)
     for number in numbers:
         renumbered[number] += 1
     shared = 0
-    for number in range(n_residues):
+    for number in range(len(keys)):
         keep = renumbered[number] > 1
         renumbered[number] = shared if keep else -1
+        keys[shared] = keys[number]
         shared += keep
     count = begin = 0
     for string in range(1, len(starts)):
@@ -174,4 +217,20 @@ def _keep_shared(
             numbers[count], codes[count] = number, codes[entry]
             count += number >= 0
         begin, starts[string] = starts[string], count
-    return starts, numbers[:count], codes[:count], shared
+    return Residues(Lists(starts, numbers[:count], codes[:count]), keys[:shared])
+
+
+@compile_kernel
+def _list_parents(singles: Lists, n_residues: int, group_sizes: np.ndarray) -> tuple[Lists, np.ndarray]:
+    """Return, for each residue, the strings that have it, and the determinants in those strings' groups."""
+    starts, order = sort_by_number(singles.items, n_residues)
+    owners, sizes = np.empty(len(order), np.int32), np.zeros(n_residues, np.int64)
+    for string in range(len(group_sizes)):
+        for entry in range(singles.starts[string], singles.starts[string + 1]):
+            owners[entry] = string
+            sizes[singles.items[entry]] += group_sizes[string]
+    strings, codes = np.empty(len(order), np.int32), np.empty(len(order), np.int64)
+    for place, entry in enumerate(order):
+        strings[place] = owners[entry]
+        codes[place] = singles.codes[entry] >> 1 << 16 | singles.codes[entry] & 1
+    return Lists(starts, strings, codes), sizes

@@ -3,10 +3,9 @@
 import numpy as np
 
 from anqs_dist.kernels.jit import compile_kernel, find_lowest_bit
+from anqs_dist.kernels.rows import GOLDEN, MIXERS
 
 ONE = np.uint64(1)
-GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-MIXERS = (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB))
 
 
 @compile_kernel
@@ -39,34 +38,36 @@ def flip_bit(words: np.ndarray, row: int, position: int) -> None:
 @compile_kernel
 def number_rows(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number distinct rows as they appear; return each row's number and each number's first row."""
+    count, width = words.shape
+    keys = np.full(count, GOLDEN)
+    for column in range(width):
+        for row in range(count):
+            keys[row] = mix_word(keys[row] ^ words[row, column])
     size = 16
-    while size < 2 * len(words):
+    while size < 2 * count:
         size *= 2
-    table = np.full(size, -1, np.int32)
-    numbers = np.empty(len(words), np.int32)
-    firsts = np.empty(len(words), np.int32)
-    count = 0
-    for row in range(len(words)):
-        key = GOLDEN
-        for column in range(words.shape[1]):
-            key = mix_word(key ^ words[row, column])
-        slot = np.int64(key >> ONE) & (size - 1)
-        while True:
-            other = table[slot]
-            if other < 0:
-                table[slot] = row
-                numbers[row] = count
-                firsts[count] = row
-                count += 1
-                break
-            difference = np.uint64(0)
-            for column in range(words.shape[1]):
-                difference |= words[row, column] ^ words[other, column]
-            if not difference:
-                numbers[row] = numbers[other]
-                break
-            slot = (slot + 1) & (size - 1)
-    return numbers, firsts[:count]
+    table = np.zeros(size, np.uint32)  # A number plus 1.
+    numbers, firsts = np.empty(count, np.int32), np.empty(count, np.int32)
+    distinct = np.empty(count + 1, np.uint64)
+    mask, found = np.uint64(size - 1), 0
+    for row in range(count):
+        key = keys[row]
+        slot = key & mask
+        while table[slot]:
+            if distinct[table[slot]] == key:
+                # The key of one word is a bijection, so only longer rows can differ.
+                difference = np.uint64(0)
+                for column in range(width if width > 1 else 0):
+                    difference |= words[row, column] ^ words[firsts[table[slot] - 1], column]
+                if not difference:
+                    break
+            slot = (slot + ONE) & mask
+        if not table[slot]:
+            firsts[found] = row
+            found += 1
+            table[slot], distinct[found] = found, key
+        numbers[row] = table[slot] - 1
+    return numbers, firsts[:found]
 
 
 @compile_kernel

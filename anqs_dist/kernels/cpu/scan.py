@@ -18,28 +18,25 @@ _BLOCK = 2048
 def scan_groups(
     groups: Lists,
     strings: np.ndarray,
-    owners: np.ndarray,
-    first_group: int,
-    part: int,
+    chosen: np.ndarray,
     eri: np.ndarray,
+    first_group: int,
     out: tuple[np.ndarray, np.ndarray, np.ndarray],
     filled: int,
 ) -> tuple[int, int, int]:
-    """Append the same-spin doubles of this part's groups to ``out``, and return as ``collect_pairs`` does."""
+    """Append the same-spin doubles of the chosen groups to ``out``, and return as ``collect_pairs`` does."""
     (starts, items, codes), (rows, cols, values) = groups, out
     flat, norb, count = eri.ravel(), uint64(len(eri)), uint64(filled)
     largest = 0
-    for group in range(len(owners)):
-        if owners[group] == part:
-            largest = max(largest, starts[group + 1] - starts[group])
+    for group in chosen:
+        largest = max(largest, starts[group + 1] - starts[group])
     words, hits = np.empty(largest, np.uint64), np.empty(_BLOCK + largest + 1, np.uint32)
-    for group in range(first_group, len(owners)):
-        if owners[group] != part:
-            continue
+    for turn in range(first_group, len(chosen)):
+        group = chosen[turn]
         start, size = uint64(starts[group]), starts[group + 1] - starts[group]
         room = size * (size - 1) // 2 + 1
         if np.int64(count) + room > len(rows):
-            return group, int(np.int64(count)), room
+            return turn, int(np.int64(count)), room
         for member in range(uint64(size)):
             words[member] = strings[uint64(items[start + member])]
         n_hits = uint64(0)
@@ -66,4 +63,4 @@ def scan_groups(
                 values[count] = value * (1 - 2 * (swaps & 1))
                 count += uint64(value != 0.0)
             n_hits = uint64(0)
-    return len(owners), int(np.int64(count)), 0
+    return len(chosen), int(np.int64(count)), 0

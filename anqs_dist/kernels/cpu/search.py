@@ -1,19 +1,19 @@
 """The ``strings`` search on the CPU."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
-from anqs_dist.bits import pack_bits
-from anqs_dist.hamiltonian.diagonal import make_diagonal_form
 from anqs_dist.hamiltonian.integrals import Integrals
-from anqs_dist.hamiltonian.reference import fill_greedily
 from anqs_dist.kernels.cpu import buckets, elements
-from anqs_dist.kernels.cpu.index import Lists, Residues, StringIndex
+from anqs_dist.kernels.cpu.index import Residues, StringIndex, Tasks
 from anqs_dist.kernels.cpu.packed import list_bits
 from anqs_dist.kernels.cpu.scan import scan_groups
+from anqs_dist.kernels.cpu.tasks import Ownership, draw_orbital_keys, hash_again, list_slots
 from anqs_dist.kernels.jit import compile_kernel
 from anqs_dist.kernels.pairs import Pairs, Share
+from anqs_dist.kernels.partition import Partition
 from anqs_dist.kernels.tables import make_string_tables
 
 CHUNK_PAIRS = 1 << 19
@@ -24,22 +24,37 @@ Collector = Callable[..., tuple[int, int, int]]
 """From (first task, chunk, pairs in it) to (next task, pairs now in it, room that it needs or 0)."""
 
 
-class StringsSearch:
+class StringIndexer:
+    """The part that the search for pairs and the density matrices have in common.
+
+    Args:
+        complement: XOR a determinant with this to get its particles; shape ``(1, words)``.
+        reference: A determinant near which the batches lie, in the same shape. It bears only on the speed.
+    """
+
+    def __init__(self, complement: np.ndarray, reference: np.ndarray) -> None:
+        self._orbital_keys = draw_orbital_keys(reference ^ complement)
+        self._complement = complement
+
+    def list_slots(self, determinants: np.ndarray, n_slots: int) -> np.ndarray:
+        return list_slots(determinants ^ self._complement, self._orbital_keys, n_slots)
+
+    def index(self, determinants: np.ndarray, partition: Partition | None = None) -> StringIndex:
+        return StringIndex(determinants ^ self._complement, self._orbital_keys, partition)
+
+
+class StringsSearch(StringIndexer):
     """A ``PairSearch`` by the Slater-Condon rules, linear in the determinants and their coupled pairs."""
 
     def __init__(self, integrals: Integrals) -> None:
         self.tables = make_string_tables(integrals)
-        # Counted from a low determinant, the others differ in a few qubits however many electrons they hold.
-        form = make_diagonal_form(integrals.h1, integrals.eri, integrals.core_energy)
-        centre = fill_greedily(form, integrals.nelec)
-        self._centre, self._form = pack_bits(centre[None]), form.recentre(centre)
+        super().__init__(self.tables.complement, self.tables.reference)
 
     def diagonal(self, determinants: np.ndarray) -> np.ndarray:
-        form = self._form
-        return form.constant + _sum_diagonal(determinants ^ self._centre, form.linear, form.quadratic)
-
-    def index(self, determinants: np.ndarray) -> StringIndex:
-        return StringIndex(determinants ^ self.tables.complement)
+        form = self.tables.diagonal
+        return form.constant + _sum_diagonal(
+            determinants ^ self.tables.reference, form.linear, form.quadratic
+        )
 
     def pairs(self, index: StringIndex, share: Share) -> Iterator[Pairs]:
         # A small batch's chunk is still in the cache when it is applied.
@@ -56,42 +71,35 @@ class StringsSearch:
 
     def _list_stages(self, index: StringIndex, share: Share) -> Iterator[tuple[Collector, int]]:
         """Yield each kind of pair's collector and its number of tasks."""
-        tables, most, each_string = self.tables, index.orbitals.shape[1], index.each_string
+        tables, most = self.tables, index.orbitals.shape[1]
         integrals = (tables.h1, tables.eri, tables.same_spin, tables.other_spin)
 
         def sort(
-            kind: int, tasks: Lists, spin: int, residues: Residues, owners: np.ndarray, largest: int
+            kind: int, tasks: Tasks, claim: Ownership, spin: int, residues: Residues
         ) -> tuple[Collector, int]:
-            sizes = (
-                residues.n_distinct,
-                largest * (most * most // 2 if kind == elements.SAME_SPIN_DOUBLES else most),
-            )
-            batch = (kind, tasks, index.groups[spin], residues.lists, sizes)
+            each = most * most // 2 if kind == elements.SAME_SPIN_DOUBLES else most
+            n_entries = each * int(tasks.sizes.take(claim.tasks).max(initial=0))
             strings = (index.numbers[1 - spin], index.numbers[spin], index.orbitals)
-            return lambda task, *out: buckets.collect_pairs(
-                *batch, (owners, task, *share), strings, integrals, *out
-            ), len(owners)
+            batch = (kind, tasks, claim, residues, n_entries, strings, integrals)
+            return partial(buckets.collect_pairs, *batch), len(claim.tasks)
 
-        def scan(spin: int, owners: np.ndarray) -> tuple[Collector, int]:
-            batch = (index.groups[spin], index.strings.ravel(), owners)
-            return lambda task, *out: scan_groups(*batch, task, share.part, tables.eri, *out), len(owners)
-
-        for spin in (0, 1):
-            owners, largest = buckets.assign_tasks(each_string, index.groups[spin], share.parts)
-            yield sort(elements.SINGLES, each_string, spin, index.singles, owners, largest)
+        for spin, tasks in enumerate(index.same_spin):
+            claim = index.claim(tasks, share)
+            yield sort(elements.SINGLES, tasks, claim, spin, index.singles)
             if not tables.has_doubles:
                 continue
             limit = min(SCAN_FACTOR * most * most, _MOST_SCANNED) if index.strings.shape[1] == 1 else 0
-            small = np.diff(index.groups[spin].starts) <= limit
-            if small.any():
-                whole = np.where(owners == buckets.EVERYONE, (each_string.items + spin) % share.parts, owners)
-                yield scan(spin, np.where(small, whole, share.parts).astype(np.int32))
-            if largest > limit:
-                large = np.where(small, np.int32(share.parts), owners)
-                yield sort(elements.SAME_SPIN_DOUBLES, each_string, spin, index.doubles, large, largest)
+            is_large = tasks.sizes.take(claim.tasks) > limit
+            # A scan cannot be shared, so the group goes by the second hash of its own key.
+            is_own = claim.owned[claim.patterns, hash_again(tasks.keys.take(claim.tasks))]
+            small = claim.tasks[is_own & ~is_large]
+            yield partial(scan_groups, tasks.groups, index.strings.ravel(), small, tables.eri), len(small)
+            if is_large.any():
+                large = Ownership(claim.tasks[is_large], claim.patterns[is_large], claim.owned)
+                yield sort(elements.SAME_SPIN_DOUBLES, tasks, large, spin, index.find_doubles(tasks, large))
         if tables.has_doubles:
-            assignment = buckets.assign_tasks(index.parents, index.groups[0], share.parts)
-            yield sort(elements.OPPOSITE_SPIN_DOUBLES, index.parents, 0, index.singles, *assignment)
+            tasks = index.opposite_spin
+            yield sort(elements.OPPOSITE_SPIN_DOUBLES, tasks, index.claim(tasks, share), 0, index.singles)
 
 
 def _allocate(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

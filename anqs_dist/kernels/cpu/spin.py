@@ -4,23 +4,27 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from anqs_dist.kernels.cpu.packed import ONE, number_rows, sort_by_number
+from anqs_dist.kernels.cpu.packed import ONE, mix_word, number_rows, sort_by_number
 from anqs_dist.kernels.jit import compile_kernel, count_bits
 from anqs_dist.kernels.pairs import Pairs, Share
-from anqs_dist.kernels.spin import SPIN_UP
+from anqs_dist.kernels.rows import GOLDEN
+from anqs_dist.kernels.spin import SPIN_UP, SpinSearch
 
 
-class CpuSpinSearch:
-    """A ``PairSearch`` for S^2, which groups determinants by their spatial configuration."""
+class CpuSpinSearch(SpinSearch):
+    """Groups determinants by their spatial configuration in a hash table."""
 
     def diagonal(self, determinants: np.ndarray) -> np.ndarray:
         return _compute_diagonal(determinants)
 
-    def index(self, determinants: np.ndarray) -> tuple[np.ndarray, ...]:
-        return determinants, *_group(determinants)
+    def find_owners(self, determinants: np.ndarray, parts: int) -> np.ndarray:
+        return _find_owners(determinants, parts)
 
-    def pairs(self, index: tuple[np.ndarray, ...], share: Share) -> Iterator[Pairs]:
-        yield Pairs(*_find_swaps(*index, *share))
+    def pairs(self, index: np.ndarray, share: Share) -> Iterator[Pairs]:
+        own = np.flatnonzero(_find_owners(index, share.parts) == share.part)
+        words = index.take(own, axis=0)
+        numbers, firsts = number_rows((words & SPIN_UP) + (words >> ONE & SPIN_UP))
+        yield Pairs(*_find_swaps(words, own, *sort_by_number(numbers, len(firsts))))
 
 
 @compile_kernel
@@ -35,14 +39,21 @@ def _compute_diagonal(determinants: np.ndarray) -> np.ndarray:
     return diagonal
 
 
-def _group(determinants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    numbers, firsts = number_rows((determinants & SPIN_UP) + (determinants >> ONE & SPIN_UP))
-    return sort_by_number(numbers, len(firsts))
+@compile_kernel
+def _find_owners(determinants: np.ndarray, parts: int) -> np.ndarray:
+    owners = np.zeros(len(determinants), np.int64)
+    for row in range(len(determinants) if parts > 1 else 0):
+        key = GOLDEN
+        for column in range(determinants.shape[1]):
+            word = determinants[row, column]
+            key = mix_word(key ^ ((word & SPIN_UP) + (word >> ONE & SPIN_UP)))
+        owners[row] = (key >> np.uint64(32)) * np.uint64(parts) >> np.uint64(32)
+    return owners
 
 
 @compile_kernel
 def _find_swaps(
-    determinants: np.ndarray, starts: np.ndarray, order: np.ndarray, part: int, parts: int
+    determinants: np.ndarray, positions: np.ndarray, starts: np.ndarray, order: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Within a configuration, a swap is one spin-up electron gained and one lost."""
     most = 0
@@ -52,16 +63,14 @@ def _find_swaps(
             lone += count_bits((determinants[row, column] ^ determinants[row, column] >> ONE) & SPIN_UP)
         most += lone * lone // 4
     rows, cols, count = np.empty(most // 2 + 1, np.int32), np.empty(most // 2 + 1, np.int32), 0
-    for group in range(part, len(starts) - 1, parts):
+    for group in range(len(starts) - 1):
         for second in range(starts[group] + 1, starts[group + 1]):
             for first in range(starts[group], second):
                 gained = lost = 0
                 for column in range(determinants.shape[1]):
                     bra, ket = determinants[order[first], column], determinants[order[second], column]
-                    gained, lost = (
-                        gained + count_bits(bra & ~ket & SPIN_UP),
-                        lost + count_bits(ket & ~bra & SPIN_UP),
-                    )
-                rows[count], cols[count] = order[first], order[second]
+                    gained += count_bits(bra & ~ket & SPIN_UP)
+                    lost += count_bits(ket & ~bra & SPIN_UP)
+                rows[count], cols[count] = positions[order[first]], positions[order[second]]
                 count += (gained == 1) & (lost == 1)
     return rows[:count], cols[:count], np.ones(count)

@@ -10,11 +10,13 @@ import torch
 
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.integrals import Integrals
+from anqs_dist.kernels.cuda.density import CudaDensitySums
 from anqs_dist.kernels.cuda.heat_bath import CudaHeatBathSearch
 from anqs_dist.kernels.cuda.launch import Kernels
+from anqs_dist.kernels.cuda.memory import choose_chunk, measure_room
 from anqs_dist.kernels.cuda.search import CudaStringsSearch
+from anqs_dist.kernels.device import Twin
 from anqs_dist.kernels.excitations import list_excitations
-from anqs_dist.kernels.memory import measure_gpu_room
 from anqs_dist.kernels.pairs import Array, Pairs
 from anqs_dist.kernels.tables import make_string_tables
 from anqs_dist.limits import format_bytes
@@ -48,6 +50,9 @@ class CudaDevice:
         self.xp.cuda.set_allocator(partial(_allocate_from_torch, self.xp))
         self._products = Kernels(self.xp, "product")
 
+    def select(self, *, numba: Twin, portable: Twin) -> Twin:
+        return portable
+
     def to_host(self, array: Array) -> np.ndarray:
         return self.xp.asnumpy(array)
 
@@ -58,18 +63,29 @@ class CudaDevice:
     def from_torch(self, tensor: torch.Tensor) -> Array:
         return self.xp.from_dlpack(tensor.detach().resolve_conj().resolve_neg())
 
-    def free_bytes(self) -> int:
-        return measure_gpu_room(self.xp)
+    def free_bytes(self, workers_per_host: int = 1) -> int:
+        return measure_room(self.xp)
+
+    def choose_chunk(self) -> int:
+        return choose_chunk(self.xp)
+
+    def describe(self) -> str:
+        gpu = torch.cuda.get_device_properties(torch.cuda.current_device())
+        memory = format_bytes(gpu.total_memory)
+        return f"{gpu.name}, sm_{gpu.major}{gpu.minor}, {memory}, CUDA {torch.version.cuda}"
 
     def make_strings_search(self, integrals: Integrals) -> CudaStringsSearch:
         self._require_room(integrals.eri.nbytes, "the two-electron integrals")
         return CudaStringsSearch(integrals, self.xp)
 
-    def make_outside_search(self, integrals: Integrals) -> CudaHeatBathSearch:
+    def make_external_search(self, integrals: Integrals) -> CudaHeatBathSearch:
         tables = make_string_tables(integrals)
         lists = list_excitations(tables)
         self._require_room(sum(array.nbytes for array in lists), "the sorted excitations")
         return CudaHeatBathSearch(tables, lists, self.xp)
+
+    def make_density_sums(self, complement: np.ndarray, reference: np.ndarray, norb: int) -> CudaDensitySums:
+        return CudaDensitySums(complement, reference, 2 * norb, self.xp)
 
     def add_product(self, pairs: Pairs, vector: Array, out: Array) -> None:
         kernel = _PRODUCT_KERNELS.get((pairs.values.dtype.name, vector.dtype.name))

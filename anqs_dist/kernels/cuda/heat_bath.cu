@@ -1,4 +1,4 @@
-// Heat-bath couplings that leave a state; outside.py describes the steps.
+// Heat-bath couplings that leave a state; heat_bath.py describes the steps.
 
 // One thread per determinant: the XOR of its set qubits' keys.
 extern "C" __global__ void compute_keys(Index n_rows, const Word* determinants, const Word* qubit_keys,
@@ -13,7 +13,7 @@ extern "C" __global__ void compute_keys(Index n_rows, const Word* determinants, 
 
 // `n_lanes` threads per determinant and choice of its particles i <= j; i == j stands for single excitations.
 // The lanes read neighbouring entries of that choice's list (see ExcitationLists), each until one is too weak.
-// Terms that lead to a lot in [low, high) are counted, and written as far as they fit.
+// Terms that lead to a hash in [low, high) are counted, and written as far as they fit.
 extern "C" __global__ void emit_terms(Index n_threads, int n_lanes, const Word* particles, const Word* keys,
                                       const double* strengths, Index n_rows, double threshold,
                                       const Word* qubit_keys, Word multiplier, Word low, Word high, Index norb,
@@ -42,8 +42,8 @@ extern "C" __global__ void emit_terms(Index n_threads, int n_lanes, const Word* 
     const Word residue_key = keys[row] ^ qubit_keys[i] ^ (i == j ? 0 : qubit_keys[j]);
 
     const auto is_wanted = [&](const Bits& added, Word added_key) {
-        const Word lot = (residue_key ^ added_key) * multiplier >> 32;
-        return low <= lot && lot < high && !count_bits(whole & added);
+        const Word hash = (residue_key ^ added_key) * multiplier >> 32;
+        return low <= hash && hash < high && !count_bits(whole & added);
     };
     const auto emit = [&](const Bits& added, double value) {
         const Index slot = (Index)atomicAdd(count, 1ull);

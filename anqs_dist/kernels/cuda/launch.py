@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from anqs_dist.kernels.partition import CELL_BITS, FAMILY_SLOTS, SECOND_HASHES
+
 BLOCK_THREADS = 256
 HEADERS = ("common.cuh", "elements.cuh")
 OPTIONS = ("--std=c++17",)
@@ -15,7 +17,13 @@ OPTIONS = ("--std=c++17",)
 def read_source(name: str, words: int) -> str:
     """Return the whole source of ``name``.cu for determinants of this many words."""
     parts = (files(__package__).joinpath(file).read_text() for file in (*HEADERS, f"{name}.cu"))
-    return "\n".join([f"#define WORDS {words}", *parts])
+    constants = {
+        "WORDS": words,
+        "CELL_BITS": CELL_BITS,
+        "FAMILY_SLOTS": FAMILY_SLOTS,
+        "SECOND_HASHES": SECOND_HASHES,
+    }
+    return "\n".join([*(f"#define {constant} {value}" for constant, value in constants.items()), *parts])
 
 
 @cache

@@ -1,11 +1,12 @@
 """LoopOverBatch: XOR every two determinants, and look the result up among the flips."""
 
 from collections.abc import Iterator
-from types import ModuleType
 
 from anqs_dist.hamiltonian.pauli import PauliTable
+from anqs_dist.kernels.device import Device
 from anqs_dist.kernels.pairs import Array, Pairs, Share
 from anqs_dist.kernels.paper.elements import MatrixElement
+from anqs_dist.kernels.partition import Partition
 from anqs_dist.kernels.rows import RowSet
 
 # The upper triangle is covered by this many bands of rows, each starting at the diagonal.
@@ -15,11 +16,11 @@ BANDS = 16
 class BatchSearch(MatrixElement):
     """A search whose cost is the square of the batch size, whatever the number of terms."""
 
-    def __init__(self, table: PauliTable, xp: ModuleType) -> None:
-        super().__init__(table, xp)
-        self._flip_set = RowSet(self.flips, xp)
+    def __init__(self, table: PauliTable, device: Device) -> None:
+        super().__init__(table, device)
+        self._flip_set = RowSet(self.flips, self.xp)
 
-    def index(self, determinants: Array) -> Array:
+    def index(self, determinants: Array, partition: Partition | None = None) -> Array:
         """Return the batch, which needs no preparation."""
         return determinants
 
@@ -28,5 +29,5 @@ class BatchSearch(MatrixElement):
         height = share.parts * (len(index) // (share.parts * BANDS) + 1)
         for top in range(share.part, len(index), height):
             band = index[top : top + height : share.parts]
-            for turns, later, flips in self._flip_set.find_xors(band, index[top:]):
+            for turns, later, flips in self._flip_set.find_xors(band, index[top:], self.choose_chunk()):
                 yield self.make_pairs(index, top + share.parts * turns, top + later, flips)

@@ -1,11 +1,9 @@
 """The paper's MatrixElement, which its three searches share."""
 
-from types import ModuleType
-
 import numpy as np
 
 from anqs_dist.hamiltonian.pauli import PauliTable
-from anqs_dist.kernels.memory import choose_chunk
+from anqs_dist.kernels.device import Device
 from anqs_dist.kernels.pairs import Array, Pairs
 from anqs_dist.kernels.rows import sum_by_position
 
@@ -18,11 +16,13 @@ class MatrixElement:
 
     Attributes:
         xp: The array module.
+        choose_chunk: The device's.
         flips: The table's non-zero XY masks, shape ``(flips, words)``. Methods name one by its position.
     """
 
-    def __init__(self, table: PauliTable, xp: ModuleType) -> None:
-        self.xp = xp
+    def __init__(self, table: PauliTable, device: Device) -> None:
+        self.xp = xp = device.xp
+        self.choose_chunk = device.choose_chunk
         moves = np.count_nonzero(table.xy, axis=1) > 0
         groups = table.groups
         norms = np.bincount(groups, np.abs(table.coefficients), minlength=len(moves))
@@ -40,7 +40,7 @@ class MatrixElement:
         """Return the float64 diagonal elements."""
         xp, coefficients = self.xp, self._diagonal_coefficients
         values = xp.empty(len(determinants), dtype=np.float64)
-        height = max(1, choose_chunk(xp) // max(1, len(coefficients)))
+        height = max(1, self.choose_chunk() // max(1, len(coefficients)))
         for top in range(0, len(determinants), height):
             block = determinants[top : top + height]
             overlap = xp.zeros((len(block), len(coefficients)), dtype=np.uint64)
@@ -49,12 +49,15 @@ class MatrixElement:
             values[top : top + height] = self._compute_signs(overlap) @ coefficients
         return values
 
+    def list_slots(self, determinants: Array, n_slots: int) -> None:
+        """Pauli strings may flip any qubits, so each share needs the whole batch."""
+
     def evaluate(self, determinants: Array, flips: Array) -> Array:
         """Return ``<x| H |x ^ flip>`` for each determinant x and the flip listed with it."""
         xp = self.xp
         values = xp.empty(len(flips), dtype=self._coefficients.dtype)
         ends = xp.cumsum(self._sizes[flips])
-        chunk = choose_chunk(xp)
+        chunk = self.choose_chunk()
         start = 0
         while start < len(flips):
             limit = ends[start : start + 1] + chunk

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 
-from anqs_dist.kernels.memory import choose_chunk
 from anqs_dist.kernels.pairs import Array, Pairs, Share
 from anqs_dist.kernels.paper.elements import MatrixElement
+from anqs_dist.kernels.partition import Partition
 from anqs_dist.kernels.rows import RowSet
 
 
 class TermsSearch(MatrixElement):
     """A search whose cost is the batch size times the number of flips."""
 
-    def index(self, determinants: Array) -> RowSet:
+    def index(self, determinants: Array, partition: Partition | None = None) -> RowSet:
         """Prepare the batch for look-up."""
         return RowSet(determinants, self.xp)
 
@@ -19,7 +19,7 @@ class TermsSearch(MatrixElement):
         """Yield one share of the coupled pairs."""
         # Rows are dealt out in turn, because a batch tends to begin with its best-connected determinants.
         mine = index.words[share.part :: share.parts]
-        for turns, flips, cols in index.find_xors(mine, self.flips):
+        for turns, flips, cols in index.find_xors(mine, self.flips, self.choose_chunk()):
             yield self.make_pairs(index.words, share.part + share.parts * turns, cols, flips)
 
     def iterate_couplings(self, determinants: Array) -> Iterator[tuple[Array, Array, Array]]:
@@ -28,7 +28,7 @@ class TermsSearch(MatrixElement):
         Each chunk is bounded, is not empty, and holds ``(rows, coupled determinants, H[row, coupled])``.
         """
         xp, n_flips = self.xp, len(self.flips)
-        total, chunk = len(determinants) * n_flips, choose_chunk(xp)
+        total, chunk = len(determinants) * n_flips, self.choose_chunk()
         for start in range(0, total, chunk):
             candidates = xp.arange(start, min(total, start + chunk))
             rows, flips = candidates // n_flips, candidates % n_flips

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from anqs_dist.hamiltonian.pauli import PauliTable
-from anqs_dist.kernels.memory import choose_chunk
+from anqs_dist.kernels.device import Device
 from anqs_dist.kernels.pairs import Array, Pairs, Share
 from anqs_dist.kernels.paper.elements import MatrixElement
+from anqs_dist.kernels.partition import Partition
 from anqs_dist.kernels.rows import mark_changes, sort_rows
 
 
@@ -56,13 +57,13 @@ def build_trie(rows: Array, n_qubits: int, xp: ModuleType) -> list[Level]:
 class TrieSearch(MatrixElement):
     """A search whose cost follows the number of pairs of prefixes that might still be coupled."""
 
-    def __init__(self, table: PauliTable, xp: ModuleType) -> None:
-        super().__init__(table, xp)
+    def __init__(self, table: PauliTable, device: Device) -> None:
+        super().__init__(table, device)
         self._n_qubits = table.n_qubits
-        self._flip_order = sort_rows(self.flips, xp)
-        self._flip_levels = build_trie(self.flips[self._flip_order], table.n_qubits, xp)
+        self._flip_order = sort_rows(self.flips, self.xp)
+        self._flip_levels = build_trie(self.flips[self._flip_order], table.n_qubits, self.xp)
 
-    def index(self, determinants: Array) -> SortedBatch:
+    def index(self, determinants: Array, partition: Partition | None = None) -> SortedBatch:
         """Sort the batch and build its prefix tree."""
         order = sort_rows(determinants, self.xp)
         return SortedBatch(determinants, order, build_trie(determinants[order], self._n_qubits, self.xp))
@@ -72,7 +73,7 @@ class TrieSearch(MatrixElement):
         xp = self.xp
         mine = index.order[share.part :: share.parts]
         row_levels = build_trie(index.determinants[mine], self._n_qubits, xp)
-        width = max(1, choose_chunk(xp) // 4)
+        width = max(1, self.choose_chunk() // 4)
         # A path is a node in each of the three trees. Going depth first bounds how many are held.
         stack = [(0, xp.zeros((3, 1), dtype=np.int32))]
         while stack:

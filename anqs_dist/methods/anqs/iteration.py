@@ -1,29 +1,174 @@
-"""One iteration: sample, take the energy, find the gradient. It changes nothing, so it can be repeated."""
+"""One iteration, on the workers: sample, take the energy, find the gradient, update the network."""
 
+import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from anqs_dist.ansatz.autoregressive.samplers import make_key
-from anqs_dist.ansatz.autoregressive.spec import Ansatz
-from anqs_dist.errors import RunError
-from anqs_dist.methods.anqs.sampling import (
-    Batch,
-    SamplerState,
-    draw_adaptive_batch,
-    draw_batch,
-    reduce_gradient,
-)
+from anqs_dist.ansatz.autoregressive.spec import AutoregressiveAnsatz
+from anqs_dist.kernels.pairs import Array
+from anqs_dist.kernels.rows import sum_by_position
+from anqs_dist.methods.anqs.batch import Batch, Draw, Sampler, Survey
+from anqs_dist.methods.anqs.settings import TrainingSettings
 from anqs_dist.methods.anqs.targets import weigh_local_energies, weigh_teacher
-from anqs_dist.parallel.coordinator import Coordinator, ShardedMatrix
-from anqs_dist.solver.settings import Settings
+from anqs_dist.methods.state import SpinControl, State
+from anqs_dist.parallel.descent import Descent, OptimizerState
+from anqs_dist.parallel.matrix import ShardedMatrix
+from anqs_dist.parallel.selection import select_lowest
+from anqs_dist.parallel.worker import Worker
 
 # The teacher is the network's vector after so many Davidson steps. More did not train faster.
 TEACHER_PRODUCTS = 2
 
 
-class StageClock:
+class Best(NamedTuple):
+    """The network's best state so far, or a shard of it, and the parameters that gave it."""
+
+    state: State
+    parameters: Array
+
+
+class Measurement(NamedTuple):
+    """What one worker says of a batch.
+
+    Attributes:
+        energy: The variational energy of the network's amplitudes on the whole batch.
+        s_squared: Their total spin, or None if it was not measured.
+        size: The number of determinants in the whole batch.
+        ipr, n_pairs, n_network_rows: This worker's additions to these figures.
+        stages: The seconds of each stage after sampling.
+        fault: What was not finite, in which case nothing has changed; else None.
+    """
+
+    energy: float
+    s_squared: float | None
+    size: int
+    ipr: float
+    n_pairs: int
+    n_network_rows: int
+    stages: dict[str, float]
+    fault: str | None = None
+
+
+class LearnerShard(NamedTuple):
+    """One worker's part of a checkpoint. Only the first sends parameters, and ``best`` only if it is new."""
+
+    parameters: Array
+    optimizer: OptimizerState
+    best: Best | None
+
+
+@dataclass
+class Learner:
+    """What a worker keeps from one iteration to the next.
+
+    Attributes:
+        best_rank: By ``SpinControl.rank``, that of the best state so far.
+        best: This worker's shard of that state, until the coordinator has collected it.
+    """
+
+    settings: TrainingSettings
+    spin: SpinControl
+    sampler: Sampler
+    descent: Descent
+    best_rank: float
+    best: Best | None = None
+
+
+def start_learner(
+    worker: Worker,
+    ansatz: AutoregressiveAnsatz,
+    settings: TrainingSettings,
+    spin: SpinControl,
+    parameters: np.ndarray,
+    optimizer: OptimizerState,
+    best_rank: float,
+) -> None:
+    """Take up a checkpoint, of whose optimiser this worker gets its own layers."""
+    descent = Descent(worker, ansatz, parameters, settings.optimizer, optimizer)
+    worker.keep(Learner(settings, spin, Sampler(worker, ansatz, descent.parameters), descent, best_rank))
+
+
+def collect_learner(worker: Worker) -> LearnerShard:
+    """Return this worker's part of a checkpoint, on the host."""
+    learner, to_host, is_first = worker.recall(Learner), worker.device.to_host, worker.group.rank == 0
+    best, learner.best = learner.best, None
+    if best is not None:
+        determinants, coefficients = map(to_host, best.state.terms)
+        state = replace(best.state, determinants=determinants, coefficients=coefficients)
+        best = Best(state, to_host(best.parameters) if is_first else None)
+    parameters = to_host(learner.descent.parameters) if is_first else None
+    return LearnerShard(parameters, learner.descent.read_state(), best)
+
+
+def iterate(worker: Worker, draw: Draw, *, iteration: int, rate: float) -> tuple[Survey, Measurement | None]:
+    """Do one iteration, unless the draw finds too few determinants."""
+    learner = worker.recall(Learner)
+    survey, batch = learner.sampler.draw(draw, learn=True)
+    if batch is None:
+        return survey, None
+    clock = _StageClock()
+    matrix = ShardedMatrix(worker, batch.determinants, batch.size, penalty=learner.spin.penalty)
+    product, energy, s_squared = matrix.expect(batch.amplitudes)
+    state = State(batch.determinants, batch.amplitudes, energy, s_squared)
+    n_rows = sum(each.tree.n_rows for each in batch.leaves)
+    measurement = Measurement(energy, s_squared, batch.size, state.ipr, matrix.n_pairs, n_rows, clock.stages)
+    if not math.isfinite(energy):
+        return survey, measurement._replace(fault="energy")
+    clock.finish("energy")
+
+    coefficients = _weigh_batch(worker, learner.settings, batch, matrix, product)
+    del matrix
+    clock.finish("target")
+
+    gradient = learner.descent.reduce(learner.sampler.differentiate(batch, coefficients))
+    clock.finish("gradient")
+
+    parameters, settings = learner.descent.parameters, learner.settings
+    if settings.sr_samples and iteration <= (settings.sr_until or iteration):
+        gradient = _reconfigure(worker, learner, batch, gradient)
+    if not learner.descent.descend(gradient, rate=rate, iteration=iteration):
+        return survey, measurement._replace(fault="gradient")
+    learner.sampler.load(learner.descent.parameters)
+    if learner.spin.rank(state) < learner.best_rank:
+        learner.best, learner.best_rank = Best(state, parameters), learner.spin.rank(state)
+    clock.finish("update")
+    return survey, measurement
+
+
+def _weigh_batch(
+    worker: Worker, settings: TrainingSettings, batch: Batch, matrix: ShardedMatrix, product: Array
+) -> Array:
+    """Return each determinant's coefficient in the gradient."""
+    xp, amplitudes = worker.device.xp, batch.amplitudes
+    if settings.update == "teacher":
+        teacher = matrix.diagonalise(amplitudes, product, tolerance=1e-9, max_products=TEACHER_PRODUCTS)
+        return weigh_teacher(worker.group, amplitudes, teacher.vector)
+    if settings.local_energy == "full":
+        product = matrix.diagonal * amplitudes
+        for rows, coupled, elements in worker.searches.terms.iterate_couplings(batch.determinants):
+            terms = elements * batch.wave_function.evaluate(coupled) / batch.norm
+            product += sum_by_position(terms, rows, len(product), xp)
+    return weigh_local_energies(worker.group, amplitudes, product)
+
+
+def _reconfigure(worker: Worker, learner: Learner, batch: Batch, own_gradient: Array) -> Array:
+    """Stochastic reconfiguration on the few likeliest determinants, which every worker gathers."""
+    from anqs_dist.ansatz.autoregressive.portable.wave_function import tune_torch
+    from anqs_dist.optimize.reconfiguration import reconfigure_gradient
+
+    group, device = worker.group, worker.device
+    own = select_lowest(group, -abs(batch.amplitudes), learner.settings.sr_samples).positions
+    likeliest = device.to_host(group.concatenate(batch.determinants[own], group.gather(len(own)).tolist()))
+    gradient = device.to_torch(learner.descent.join(own_gradient))
+    with tune_torch():
+        gradient = reconfigure_gradient(learner.sampler.load_torch().network, likeliest, gradient)
+    return device.from_torch(gradient)[learner.descent.own]
+
+
+class _StageClock:
     """Splits elapsed time into named stages."""
 
     def __init__(self) -> None:
@@ -34,76 +179,3 @@ class StageClock:
         """Book the time since the last call to this stage."""
         before, self._last = self._last, time.perf_counter()
         self.stages[stage] = self._last - before
-
-
-@dataclass(frozen=True)
-class Measurement:
-    """What one batch says of the network.
-
-    Attributes:
-        energy: The variational energy of the network's amplitudes on the batch.
-        s_squared: Their total spin, or None if it was not measured.
-    """
-
-    batch: Batch
-    sampler: SamplerState
-    energy: float
-    s_squared: float | None
-    n_pairs: int
-    gradient: np.ndarray
-    clock: StageClock
-
-
-def measure_network(
-    coordinator: Coordinator,
-    ansatz: Ansatz,
-    parameters: np.ndarray,
-    sampler: SamplerState,
-    settings: Settings,
-    *,
-    iteration: int,
-    penalty: float | None,
-) -> Measurement:
-    """Run the sharded stages of an iteration."""
-    clock, key = StageClock(), make_key(settings.seed, iteration)
-    samples = settings.count_samples(iteration)
-    if settings.sampler == "gumbel":
-        batch, sampler = draw_batch(coordinator, ansatz, parameters, sampler, samples=samples, key=key)
-    else:
-        batch, sampler = draw_adaptive_batch(
-            coordinator,
-            ansatz,
-            parameters,
-            sampler,
-            samples=samples,
-            key=key,
-            growth=settings.adaptive_growth,
-        )
-    clock.finish("sample")
-
-    amplitudes = batch.amplitudes
-    matrix = ShardedMatrix(coordinator, batch.determinants, amplitudes, penalty=penalty)
-    s_squared = None if penalty is None else matrix.s_squared
-    energy = float(np.vdot(amplitudes, matrix.product).real) - (penalty or 0.0) * matrix.s_squared
-    if not np.isfinite(energy):
-        raise RunError(f"the energy of iteration {iteration} is not finite; try a lower learning rate")
-    clock.finish("energy")
-
-    if settings.update == "teacher":
-        teacher = matrix.diagonalise(tolerance=1e-9, max_products=TEACHER_PRODUCTS)
-        coefficients = weigh_teacher(amplitudes, teacher.vector)
-    elif settings.local_energy == "full":
-        pieces = coordinator.call(
-            "apply_fully", [(own,) for own in np.array_split(batch.determinants, coordinator.n_workers)]
-        )
-        product = matrix.diagonal * amplitudes + np.concatenate(pieces) / batch.norm
-        coefficients = weigh_local_energies(amplitudes, product)
-    else:
-        coefficients = weigh_local_energies(amplitudes, matrix.product)
-    clock.finish("target")
-
-    gradient = reduce_gradient(coordinator, batch, coefficients, ansatz.dtype)
-    if not np.isfinite(gradient).all():
-        raise RunError(f"the gradient of iteration {iteration} is not finite; try a lower learning rate")
-    clock.finish("gradient")
-    return Measurement(batch, sampler, energy, s_squared, sum(matrix.pair_counts), gradient, clock)

@@ -2,24 +2,31 @@
 
 import logging
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from anqs_dist.ansatz.autoregressive.architecture import Architecture
 from anqs_dist.ansatz.autoregressive.initial import centre_on_reference, draw_parameters
-from anqs_dist.ansatz.autoregressive.spec import Ansatz
+from anqs_dist.ansatz.autoregressive.spec import AutoregressiveAnsatz
 from anqs_dist.bits import pack_integers, unpack_bits
 from anqs_dist.hamiltonian.diagonal import make_diagonal_form
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.sector import Sector
-from anqs_dist.solver.result import TrainedNetwork
-from anqs_dist.solver.settings import Settings
+from anqs_dist.methods.anqs.settings import TrainingSettings
 
 logger = logging.getLogger(__name__)
 
 
+class TrainedNetwork(NamedTuple):
+    """An ansatz and its best parameters."""
+
+    ansatz: AutoregressiveAnsatz
+    parameters: np.ndarray
+
+
 def start_network(
-    hamiltonian: Hamiltonian, settings: Settings, initial: TrainedNetwork | None
+    hamiltonian: Hamiltonian, settings: TrainingSettings, initial: TrainedNetwork | None
 ) -> TrainedNetwork:
     """Return the ansatz and the parameters with which training starts: ``initial`` ones wherever they fit."""
     ansatz = _design_ansatz(hamiltonian, settings)
@@ -39,7 +46,7 @@ def _is_alike(earlier: Sector, sector: Sector) -> bool:
     return bool(sector.contains(pack_integers([earlier.reference], sector.n_qubits))[0])
 
 
-def _design_ansatz(hamiltonian: Hamiltonian, settings: Settings) -> Ansatz:
+def _design_ansatz(hamiltonian: Hamiltonian, settings: TrainingSettings) -> AutoregressiveAnsatz:
     """Decide the occupied orbitals first, which trains best. An order that already does so is kept."""
     occupations, levels = _describe_reference(hamiltonian)
     order = np.arange(hamiltonian.n_qubits)
@@ -50,10 +57,12 @@ def _design_ansatz(hamiltonian: Hamiltonian, settings: Settings) -> Ansatz:
     architecture = Architecture(
         tuple(order.tolist()), settings.qudit_size, settings.width, settings.skip_forced
     )
-    return Ansatz(architecture, hamiltonian.sector, settings.dtype)
+    return AutoregressiveAnsatz(architecture, hamiltonian.sector, settings.dtype)
 
 
-def _initialise_parameters(hamiltonian: Hamiltonian, ansatz: Ansatz, settings: Settings) -> np.ndarray:
+def _initialise_parameters(
+    hamiltonian: Hamiltonian, ansatz: AutoregressiveAnsatz, settings: TrainingSettings
+) -> np.ndarray:
     parameters = draw_parameters(ansatz.architecture, settings.seed)
     if settings.initialisation == "reference":
         centre_on_reference(parameters, ansatz.architecture, *_describe_reference(hamiltonian))

@@ -1,155 +1,212 @@
-"""The state of a network in training, and the step that advances it."""
+"""The coordinator's side of training.
 
+The network and its optimiser live on the workers, and a part of them dies with any worker. So the coordinator
+holds a recent checkpoint, and after a loss it replays the iterations since then with the same random numbers.
+"""
+
+import copy
+import math
 import time
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from anqs_dist.ansatz.autoregressive.architecture import Architecture
-from anqs_dist.ansatz.autoregressive.spec import Ansatz
-from anqs_dist.cluster.tuning import tune_torch
-from anqs_dist.hamiltonian.sector import Sector
-from anqs_dist.methods.anqs.iteration import Measurement, measure_network
-from anqs_dist.methods.anqs.sampling import SamplerState
+from anqs_dist.ansatz.autoregressive.samplers import make_key
+from anqs_dist.ansatz.autoregressive.spec import AutoregressiveAnsatz
+from anqs_dist.errors import RunError
+from anqs_dist.kernels.external import join_terms
+from anqs_dist.methods.anqs.batch import Draw, Survey
+from anqs_dist.methods.anqs.iteration import Best, Measurement, collect_learner, iterate, start_learner
+from anqs_dist.methods.anqs.sampling import SamplerState, draw_adaptive_batch, draw_batch
+from anqs_dist.methods.anqs.settings import TrainingSettings
 from anqs_dist.methods.history import History
-from anqs_dist.methods.state import SpinControl, State
-from anqs_dist.optimize.optimizers import Adam, Optimizer, Soap
-from anqs_dist.optimize.reconfiguration import reconfigure_gradient
+from anqs_dist.methods.interface import Progress
+from anqs_dist.methods.state import SpinControl
 from anqs_dist.optimize.schedule import Schedule
 from anqs_dist.parallel.coordinator import Coordinator
-from anqs_dist.solver.settings import Settings
-from anqs_dist.storage.snapshot import Snapshot
-from anqs_dist.threads import Team
+from anqs_dist.parallel.descent import OptimizerState, join_state, split_state
+from anqs_dist.parallel.pool import Call, StoppedError, bind
+from anqs_dist.parallel.worker import Worker
 
 # Iterations over which progress is judged. The energy gradient is much slower than the teacher.
 _WINDOWS = {"teacher": 25, "energy": 500}
+# The coordinator renews its checkpoint after so many seconds, or sooner as long as that moves no more than so
+# many bytes an iteration.
+_REPLAY_SECONDS, _CHECKPOINT_BYTES = 30.0, 250_000
 
 
 @dataclass(frozen=True)
-class Best:
-    """The network's best state so far, and the parameters that gave it."""
+class TrainingCheckpoint:
+    """Everything that the next iteration depends on, on the host."""
 
-    state: State
+    ansatz: AutoregressiveAnsatz
     parameters: np.ndarray
-
-
-class Training:
-    """Everything that the next iteration depends on. The workers hold none of it."""
-
-    def __init__(self, ansatz: Ansatz, parameters: np.ndarray, spin: SpinControl, settings: Settings) -> None:
-        self.ansatz, self.parameters, self.spin, self.settings = ansatz, parameters, spin, settings
-        self.optimizer: Optimizer = (Soap if settings.optimizer == "soap" else Adam)(
-            ansatz.architecture, ansatz.dtype
-        )
-        self.sampler, self.schedule, self.history = SamplerState(), Schedule(), History()
-        self.best: Best | None = None
-        self._own_network = ansatz.build_network("cpu") if settings.sr_samples else None
+    spin: SpinControl
+    optimizer: OptimizerState = field(default_factory=dict)
+    best: Best | None = None
+    sampler: SamplerState = field(default_factory=SamplerState)
+    schedule: Schedule = field(default_factory=Schedule)
+    history: History = field(default_factory=History)
 
     @property
     def iteration(self) -> int:
         """The number of iterations done."""
         return len(self.history)
 
-    def expect_iterations(self) -> int:
-        """Return the number of iterations in all that convergence will probably take at least."""
-        return self.iteration + self.schedule.count_remaining(length=_WINDOWS[self.settings.update])
 
-    def step(self, coordinator: Coordinator) -> dict[str, float]:
-        """Do one iteration and return its row of the history. If it fails, nothing has changed."""
-        settings, iteration = self.settings, self.iteration + 1
-        began, waited, traffic = time.perf_counter(), coordinator.waited, coordinator.pool.bytes_moved
-        measured = coordinator.attempt(
-            lambda: measure_network(
-                coordinator,
-                self.ansatz,
-                self.parameters,
-                self.sampler,
-                settings,
-                iteration=iteration,
-                penalty=self.spin.penalty,
-            )
-        )
-        batch = measured.batch
-        state = State(batch.determinants, batch.amplitudes, measured.energy, measured.s_squared)
-        if self.best is None or self.spin.rank(state) < self.spin.rank(self.best.state):
-            self.best = Best(state, self.parameters)
-        self._update(measured, iteration, coordinator.team)
-        self.sampler = measured.sampler
-        if settings.count_samples(iteration) == settings.samples:
-            length = _WINDOWS[settings.update]
-            self.schedule.record(self.spin.penalise(state), tolerance=settings.tolerance, length=length)
-        measured.clock.finish("update")
-        duration = time.perf_counter() - began
-        return self.history.append(
-            energy=state.energy,
-            duration=duration,
-            serial_seconds=duration - (coordinator.waited - waited),
-            stages=measured.clock.stages,
-            ipr=state.ipr,
-            s_squared=state.s_squared,
-            n_determinants=len(batch.determinants),
-            n_pairs=measured.n_pairs,
-            n_network_rows=sum(batch.row_counts),
-            workers=coordinator.n_workers,
-            bytes_moved=coordinator.pool.bytes_moved - traffic,
+class Training:
+    """The paper's method as a ``Method``, whose steps are iterations.
+
+    Attributes:
+        history: Up to the last iteration.
+    """
+
+    def __init__(self, checkpoint: TrainingCheckpoint, settings: TrainingSettings) -> None:
+        self._settings = settings
+        self._saved = checkpoint
+        self._saved_at = time.monotonic()
+        self._go_back()
+
+    def _go_back(self) -> None:
+        self._sampler = self._saved.sampler
+        self._schedule = copy.deepcopy(self._saved.schedule)
+        self.history = self._saved.history.copy()
+
+    def is_finished(self) -> bool:
+        settings = self._settings
+        if settings.iterations is None and self._schedule.converged:
+            return True
+        return len(self.history) >= (settings.iterations or settings.max_iterations)
+
+    def advance(self, coordinator: Coordinator) -> Progress:
+        target = len(self.history) + 1
+
+        def work() -> None:
+            self._catch_up(coordinator, target - 1)
+            self._iterate(coordinator)
+
+        coordinator.attempt(work, save=lambda: self._fetch(coordinator))
+        if coordinator.pool.is_remote and self._is_saved_stale():
+            self.collect(coordinator, recover=True)
+        expected = target + self._schedule.count_remaining(length=_WINDOWS[self._settings.update])
+        return Progress(
+            "training", target, self._settings.iterations, self.history.get_last("energy"), expected
         )
 
-    def _update(self, measured: Measurement, iteration: int, team: Team) -> None:
-        settings, gradient = self.settings, measured.gradient
+    def is_checkpoint_due(self) -> bool:
+        return len(self.history) % self._settings.checkpoint_every == 0
+
+    def collect(self, coordinator: Coordinator, *, recover: bool) -> TrainingCheckpoint:
+        target = len(self.history)
+
+        def work() -> None:
+            if self._saved.iteration < target:
+                self._catch_up(coordinator, target)
+                self._fetch(coordinator)
+
+        if recover and self._saved.iteration < target:
+            coordinator.attempt(work, save=lambda: self._fetch(coordinator))
+        elif coordinator.pool.is_intact():
+            with suppress(RunError):
+                self._fetch(coordinator)
+        return self._saved
+
+    def _catch_up(self, coordinator: Coordinator, iteration: int) -> None:
+        """Bring a new group to where the training stood."""
+        if coordinator.resident is not self:
+            self._restore(coordinator)
+        while len(self.history) < iteration:
+            if coordinator.should_stop():
+                raise StoppedError("stopped in a replay")
+            self._iterate(coordinator)
+
+    def _iterate(self, coordinator: Coordinator) -> None:
+        settings, ansatz, iteration = self._settings, self._saved.ansatz, len(self.history) + 1
+        began, costs = time.perf_counter(), coordinator.measure_costs()
         rate = settings.learning_rate
         if settings.learning_rate_decay:
-            rate *= self.schedule.compute_decay(iteration)
-        if self._own_network is not None and iteration <= (settings.sr_until or iteration):
-            batch = measured.batch
-            likeliest = np.argsort(-np.abs(batch.amplitudes), kind="stable")[: settings.sr_samples]
-            with tune_torch():
-                self._own_network.load(self.parameters)
-                gradient = reconfigure_gradient(self._own_network, batch.determinants[likeliest], gradient)
-        gradient = gradient / max(1.0, float(np.linalg.norm(gradient)))
-        self.parameters = self.parameters - rate * self.optimizer.compute_step(gradient, iteration, team)
+            rate *= self._schedule.compute_decay(iteration)
 
-    def pack(self) -> Snapshot:
-        """Return a checkpoint."""
-        if self.best is None:
-            raise ValueError("there is nothing to checkpoint before the first iteration")
-        best = self.best.state.pack()
-        arrays = {
-            "parameters": self.parameters,
-            "history": self.history.table,
-            "best.parameters": self.best.parameters,
-        }
-        arrays |= {f"optimizer.{name}": array for name, array in self.optimizer.state.items()}
-        arrays |= {f"best.{name}": array for name, array in best.arrays.items()}
-        values: dict[str, Any] = {
-            "architecture": asdict(self.ansatz.architecture),
-            "reference": hex(self.ansatz.sector.reference),
-            "spin": asdict(self.spin),
-            "sampler": asdict(self.sampler),
-            "schedule": asdict(self.schedule),
-            "history_columns": list(self.history.columns),
-            "best": best.values,
-        }
-        return Snapshot(arrays, values)
+        def order(draw: Draw) -> Call[Worker, tuple[Survey, Measurement | None]]:
+            return bind(iterate, draw, iteration=iteration, rate=rate)
 
-    @classmethod
-    def unpack(cls, checkpoint: Snapshot, sector: Sector, settings: Settings) -> "Training":
-        """Go on from a checkpoint."""
-        arrays, values = checkpoint.arrays, checkpoint.values
-        shape = values["architecture"]
-        architecture = Architecture(**shape | {"qubit_order": tuple(shape["qubit_order"])})
-        sector = replace(sector, reference=int(values["reference"], 16), settled=True)
-        ansatz = Ansatz(architecture, sector, settings.dtype)
-        training = cls(ansatz, arrays["parameters"], SpinControl(**values["spin"]), settings)
-        for name, array in training.optimizer.state.items():
-            array[...] = arrays[f"optimizer.{name}"]
-        training.sampler, training.schedule = (
-            SamplerState(**values["sampler"]),
-            Schedule(**values["schedule"]),
+        drawing = (coordinator, ansatz, self._sampler, order)
+        samples, key = settings.count_samples(iteration), make_key(settings.seed, iteration)
+        if settings.sampler == "gumbel":
+            shards, sampler = draw_batch(*drawing, samples=samples, key=key)
+        else:
+            shards, sampler = draw_adaptive_batch(
+                *drawing, samples=samples, key=key, growth=settings.adaptive_growth
+            )
+        first = shards[0]
+        if first.fault:
+            raise RunError(
+                f"the {first.fault} of iteration {iteration} is not finite; try a lower learning rate"
+            )
+        self._sampler = sampler
+        if samples == settings.samples:
+            penalised = self._saved.spin.penalise(first)
+            self._schedule.record(penalised, tolerance=settings.tolerance, length=_WINDOWS[settings.update])
+        costs, duration = coordinator.measure_costs().since(costs), time.perf_counter() - began
+        self.history.append(
+            duration=duration,
+            stages={"sample": duration - sum(first.stages.values()), **first.stages},
+            costs=costs,
+            energy=first.energy,
+            s_squared=first.s_squared,
+            ipr=sum(shard.ipr for shard in shards),
+            n_determinants=first.size,
+            n_pairs=sum(shard.n_pairs for shard in shards),
+            n_network_rows=sum(shard.n_network_rows for shard in shards),
+            workers=coordinator.n_workers,
         )
-        training.history = History(values["history_columns"], arrays["history"])
-        best = {
-            name.removeprefix("best."): array for name, array in arrays.items() if name.startswith("best.")
-        }
-        training.best = Best(State.unpack(Snapshot(best, values["best"])), best["parameters"])
-        return training
+
+    def _restore(self, coordinator: Coordinator) -> None:
+        """Put the coordinator and the workers where the checkpoint stands."""
+        saved, settings = self._saved, self._settings
+        self._go_back()
+        coordinator.resident = None
+        best_rank = saved.spin.rank(saved.best.state) if saved.best else math.inf
+        parts = split_state(saved.optimizer, saved.ansatz, settings.optimizer, coordinator.n_workers)
+        coordinator.scatter(
+            [
+                bind(start_learner, saved.ansatz, settings, saved.spin, saved.parameters, own, best_rank)
+                for own in parts
+            ]
+        )
+        coordinator.resident = self
+
+    def _is_saved_stale(self) -> bool:
+        saved = self._saved
+        arrays = [
+            saved.parameters,
+            *saved.optimizer.values(),
+            *(saved.best.state.terms if saved.best else ()),
+        ]
+        allowance = _CHECKPOINT_BYTES * (len(self.history) - saved.iteration)
+        is_cheap = sum(array.nbytes for array in arrays) <= allowance
+        return is_cheap or not saved.iteration or time.monotonic() > self._saved_at + _REPLAY_SECONDS
+
+    def _fetch(self, coordinator: Coordinator) -> None:
+        """Renew the checkpoint from the workers, if they are ahead of it."""
+        if coordinator.resident is not self or len(self.history) == self._saved.iteration:
+            return
+        costs = coordinator.measure_costs()
+        shards = coordinator.broadcast(bind(collect_learner))
+        best = self._saved.best
+        if news := [shard.best for shard in shards if shard.best]:
+            determinants, coefficients = join_terms([each.state.terms for each in news], np)
+            state = replace(news[0].state, determinants=determinants, coefficients=coefficients)
+            best = Best(state, news[0].parameters)
+        self.history.add_checkpoint(coordinator.measure_costs().since(costs))
+        self._saved = replace(
+            self._saved,
+            parameters=shards[0].parameters,
+            optimizer=join_state([shard.optimizer for shard in shards]),
+            best=best,
+            sampler=self._sampler,
+            schedule=copy.deepcopy(self._schedule),
+            history=self.history.copy(),
+        )
+        self._saved_at = time.monotonic()

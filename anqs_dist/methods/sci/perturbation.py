@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anqs_dist.kernels.external import LOTS
-from anqs_dist.methods.sci.external import Expansion
+from anqs_dist.kernels.external import HASHES
+from anqs_dist.methods.sci.external import Expansion, weigh_external
 from anqs_dist.methods.sci.subspace import Subspaces
 from anqs_dist.methods.state import State
 
@@ -22,30 +22,27 @@ class Estimate(NamedTuple):
     error: float
 
 
-def compute_pt2(spaces: Subspaces, state: State, *, seed: int, max_outside: int = 20_000_000) -> Estimate:
-    r"""Return :math:`\sum_a |\sum_i H_{ai} c_i|^2 / (E - H_{aa})` over the determinants a outside the state.
+def compute_pt2(spaces: Subspaces, state: State, *, seed: int, max_external: int = 20_000_000) -> Estimate:
+    r"""Return :math:`\sum_a |\sum_i H_{ai} c_i|^2 / (E - H_{aa})` over the external determinants a.
 
-    The sum is exact if there are about ``max_outside`` of them at most. Otherwise the terms above a threshold
-    are summed exactly, and what the weaker ones add is summed exactly over a random fraction of the a. That
-    is unbiased, and the spread among equal parts of the fraction gives the error.
+    The sum is exact if there are about ``max_external`` of them at most. Otherwise the terms above a
+    threshold are summed exactly, and what the weaker ones add is summed exactly over a random fraction of the
+    a. That is unbiased, and the spread among random parts of the fraction gives the error.
     """
 
     def add_up(threshold: float, fraction: float) -> tuple[np.ndarray, int]:
-        lots = range(_BINS * max(1, round(fraction * LOTS / _BINS)))
-        request = Expansion(
-            state.determinants, state.coefficients, state.energy, threshold, lots, seed, n_bins=_BINS
-        )
-        gains = spaces.expand(request)
+        hashes = range(_BINS * max(1, round(fraction * HASHES / _BINS)))
+        gains = weigh_external(spaces.worker, state, Expansion(threshold, hashes, seed, n_bins=_BINS))
         return gains.corrections, gains.n_found
 
-    n_outside = add_up(0.0, _PILOT_FRACTION)[1] / _PILOT_FRACTION
-    if n_outside <= max_outside:
+    n_external = add_up(0.0, _PILOT_FRACTION)[1] / _PILOT_FRACTION
+    if n_external <= max_external:
         return Estimate(float(add_up(0.0, 1.0)[0].sum()), 0.0)
 
-    threshold = float(np.median(np.abs(state.coefficients))) + 1e-12
-    while add_up(threshold / _GROWTH, _PILOT_FRACTION)[1] / _PILOT_FRACTION < max_outside:
+    threshold = spaces.find_median(state) + 1e-12
+    while add_up(threshold / _GROWTH, _PILOT_FRACTION)[1] / _PILOT_FRACTION < max_external:
         threshold /= _GROWTH
-    fraction = max(1, round(max_outside / n_outside / 2 * LOTS / _BINS)) * _BINS / LOTS
+    fraction = max(1, round(max_external / n_external / 2 * HASHES / _BINS)) * _BINS / HASHES
     weak = add_up(0.0, fraction)[0] - add_up(threshold, fraction)[0]
     error = np.sqrt((1 - fraction) * _BINS * weak.var(ddof=1)) / fraction
     return Estimate(float(add_up(threshold, 1.0)[0].sum() + weak.sum() / fraction), float(error))

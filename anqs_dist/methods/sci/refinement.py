@@ -1,23 +1,20 @@
-"""From the trained network to a much larger variational space."""
+"""Selected CI: from any state to a much larger variational space, and on to its correction."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from anqs_dist.ansatz.autoregressive.samplers import make_key
-from anqs_dist.ansatz.autoregressive.spec import Ansatz
-from anqs_dist.kernels.rows import RowSet
-from anqs_dist.methods.anqs.sampling import SamplerState, draw_batch
+from anqs_dist.hamiltonian.sector import Sector
+from anqs_dist.methods.interface import Progress
 from anqs_dist.methods.sci.perturbation import Estimate, compute_pt2, extrapolate
-from anqs_dist.methods.sci.subspace import LOOSE, Solution, Subspaces, prune
-from anqs_dist.methods.state import State
-from anqs_dist.storage.snapshot import Snapshot
+from anqs_dist.methods.sci.subspace import Subspaces
+from anqs_dist.methods.sharded_state import change_state, examine_state, hand_over
+from anqs_dist.methods.state import SpinControl, State
+from anqs_dist.parallel.coordinator import Coordinator
+from anqs_dist.parallel.pool import bind
+from anqs_dist.parallel.worker import Worker
 
 # Each round may multiply the space by this much, and goes this far past its size before it prunes.
 _GROWTH, _EXCESS = 3.0, 1.3
 _ROUNDS_AT_FULL_SIZE = 2
-_SAMPLE_FACTOR = 4
 _EXTRAPOLATION_FRACTIONS = (1 / 2, 1 / 4)
 
 
@@ -38,47 +35,51 @@ class Refinement:
     pt2: Estimate | None = None
     extrapolation: Estimate | None = None
 
-    def pack(self) -> Snapshot:
-        """Return what a store keeps."""
-        state = self.state.pack()
-        names = ("size", "iteration", "rounds_left", "pt2", "extrapolation")
-        return Snapshot(state.arrays, state.values | {name: getattr(self, name) for name in names})
 
-    @classmethod
-    def unpack(cls, snapshot: Snapshot) -> "Refinement":
-        """Undo ``pack``."""
-        values = snapshot.values
-        estimates = (values[name] and Estimate(*values[name]) for name in ("pt2", "extrapolation"))
-        return cls(
-            State.unpack(snapshot), values["size"], values["iteration"], values["rounds_left"], *estimates
+@dataclass
+class SelectedCI:
+    """A ``Method`` whose steps are the rounds that a refinement has left."""
+
+    refinement: Refinement
+    sector: Sector
+    spin: SpinControl
+
+    def is_finished(self) -> bool:
+        return not self.refinement.rounds_left
+
+    def advance(self, coordinator: Coordinator) -> Progress | None:
+        size = self.refinement.size
+        step = bind(grow_space, self.sector, self.spin, size, self.refinement.rounds_left)
+        state, rounds_left = change_state(
+            coordinator, self.refinement.state, lambda: coordinator.broadcast(step)
         )
+        self.refinement = replace(self.refinement, state=state, rounds_left=rounds_left)
+        return Progress("refinement", len(state.determinants), size, state.energy)
+
+    def is_checkpoint_due(self) -> bool:
+        return True
+
+    def collect(self, coordinator: Coordinator, *, recover: bool) -> Refinement:
+        return self.refinement
 
 
-def sample_space(
-    spaces: Subspaces, ansatz: Ansatz, parameters: np.ndarray, known: State, *, size: int, seed: int
-) -> State:
-    """Diagonalise among a large sample of the network, joined to the determinants of a known state."""
-    samples = min(size, _SAMPLE_FACTOR * len(known.determinants))
-    batch, _ = spaces.coordinator.attempt(
-        lambda: draw_batch(
-            spaces.coordinator,
-            ansatz,
-            parameters,
-            SamplerState(),
-            samples=samples,
-            key=make_key(seed, 0),
-            learn=False,
-        )
-    )
-    # A known state may be better than the network's, so its coefficients stand and the network's fill in.
-    positions = RowSet(known.determinants, np).find(batch.determinants)
-    new = positions < 0
-    overlap = np.vdot(batch.amplitudes[~new], known.coefficients[positions[~new]])
-    start = np.concatenate([known.coefficients, overlap * batch.amplitudes[new]])
-    solution = spaces.diagonalise(
-        np.concatenate([known.determinants, batch.determinants[new]]), start, tolerance=LOOSE
-    )
-    return _shrink(spaces, solution, size).state
+@dataclass
+class Correction(SelectedCI):
+    """A ``Method`` of two steps, which leave the state as it is: its PT2, and the extrapolation."""
+
+    seed: int
+
+    def is_finished(self) -> bool:
+        return self.refinement.extrapolation is not None
+
+    def advance(self, coordinator: Coordinator) -> None:
+        state, pt2 = self.refinement.state, self.refinement.pt2
+        if pt2 is None:
+            pt2 = examine_state(coordinator, state, bind(correct_energy, self.sector, self.spin, self.seed))
+            self.refinement = replace(self.refinement, pt2=pt2)
+        else:
+            step = bind(extrapolate_energy, self.sector, self.spin, self.seed, pt2)
+            self.refinement = replace(self.refinement, extrapolation=examine_state(coordinator, state, step))
 
 
 def plan_round(count: int, limit: int) -> tuple[int, int]:
@@ -87,39 +88,32 @@ def plan_round(count: int, limit: int) -> tuple[int, int]:
     return size, round(_EXCESS * size) + 1 - min(size, count)
 
 
-def iterate_rounds(spaces: Subspaces, refinement: Refinement) -> Iterator[Refinement]:
-    """Grow through the strongest couplings, diagonalise and prune; yield the outcome of each round."""
-    while refinement.rounds_left:
-        state = refinement.state
-        size, wanted = plan_round(len(state.determinants), refinement.size)
-        gains = spaces.select(state, wanted)
-        rounds_left = refinement.rounds_left - (size == refinement.size) if len(gains.determinants) else 0
-        solution = spaces.grow(state, gains)
-        solution = (
-            _shrink(spaces, solution, size)
-            if rounds_left
-            else spaces.finish(*prune(solution, refinement.size))
-        )
-        refinement = replace(refinement, state=solution.state, rounds_left=rounds_left)
-        yield refinement
+def grow_space(
+    worker: Worker, sector: Sector, spin: SpinControl, limit: int, rounds_left: int
+) -> tuple[State, int]:
+    """One round: grow through the strongest couplings, diagonalise and prune. Also return the rounds left."""
+    spaces, state = Subspaces(worker, sector, spin), worker.recall(State)
+    size, wanted = plan_round(spaces.count(state.determinants), limit)
+    candidates = spaces.select(state, wanted).best
+    rounds_left = rounds_left - (size == limit) if spaces.count(candidates.determinants) else 0
+    state = spaces.grow(state, candidates)
+    state = spaces.shrink(state, size) if rounds_left else spaces.finish(spaces.prune(state, limit))
+    return hand_over(worker, state), rounds_left
 
 
-def iterate_corrections(spaces: Subspaces, refinement: Refinement, *, seed: int) -> Iterator[Refinement]:
-    """Add the second-order correction; then extrapolate from it and from those of smaller, pruned states."""
-    state, pt2 = refinement.state, refinement.pt2
-    if pt2 is None:
-        pt2 = compute_pt2(spaces, state, seed=seed)
-        yield replace(refinement, pt2=pt2)
-    energies, corrections = [state.energy], [pt2]
-    solution = spaces.diagonalise(state.determinants, state.coefficients, tolerance=LOOSE, max_products=0)
+def correct_energy(worker: Worker, sector: Sector, spin: SpinControl, seed: int) -> Estimate:
+    """Return the state's second-order correction."""
+    return compute_pt2(Subspaces(worker, sector, spin), worker.recall(State), seed=seed)
+
+
+def extrapolate_energy(
+    worker: Worker, sector: Sector, spin: SpinControl, seed: int, pt2: Estimate
+) -> Estimate:
+    """Extrapolate from the state's correction and from those of smaller, pruned states."""
+    spaces, state = Subspaces(worker, sector, spin), worker.recall(State)
+    size, energies, corrections = spaces.count(state.determinants), [state.energy], [pt2]
     for number, fraction in enumerate(_EXTRAPOLATION_FRACTIONS if pt2.value else (), 1):
-        solution = spaces.finish(*prune(solution, max(1, round(fraction * len(state.determinants)))))
-        energies.append(solution.state.energy)
-        corrections.append(compute_pt2(spaces, solution.state, seed=seed + number))
-    yield replace(refinement, pt2=pt2, extrapolation=extrapolate(energies, corrections))
-
-
-def _shrink(spaces: Subspaces, solution: Solution, size: int) -> Solution:
-    if len(solution.importance) <= size:
-        return solution
-    return spaces.diagonalise(*prune(solution, size), tolerance=LOOSE)
+        state = spaces.finish(spaces.prune(state, max(1, round(fraction * size))))
+        energies.append(state.energy)
+        corrections.append(compute_pt2(spaces, state, seed=seed + number))
+    return extrapolate(energies, corrections)

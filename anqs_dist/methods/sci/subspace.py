@@ -1,128 +1,124 @@
-"""Diagonalising the Hamiltonian among chosen determinants, and choosing better ones."""
+"""Diagonalising among chosen determinants, and choosing better ones. This runs on the workers."""
 
-import logging
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from anqs_dist.hamiltonian.sector import Sector
-from anqs_dist.kernels.external import LOTS
-from anqs_dist.kernels.rows import sort_rows
-from anqs_dist.methods.sci.external import Expansion, Gains
+from anqs_dist.kernels.external import Terms, join_terms
+from anqs_dist.kernels.pairs import Array
+from anqs_dist.methods.sci.external import Candidates, Expansion, Gains, weigh_external
+from anqs_dist.methods.sharded_state import sort_terms
 from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
 from anqs_dist.optimize.davidson import find_realising_phase
-from anqs_dist.parallel.coordinator import Coordinator, ShardedMatrix
-
-logger = logging.getLogger(__name__)
+from anqs_dist.parallel.matrix import ShardedMatrix
+from anqs_dist.parallel.selection import break_ties, select_lowest
+from anqs_dist.parallel.worker import Worker
 
 # Residual norms. The error of an energy is about their square over the gap to the next state.
 LOOSE, TIGHT = 1e-3, 2e-6
+MAX_PRODUCTS = 2000
 # Selection lowers its threshold until it has this many candidates for each determinant that it wants.
 _CANDIDATES = 8
 _LEAST_THRESHOLD = 1e-11
-_MAX_PRODUCTS = 2000
-
-
-class Solution(NamedTuple):
-    """A state, and roughly how much the energy would rise without each of its determinants."""
-
-    state: State
-    importance: np.ndarray
+# In hartree: a determinant whose diagonal element lies nearer the energy is weighed as if it lay so far.
+_LEAST_EXCITATION = 0.05
 
 
 @dataclass(frozen=True)
 class Subspaces:
-    """Works on spaces of determinants from one sector. Each method survives the loss of a worker."""
+    """Works on spaces of determinants from one sector.
 
-    coordinator: Coordinator
+    All workers must make each call together. States and terms are each worker's own shard, on its device.
+    """
+
+    worker: Worker
     sector: Sector
     spin: SpinControl
 
-    def diagonalise(
-        self,
-        determinants: np.ndarray,
-        start: np.ndarray,
-        *,
-        tolerance: float,
-        max_products: int = _MAX_PRODUCTS,
-    ) -> Solution:
-        """Return the lowest state of H + penalty S^2 among the determinants, with its energy under H."""
-        if self.coordinator.is_real:
-            start = np.ascontiguousarray(
-                (find_realising_phase(start) * start).real if np.iscomplexobj(start) else start
+    def count(self, determinants: Array) -> int:
+        """Return how many all workers have together."""
+        return int(self.worker.group.add(len(determinants)))
+
+    def diagonalise(self, start: Terms, *, tolerance: float, max_products: int = MAX_PRODUCTS) -> State:
+        """Return the lowest state of H + penalty S^2 among some determinants, with its energy under H."""
+        group, xp = self.worker.group, self.worker.device.xp
+        determinants, vector = start
+        if not self.worker.searches.is_real:
+            vector = vector.astype(np.complex128)
+        elif vector.dtype.kind == "c":
+            vector = (find_realising_phase(group, vector) * vector).real.copy()
+        matrix = ShardedMatrix(self.worker, determinants, self.count(determinants), penalty=self.spin.penalty)
+        product = matrix.multiply(vector)
+        _, vector, converged = matrix.diagonalise(
+            vector, product, tolerance=tolerance, max_products=max_products
+        )
+        if not converged and max_products == MAX_PRODUCTS:
+            self.worker.warnings.append(
+                f"Davidson's method has not converged in {max_products} steps; "
+                "its energy is still an upper bound."
             )
-        else:
-            start = start.astype(np.complex128)
-        penalty = self.spin.penalty
+        lead = self.find_lead(Terms(determinants, vector)).values[0]
+        vector = vector * (abs(lead) / lead / np.sqrt(group.add(xp.vdot(vector, vector).real))).item()
+        _, energy, s_squared = matrix.expect(vector)
+        return State(determinants, vector, energy, s_squared)
 
-        def solve() -> Solution:
-            matrix = ShardedMatrix(
-                self.coordinator, determinants, start / np.linalg.norm(start), penalty=penalty
-            )
-            _, vector, converged = matrix.diagonalise(tolerance=tolerance, max_products=max_products)
-            if not converged and max_products == _MAX_PRODUCTS:
-                logger.warning(
-                    "Davidson's method has not converged in %d steps; its energy is still an upper bound.",
-                    max_products,
-                )
-            vector /= np.linalg.norm(vector)
-            lead = vector[np.argmax(np.abs(vector))]
-            vector *= abs(lead) / lead
-            value = float(np.vdot(vector, matrix.multiply(vector)).real)
-            s_squared = None if penalty is None else matrix.s_squared
-            state = State(determinants, vector, value - (penalty or 0.0) * matrix.s_squared, s_squared)
-            return Solution(state, np.abs(vector) ** 2 * np.maximum(matrix.diagonal - value, 0.05))
-
-        return self.coordinator.attempt(solve)
-
-    def finish(
-        self, determinants: np.ndarray, start: np.ndarray, *, max_products: int = _MAX_PRODUCTS
-    ) -> Solution:
+    def finish(self, start: Terms, *, max_products: int = MAX_PRODUCTS) -> State:
         """Diagonalise tightly, and without the penalty wherever the spin stays right without it."""
         if self.spin.penalty and not self.spin.gap:
             free = replace(self, spin=replace(self.spin, penalty=0.0))
-            solution = free.diagonalise(determinants, start, tolerance=TIGHT, max_products=max_products)
-            if self.spin.measure_excess(solution.state) < SPIN_TOLERANCE / 2:
-                return solution
-        return self.diagonalise(determinants, start, tolerance=TIGHT, max_products=max_products)
+            state = free.diagonalise(start, tolerance=TIGHT, max_products=max_products)
+            if self.spin.measure_excess(state) < SPIN_TOLERANCE / 2:
+                return state
+        return self.diagonalise(start, tolerance=TIGHT, max_products=max_products)
+
+    def find_lead(self, terms: Terms) -> Terms:
+        """Return, on the host, the one determinant of all workers that has the largest coefficient."""
+        group, xp = self.worker.group, self.worker.device.xp
+        chosen = select_lowest(group, break_ties(-xp.abs(terms.values), terms.determinants, xp), 1).positions
+        return Terms(*(group.add(array[chosen].sum(axis=0, keepdims=True)) for array in terms))
+
+    def find_median(self, state: State) -> float:
+        """Return the median modulus of the coefficients."""
+        moduli, size = self.worker.device.xp.abs(state.coefficients), self.count(state.determinants)
+        middles = {(size + 1) // 2, size // 2 + 1}
+        return sum(select_lowest(self.worker.group, moduli, each).last for each in sorted(middles)) / len(
+            middles
+        )
 
     def select(self, state: State, count: int) -> Gains:
-        """Return at most ``count`` outside determinants that gain most, through the strongest couplings."""
-        threshold = max(0.3 * float(np.median(np.abs(state.coefficients))), 0.01 / (count + 1))
+        """Return at most ``count`` external determinants that gain most, through the strongest couplings."""
+        # Both terms are only a first guess, which errs on the high side, where a pass is cheap.
+        threshold = max(0.3 * self.find_median(state), 0.01 / (count + 1))
         while True:
-            request = Expansion(
-                state.determinants, state.coefficients, state.energy, threshold, range(LOTS), n_best=count
-            )
-            gains = self.expand(request)
+            gains = weigh_external(self.worker, state, Expansion(threshold, n_best=count))
             if gains.n_found >= _CANDIDATES * count or threshold < _LEAST_THRESHOLD:
                 break
             threshold /= min(30.0, max(2.0, _CANDIDATES * count / (gains.n_found + 1)))
-        inside = self.sector.contains(
-            gains.determinants
-        )  # Noise in the integrals can lead out of the sector.
-        return gains._replace(
-            determinants=gains.determinants[inside],
-            coefficients=gains.coefficients[inside],
-            gains=gains.gains[inside],
-        )
+        # Noise in the integrals can lead out of the sector.
+        inside = self.sector.contains(gains.best.determinants, self.worker.device.xp)
+        return gains._replace(best=gains.best.take(inside))
 
-    def expand(self, request: Expansion) -> Gains:
-        """Weigh the determinants outside a state."""
-        return self.coordinator.attempt(lambda: self.coordinator.expand(request))
-
-    def grow(self, state: State, gains: Gains) -> Solution:
+    def grow(self, state: State, candidates: Candidates) -> State:
         """Add selected determinants to a state's, and diagonalise loosely."""
-        determinants = np.concatenate([state.determinants, gains.determinants])
+        xp = self.worker.device.xp
         # First order overshoots where a gap is small.
-        start = np.concatenate(
-            [state.coefficients, gains.coefficients / np.hypot(1, 3 * np.abs(gains.coefficients))]
-        )
-        order = sort_rows(determinants, np)
-        return self.diagonalise(determinants[order], start[order], tolerance=LOOSE)
+        damped = candidates.coefficients / xp.hypot(1, 3 * xp.abs(candidates.coefficients))
+        start = join_terms([state.terms, Terms(candidates.determinants, damped)], xp)
+        return self.diagonalise(sort_terms(start, xp), tolerance=LOOSE)
 
+    def prune(self, state: State, count: int) -> Terms:
+        """Keep the ``count`` determinants without which the energy would rise most, by c^2 (H_ii - E)."""
+        xp, searches, determinants = self.worker.device.xp, self.worker.searches, state.determinants
+        excitations = searches.pairs.diagonal(determinants) - state.energy
+        if self.spin.penalty:
+            excitations += self.spin.penalty * (searches.spin.diagonal(determinants) - state.s_squared)
+        importance = xp.abs(state.coefficients) ** 2 * xp.maximum(excitations, _LEAST_EXCITATION)
+        kept = select_lowest(self.worker.group, break_ties(-importance, determinants, xp), count).positions
+        return Terms(determinants[kept], state.coefficients[kept])
 
-def prune(solution: Solution, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ``count`` most important determinants, in their order, and their coefficients."""
-    kept = np.sort(np.argsort(-solution.importance, kind="stable")[:count])
-    return solution.state.determinants[kept], solution.state.coefficients[kept]
+    def shrink(self, state: State, size: int) -> State:
+        """Prune to a size, if the state is larger, and diagonalise loosely."""
+        if self.count(state.determinants) <= size:
+            return state
+        return self.diagonalise(self.prune(state, size), tolerance=LOOSE)

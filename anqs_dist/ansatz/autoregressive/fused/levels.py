@@ -8,7 +8,7 @@ import numpy as np
 
 from anqs_dist.ansatz.autoregressive.architecture import AMPLITUDE, PHASE
 from anqs_dist.ansatz.autoregressive.fused.functions import activate, normalise
-from anqs_dist.ansatz.autoregressive.network import LEAST_PROBABILITY, Activations
+from anqs_dist.ansatz.autoregressive.tree import LEAST_PROBABILITY, Activations
 from anqs_dist.kernels.jit import compile_kernel, compile_vector_kernel
 
 Layers = tuple[np.ndarray, np.ndarray, np.ndarray]

@@ -3,15 +3,18 @@
 import numpy as np
 
 from anqs_dist.ansatz.autoregressive.architecture import AMPLITUDE, PHASE, Architecture
+from anqs_dist.ansatz.autoregressive.fused.gumbel import perturb_children
 from anqs_dist.ansatz.autoregressive.fused.levels import backward, descend, forward
 from anqs_dist.ansatz.autoregressive.masks import MaskTable
+from anqs_dist.ansatz.autoregressive.samplers import GumbelSampler, Leaves, Perturbed, Span
 from anqs_dist.ansatz.autoregressive.tree import Chooser, Level, Prefixes, Tree
+from anqs_dist.kernels.jit import flush_denormals
 
 
 class FusedNetwork:
-    """Does as ``Network``, ``grow_tree`` and ``compute_gradient`` do, on NumPy arrays."""
+    """An ``AutoregressiveWaveFunction`` on NumPy arrays."""
 
-    def __init__(self, architecture: Architecture, masks: MaskTable, *, dtype: str) -> None:
+    def __init__(self, architecture: Architecture, masks: MaskTable, dtype: str) -> None:
         self.architecture, self.transitions = architecture, masks.transitions
         self._parameters = np.zeros(architecture.n_parameters, dtype)
         self._layers = self._group_by_level(self._parameters)
@@ -31,6 +34,40 @@ class FusedNetwork:
             np.einsum("nii->ni", middle[:, :-1])[...] += 1
         self._phase_layers = [last[PHASE].T.copy() for _, _, last in self._layers]
 
+    def evaluate(self, determinants: np.ndarray) -> np.ndarray:
+        """Return psi, for determinants that may repeat or leave the sector."""
+        paths = self.architecture.split_qudits(determinants)
+        rows = np.arange(len(paths))
+        prefix_of_row = np.zeros_like(rows)
+
+        def follow(prefixes: Prefixes) -> tuple[np.ndarray, np.ndarray]:
+            nonlocal rows, prefix_of_row
+            transitions, values = self.transitions[prefixes.level], paths[rows, prefixes.level]
+            allowed = transitions[prefixes.states[prefix_of_row], values] >= 0
+            places = (prefix_of_row * transitions.shape[1] + values)[allowed]
+            rows, (places, prefix_of_row) = rows[allowed], np.unique(places, return_inverse=True)
+            return np.divmod(places, transitions.shape[1])
+
+        log_amplitudes = self.grow_tree(follow, keep=False).log_amplitudes
+        amplitudes = np.zeros(len(paths), np.complex128)
+        amplitudes[rows] = np.exp(log_amplitudes)[prefix_of_row]
+        return amplitudes
+
+    def sample(self, span: Span, *, key: int, threshold: float, cap: int, learn: bool) -> Leaves:
+        """Return a span's determinants up to a threshold."""
+        sampler = GumbelSampler(self, span, key=key, threshold=threshold, cap=cap)
+        tree = self.grow_tree(sampler, keep=learn)
+        return Leaves(tree, tree.determinants, tree.log_amplitudes, sampler.scores)
+
+    def perturb_children(self, prefixes: Prefixes, parents: Perturbed, threshold: float) -> Perturbed:
+        """Return the children whose score is within a threshold, ordered by parent and value."""
+        level, states, log_probabilities, rows, probabilities = prefixes
+        noise = (parents.scores, parents.keys.view(np.uint64), threshold)
+        return Perturbed(
+            *perturb_children(probabilities, rows, log_probabilities, states, self.transitions[level], *noise)
+        )
+
+    @flush_denormals()
     def grow_tree(self, choose: Chooser, *, keep: bool = True) -> Tree:
         """Walk down from the empty prefix."""
         nodes = np.zeros_like(self._value_words[0][:1]), np.zeros(1, np.int32), np.zeros(1), np.zeros(1)
@@ -49,14 +86,15 @@ class FusedNetwork:
                 levels.append(Level(activations, rows, parents, values))
         return Tree(levels, nodes[0], nodes[2] / 2 + 1j * nodes[3], n_rows, n_prefixes)
 
-    def compute_gradient(self, tree: Tree, coefficients: np.ndarray) -> np.ndarray:
+    @flush_denormals()
+    def compute_gradient(self, sample: Leaves, coefficients: np.ndarray) -> np.ndarray:
         """Return the gradient of the sum of Re(c) log|psi| + Im(c) phase over the leaves."""
         gradient = np.zeros_like(self._parameters)
         weights = np.stack([coefficients.real, np.pi * coefficients.imag], axis=1, dtype=gradient.dtype)
         for level, own in reversed(list(enumerate(self._group_by_level(gradient)))):
             _, middle, last = self._layers[level]
             transposed = middle[:, :-1].mT.copy(), last[AMPLITUDE, :-1].T.copy(), self._phase_layers[level]
-            weights = backward(transposed, *tree.levels[level], weights, own)
+            weights = backward(transposed, *sample.tree.levels[level], weights, own)
         return gradient
 
     def _group_by_level(self, vector: np.ndarray) -> list[tuple[np.ndarray, ...]]:

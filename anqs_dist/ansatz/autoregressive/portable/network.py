@@ -5,32 +5,15 @@ stochastic reconfiguration needs each layer's inputs and deltas apart.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from anqs_dist.ansatz.autoregressive.architecture import AMPLITUDE, PHASE, Architecture
 from anqs_dist.ansatz.autoregressive.masks import MaskTable
-from anqs_dist.kernels.pairs import Array
-
-# A conditional probability never counts as less than this, so every determinant of the sector can be drawn.
-LEAST_PROBABILITY = 1e-30
-
-
-class Activations(NamedTuple):
-    """What a level computed, in n rows. Row 0 stands for every prefix that is skipped.
-
-    Attributes:
-        inputs: Shape ``(n, qubits so far)``.
-        first, second: The hidden layers of both perceptrons, shape ``(2, n, width)``.
-        probabilities: The conditional probability of each value, shape ``(n, values)``; all 1 in row 0.
-    """
-
-    inputs: Array
-    first: Array
-    second: Array
-    probabilities: Array
+from anqs_dist.ansatz.autoregressive.portable.gumbel import perturb_children
+from anqs_dist.ansatz.autoregressive.samplers import Perturbed
+from anqs_dist.ansatz.autoregressive.tree import Activations, Prefixes
 
 
 class Network:
@@ -60,9 +43,9 @@ class Network:
         """Copy a host array to the network's device."""
         return torch.tensor(array, dtype=dtype, device=self.device)
 
-    def load(self, parameters: np.ndarray) -> None:
+    def load(self, parameters: torch.Tensor) -> None:
         """Take new parameters."""
-        self._parameters.copy_(self.upload(parameters))
+        self._parameters.copy_(parameters)
         for weights in self._weights[1::3]:  # The residual connection, at no cost.
             weights.diagonal(dim1=1, dim2=2).add_(1)
 
@@ -91,6 +74,10 @@ class Network:
         probabilities = barriers.add_(outputs[AMPLITUDE], alpha=2).softmax(dim=1)
         probabilities[0], outputs[PHASE, 0] = 1, 0
         return Activations(inputs, first, second, probabilities), outputs[PHASE], rows
+
+    def perturb_children(self, prefixes: Prefixes, parents: Perturbed, threshold: float) -> Perturbed:
+        """Return the children whose score is within a threshold, ordered by parent and value."""
+        return perturb_children(prefixes, parents, self.transitions[prefixes.level], threshold)
 
     def backward(
         self, level: int, activations: Activations, deltas: torch.Tensor

@@ -1,0 +1,136 @@
+"""Dask workers as a ``Pool``: Dask introduces them to each other, and they reduce among themselves."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+from distributed.comm import get_address_host
+
+from anqs_dist.cluster.actor import Host
+from anqs_dist.cluster.channel import Channel
+from anqs_dist.cluster.config import LOOPBACK, Collectives
+from anqs_dist.cluster.dask_pool import DaskPool
+from anqs_dist.cluster.lockstep import ContactLostError
+from anqs_dist.parallel.group import Group
+from anqs_dist.parallel.pool import Answer, Call, bind
+from anqs_dist.parallel.worker import Worker
+
+logger = logging.getLogger(__name__)
+
+# Once the workers have lost contact so often, they are no longer asked to reach each other.
+_MOST_CONTACT_FAILURES = 2
+
+
+class GroupPool:
+    """A ``Pool`` whose collectives go straight between the workers where they may and can, and else by relay.
+
+    Args:
+        workers: Holds a ``Worker`` on each.
+        collectives: ``direct``, ``relay``, or ``auto`` for the relay if Dask's own links are encrypted.
+    """
+
+    is_remote = True
+
+    def __init__(self, workers: DaskPool[Worker], collectives: Collectives) -> None:
+        self._workers = workers
+        self._collectives = collectives
+        self._is_formed = False
+        self._contact_failures = 0
+
+    @property
+    def bytes_moved(self) -> int:
+        return self._workers.bytes_moved
+
+    def is_intact(self) -> bool:
+        return self._is_formed and all(handle.loss is None for handle in self._workers.handles)
+
+    def has_newcomers(self) -> bool:
+        return self._workers.has_newcomers()
+
+    def regroup(self) -> int:
+        self._is_formed = False
+        size = self._workers.refresh()
+        addresses = [handle.address for handle in self._workers.handles]
+        hosts = [
+            LOOPBACK if each.startswith("inproc:") else get_address_host(each).strip("[]")
+            for each in addresses
+        ]
+        places = [(rank, size, Counter(hosts)[host]) for rank, host in enumerate(hosts)]
+        is_encrypted = any(each.startswith(("tls:", "wss:")) for each in addresses)
+        is_direct = self._collectives == "direct" or (self._collectives == "auto" and not is_encrypted)
+        if not (size > 1 and is_direct and self._connect(hosts, places)):
+            self._workers.call_hosts([bind(_join_relay, *place) for place in places], "join")
+        self._is_formed = True
+        return size
+
+    def call(self, calls: Sequence[Call[Worker, Answer]], should_stop: Callable[[], bool]) -> list[Answer]:
+        self._is_formed = False
+        try:
+            answers = self._workers.call(calls, should_stop)
+        except ContactLostError:
+            self._contact_failures += 1
+            raise
+        self._is_formed = True
+        return answers
+
+    def close(self) -> None:
+        self._workers.close()
+
+    def _connect(self, hosts: list[str], places: list[tuple[int, int, int]]) -> bool:
+        """Link the workers through torch.distributed, each at the address where Dask's worker listens."""
+        cause = "they have lost contact too often"
+        if self._contact_failures < _MOST_CONTACT_FAILURES:
+            openings = [bind(_prepare, host if rank == 0 else None) for rank, host in enumerate(hosts)]
+            timeout = self._workers.timeouts.silence
+            try:
+                rendezvous = (hosts[0], self._workers.call_hosts(openings, "prepare")[0])
+                joins = [
+                    bind(_join_directly, *place, hosts[place[0]], rendezvous, timeout) for place in places
+                ]
+                self._workers.call_hosts(joins, "join")
+            except ContactLostError as error:
+                self._contact_failures += 1
+                cause = str(error)
+            else:
+                return True
+        logger.warning("Collectives go through the coordinator, which is slower, since %s.", cause)
+        return False
+
+
+def _prepare(host: Host, address: str | None) -> int:
+    """Leave the old group and load torch, so that all connect quickly. The first opens the rendezvous."""
+    from anqs_dist.parallel.torch_transport import open_rendezvous
+
+    _take_place(host, Channel(), 0, 1, 1)
+    host.rendezvous = store = open_rendezvous(address) if address else None
+    return store.port if store else 0
+
+
+def _join_directly(
+    host: Host,
+    rank: int,
+    size: int,
+    workers_per_host: int,
+    address: str,
+    rendezvous: tuple[str, int],
+    timeout: float,
+) -> None:
+    from anqs_dist.parallel.torch_transport import Membership, make_transport
+
+    transport = make_transport(host.target.device, Membership(rank, size, address, rendezvous, timeout))
+    _take_place(host, Channel(transport), rank, size, workers_per_host)
+    transport.connect()
+    # NCCL opens its links only at the first exchange.
+    host.target.group.gather(rank)
+
+
+def _join_relay(host: Host, rank: int, size: int, workers_per_host: int) -> None:
+    host.rendezvous = None
+    _take_place(host, Channel(host.open_relay(host.target.device, rank)), rank, size, workers_per_host)
+
+
+def _take_place(host: Host, channel: Channel, rank: int, size: int, workers_per_host: int) -> None:
+    host.channel.abort()
+    host.channel = channel
+    group = Group(host.target.device, rank, size, channel if size > 1 else None, channel.check)
+    host.target.join(group, workers_per_host=workers_per_host)

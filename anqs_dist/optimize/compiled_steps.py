@@ -1,0 +1,101 @@
+"""The arithmetic of Adam and SOAP on the CPU: compiled twins of ``portable_steps.py``."""
+
+from types import ModuleType
+
+import numpy as np
+
+from anqs_dist.kernels.jit import compile_vector_kernel
+from anqs_dist.optimize.portable_steps import BASIS_PERIOD, EPSILON, MAX_STEP, RIDGE, SOAP_BETAS, SoapLayer
+
+
+def step_layer(layer: SoapLayer, values: np.ndarray, iteration: int, xp: ModuleType) -> None:
+    """Overwrite a layer's gradient with its step. A layer that no sample reached is left as it is."""
+    _step_layer(layer, values, iteration)
+
+
+@compile_vector_kernel
+def advance_moments(
+    mean: np.ndarray,
+    square: np.ndarray,
+    values: np.ndarray,
+    iteration: int,
+    betas: tuple[float, float],
+    limit: float,
+) -> None:
+    """Update Adam's moments, and overwrite the gradient in ``values`` with the step."""
+    real = values.dtype.type
+    first, second, epsilon, most = real(1 - betas[0]), real(1 - betas[1]), real(EPSILON), real(limit)
+    mean_scale, square_scale = real(1 / (1 - betas[0] ** iteration)), real(1 / (1 - betas[1] ** iteration))
+    for place in range(len(values)):
+        mean[place] += first * (values[place] - mean[place])
+        square[place] += second * (values[place] * values[place] - square[place])
+        step = mean_scale * mean[place] / (np.sqrt(square_scale * square[place]) + epsilon)
+        values[place] = min(max(step, -most), most)
+
+
+@compile_vector_kernel
+def _add_decaying(total: np.ndarray, term: np.ndarray) -> None:
+    for place in range(len(total)):
+        total[place] = total.dtype.type(SOAP_BETAS[1]) * total[place] + term[place]
+
+
+@compile_vector_kernel
+def _step_layer(layer: SoapLayer, values: np.ndarray, iteration: int) -> None:
+    if not values.any():
+        return
+    for net in range(len(layer.mean)):
+        gradient, rows, columns = values[net], layer.row_basis[net], layer.column_basis[net]
+        _add_decaying(layer.row_covariance[net].ravel(), np.dot(gradient, gradient.T.copy()).ravel())
+        _add_decaying(layer.column_covariance[net].ravel(), np.dot(gradient.T, gradient).ravel())
+        rotated = np.dot(np.dot(rows, gradient), columns.T)
+        moments = layer.mean[net].ravel(), layer.square[net].ravel()
+        advance_moments(*moments, rotated.ravel(), iteration, SOAP_BETAS, MAX_STEP)
+        np.dot(np.dot(rows.T, rotated), columns, gradient)
+    if iteration % BASIS_PERIOD == 0 or iteration in (1, 2, 4):
+        _turn_bases(layer)
+
+
+@compile_vector_kernel
+def _turn_bases(layer: SoapLayer) -> None:
+    """Renew both bases, and carry the moments over to them."""
+    for net in range(len(layer.mean)):
+        rows = _turn_basis(layer.row_basis[net], layer.row_covariance[net])
+        columns = _turn_basis(layer.column_basis[net], layer.column_covariance[net])
+        np.dot(np.dot(rows, layer.mean[net]), columns.T, layer.mean[net])
+        np.dot(np.dot(rows * rows, layer.square[net]), (columns * columns).T, layer.square[net])
+
+
+@compile_vector_kernel
+def _turn_basis(basis: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The ridge keeps the images well conditioned, so Gram-Schmidt will do; LAPACK is slower at this size."""
+    size, real = len(basis), basis.dtype.type
+    images, strengths = np.dot(basis, covariance), np.empty(size, np.float32)
+    scale = real(1 / (np.trace(covariance) + 1e-30))
+    for row in range(size):
+        for column in range(size):
+            images[row, column] = scale * images[row, column] + real(RIDGE) * basis[row, column]
+        strengths[row] = _multiply_rows(images, row, basis, row)
+    turned = np.empty_like(basis)
+    for row in range(size):
+        strongest = strengths.argmax()
+        strengths[strongest] = -1
+        for earlier in range(row):
+            overlap = _multiply_rows(images, strongest, turned, earlier)
+            for column in range(size):
+                images[strongest, column] -= overlap * turned[earlier, column]
+        scale = real(1) / np.sqrt(_multiply_rows(images, strongest, images, strongest))
+        for column in range(size):
+            turned[row, column] = scale * images[strongest, column]
+    turn = np.dot(turned, basis.T)
+    for row in range(size):
+        for column in range(size):
+            basis[row, column] = turned[row, column]
+    return turn
+
+
+@compile_vector_kernel
+def _multiply_rows(left: np.ndarray, row: int, right: np.ndarray, other: int) -> np.floating:
+    total = left.dtype.type(0)
+    for column in range(left.shape[1]):
+        total += left[row, column] * right[other, column]
+    return total

@@ -1,0 +1,119 @@
+"""The Hamiltonian among a batch of determinants, sharded over the workers."""
+
+from typing import NamedTuple
+
+from anqs_dist.kernels.matrix import MatrixShare
+from anqs_dist.kernels.pairs import Array
+from anqs_dist.optimize.davidson import Eigenpair, find_lowest_eigenpair, find_realising_phase
+from anqs_dist.parallel.halo import Halo, plan_routes
+from anqs_dist.parallel.worker import Worker
+from anqs_dist.threads import Team
+
+
+class Expectation(NamedTuple):
+    """A unit vector's product with the matrix, and its totals over all workers.
+
+    Attributes:
+        product: This worker's rows.
+        energy: The expectation of H, without the penalty.
+        s_squared: That of S^2, or None if spin is left out.
+    """
+
+    product: Array
+    energy: float
+    s_squared: float | None
+
+
+class ShardedMatrix:
+    """H + penalty S^2. A worker owns some rows of every vector, and finds some of the coupled pairs.
+
+    All workers must make each call together.
+
+    Args:
+        worker: This one.
+        determinants: Its own rows of the batch.
+        size: The number of all rows.
+        penalty: In hartree. None leaves spin out altogether; 0 only measures it.
+        keep: Whether to keep the pairs for further products, if they fit.
+
+    Attributes:
+        diagonal: This worker's rows of it, penalty included.
+    """
+
+    def __init__(
+        self, worker: Worker, determinants: Array, size: int, *, penalty: float | None, keep: bool = True
+    ) -> None:
+        self._worker = worker
+        self._penalty = penalty
+        device, group, searches = worker.device, worker.group, worker.searches
+        search, shares = searches.pairs, worker.list_shares(size)
+        partition, marks = plan_routes(group, search, determinants, shares[0].parts)
+        if penalty is not None and group.size > 1:
+            marks[device.xp.arange(len(marks)), searches.spin.find_owners(determinants, group.size)] = True
+        self._halo = Halo(group, marks)
+        needed = self._halo.spread(determinants)
+        self._team = worker.team if len(shares) > 1 else Team(1)
+        index, self.diagonal = self._team.map(
+            lambda job: job(),
+            [lambda: search.index(needed, partition), lambda: search.diagonal(determinants)],
+        )
+        budget = worker.measure_budget() // len(shares) if keep else 0
+        self._pairs = [MatrixShare(device, search, index, share, budget) for share in shares]
+        self._swaps = []
+        if penalty is not None:
+            self._spin_diagonal = searches.spin.diagonal(determinants)
+            self.diagonal += penalty * self._spin_diagonal
+            self._swaps = [MatrixShare(device, searches.spin, needed, share, budget) for share in shares]
+
+    @property
+    def n_pairs(self) -> int:
+        """The Hamiltonian's coupled pairs on this worker, known after the first product."""
+        return sum(share.n_pairs for share in self._pairs)
+
+    def multiply(self, vector: Array) -> Array:
+        """From this worker's rows of a vector to the same rows of the product."""
+        return self._apply(vector, measure_spin=False)[0]
+
+    def expect(self, vector: Array) -> Expectation:
+        """Multiply a unit vector, and take its expectations."""
+        xp = self._worker.device.xp
+        product, spin = self._apply(vector, measure_spin=True)
+        if self._penalty is None:
+            return Expectation(product, float(self._worker.group.add(xp.vdot(vector, product).real)), None)
+        spin = spin + xp.vdot(vector, self._spin_diagonal * vector)
+        value, s_squared = self._worker.group.add(xp.stack([xp.vdot(vector, product), spin]).real).tolist()
+        return Expectation(product, value - self._penalty * s_squared, s_squared)
+
+    def diagonalise(self, start: Array, product: Array, *, tolerance: float, max_products: int) -> Eigenpair:
+        """Improve a vector, given its product, towards the lowest eigenvector: a real one if it can be."""
+        group = self._worker.group
+        if self._worker.searches.is_real and start.dtype.kind == "c":
+            turn = find_realising_phase(group, start)
+            start, product = (turn * start).real.copy(), (turn * product).real.copy()
+        return find_lowest_eigenpair(
+            group,
+            self.multiply,
+            self.diagonal,
+            start,
+            product,
+            max_products=max_products,
+            tolerance=tolerance,
+        )
+
+    def _apply(self, vector: Array, *, measure_spin: bool) -> tuple[Array, Array]:
+        """Return the product, and this worker's part of the expectation of S^2 less its diagonal."""
+        xp = self._worker.device.xp
+        needed = self._halo.spread(vector)
+
+        def apply(thread: int) -> tuple[Array, Array]:
+            out, spin = xp.zeros_like(needed), 0.0
+            if self._swaps and (measure_spin or self._penalty):
+                self._swaps[thread].add_product(needed, out)
+                spin = xp.vdot(needed, out) if measure_spin else spin
+                out *= self._penalty
+            return self._pairs[thread].add_product(needed, out), spin
+
+        outs, spins = zip(*self._team.map(apply, range(len(self._pairs))), strict=True)
+        product = self._halo.collect(sum(outs[1:], outs[0]))
+        product += self.diagonal * vector
+        return product, sum(spins)

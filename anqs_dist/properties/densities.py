@@ -1,0 +1,166 @@
+r"""One- and two-particle density matrices of a state on a list of determinants.
+
+The workers sum over the coupled pairs, and add up among themselves. The elements of the two-particle matrix
+that move fewer than two particles are summed apart, as :math:`\langle a^\dagger_p a_q n_k \rangle`.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from anqs_dist.bits import pack_integers
+from anqs_dist.kernels.density import DensitySums, Products
+from anqs_dist.kernels.pairs import Array, Share
+from anqs_dist.limits import require_memory
+from anqs_dist.parallel.coordinator import Coordinator
+from anqs_dist.parallel.halo import Halo, plan_routes
+from anqs_dist.parallel.pool import Answer, Call, bind
+from anqs_dist.parallel.worker import Worker
+
+_CHUNK = 1 << 14
+
+
+class DensityMatrices:
+    r"""PySCF's density matrices of normalised real or complex coefficients.
+
+    The determinants, shape ``(n, words)``, are distinct and all have the same electrons of each spin.
+    ``dm1[p, q]`` is :math:`\langle a^\dagger_q a_p \rangle`, and ``dm2[p, q, r, s]`` is
+    :math:`\langle a^\dagger_p a^\dagger_r a_s a_q \rangle`.
+    """
+
+    def __init__(
+        self, coordinator: Coordinator, determinants: np.ndarray, coefficients: np.ndarray, norb: int
+    ) -> None:
+        self._coordinator = coordinator
+        self._determinants = determinants
+        self._coefficients = np.array(coefficients, np.result_type(coefficients, np.float64))
+        self._norb = norb
+        # In a space more than half filled the holes are fewer. Their matrices hold the same elements.
+        self._are_holes = int(np.bitwise_count(determinants[0]).sum()) > norb
+
+    def make_rdm1s(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the one-particle matrices of spin up and of spin down."""
+        occupations = self._ask(bind(sum_occupations, pairs=False))[0]
+        up, down = (
+            self._sum_singles(spin, spectators=False)[0].T + np.diag(occupations[spin::2]) for spin in (0, 1)
+        )
+        return up, down
+
+    def make_rdm2s(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the two-particle matrices up-up, up-down (p and q are up) and down-down."""
+        norb = self._norb
+        require_memory(
+            5 * self._coefficients.itemsize * norb**4, f"the two-particle density matrices of {norb} orbitals"
+        )
+        k, joint = np.arange(norb), self._ask(bind(sum_occupations, pairs=True)).reshape(norb, 2, norb, 2)
+        same, other = [], []
+        for spin in (0, 1):
+            watched = self._sum_singles(spin, spectators=True)[1]
+            watched[k, k] = joint[:, spin].transpose(0, 2, 1)
+            own = watched[:, :, spin]
+            own[k, :, k] = own[:, k, k] = 0
+            dm2 = self._sum_doubles(spin, spin)
+            dm2 = dm2 - dm2.transpose(2, 1, 0, 3)
+            dm2 = np.subtract(dm2, dm2.transpose(0, 3, 2, 1), order="C")
+            dm2[:, :, k, k], dm2[k, k] = own, own.transpose(2, 0, 1)
+            dm2[:, k, k], dm2[k, :, :, k] = -own.transpose(0, 2, 1), -own.T
+            same.append(dm2)
+            other.append(watched[:, :, 1 - spin])
+        mixed = np.ascontiguousarray(self._sum_doubles(0, 1))
+        mixed[:, :, k, k], mixed[k, k] = other[0], other[1].transpose(2, 0, 1)
+        return same[0], mixed, same[1]
+
+    def make_rdm12(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return both matrices, summed over spins."""
+        dm2, mixed, down = self.make_rdm2s()
+        for block in (mixed, mixed.transpose(2, 3, 0, 1), down):
+            dm2 += block
+        return np.add(*self.make_rdm1s()), dm2
+
+    def _sum_singles(self, spin: int, *, spectators: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean of a+_p a_q for p != q, and that of a+_p a_q n_k at ``[p, q, spin of k, k]``."""
+        half, watched = self._ask(bind(sum_products, (spin,), spectators=spectators))
+        hops, watched = half + half.T.conj(), watched + watched.transpose(1, 0, 2, 3).conj()
+        if self._are_holes:
+            return -hops.conj(), (watched - hops[:, :, None, None]).conj()
+        return hops, watched
+
+    def _sum_doubles(self, *spins: int) -> np.ndarray:
+        """Return, in chemists' order, a matrix that is right wherever two particles move."""
+        half = self._ask(bind(sum_products, spins, spectators=False)).moves
+        matrix = np.add(half, half.T.conj(), order="C")
+        return (matrix.T if self._are_holes else matrix).reshape((self._norb,) * 4).transpose(0, 2, 1, 3)
+
+    def _ask(self, step: Call[Worker, Answer]) -> Answer:
+        """Run a step whose first worker answers for all."""
+        coordinator, norb = self._coordinator, self._norb
+
+        def work() -> Answer:
+            if coordinator.resident is not self:
+                coordinator.resident = None
+                complement = pack_integers([self._are_holes * (4**norb - 1)], 2 * norb)
+                reference = self._determinants[[np.abs(self._coefficients).argmax()]]
+                coordinator.scatter(
+                    [
+                        bind(
+                            index_state, self._determinants[rows], self._coefficients[rows], complement, reference, norb
+                        )
+                        for rows in coordinator.deal(len(self._determinants))
+                    ]
+                )
+                coordinator.resident = self
+            return coordinator.broadcast(step)[0]
+
+        return coordinator.attempt(work)
+
+
+@dataclass(frozen=True)
+class _IndexedState:
+    """A worker's own determinants with their probabilities, and an index of those that it needs."""
+
+    norb: int
+    determinants: Array
+    probabilities: Array
+    sums: DensitySums
+    index: Any
+    coefficients: Array
+
+
+def index_state(
+    worker: Worker,
+    determinants: np.ndarray,
+    coefficients: np.ndarray,
+    complement: np.ndarray,
+    reference: np.ndarray,
+    norb: int,
+) -> None:
+    """Take a shard of the state, and fetch from the other workers what this one's tasks need."""
+    group, xp = worker.group, worker.device.xp
+    own, values = xp.asarray(determinants), xp.asarray(coefficients)
+    sums = worker.device.make_density_sums(complement, reference, norb)
+    partition, marks = plan_routes(group, sums, own, group.size)
+    halo = Halo(group, marks)
+    index = sums.index(halo.spread(own), partition)
+    worker.keep(_IndexedState(norb, own, xp.abs(values) ** 2, sums, index, halo.spread(values)))
+
+
+def sum_occupations(worker: Worker, *, pairs: bool) -> np.ndarray:
+    """Return the mean of n_k, as one row, or else of n_j n_k, over qubits."""
+    state, xp = worker.recall(_IndexedState), worker.device.xp
+    qubits = xp.arange(2 * state.norb)
+    total = xp.zeros((len(qubits) if pairs else 1, len(qubits)))
+    for start in range(0, len(state.probabilities), _CHUNK):
+        octets = xp.ascontiguousarray(state.determinants[start : start + _CHUNK]).view(np.uint8)
+        bits = (octets.take(qubits // 8, axis=1) >> (qubits % 8).astype(np.uint8) & 1).astype(np.float64)
+        weights = state.probabilities[start : start + _CHUNK]
+        total += (bits.T * weights if pairs else weights[None]) @ bits
+    return worker.group.add(total)
+
+
+def sum_products(worker: Worker, spins: tuple[int, ...], *, spectators: bool) -> Products:
+    """Return the whole ``Products`` from the first worker, and empty ones from the others."""
+    state, group = worker.recall(_IndexedState), worker.group
+    share = Share(group.rank, group.size)
+    own = state.sums.sum_products(state.index, share, state.coefficients, spins, spectators=spectators)
+    return Products(*(total if group.rank == 0 else total[:0] for total in map(group.add, own)))

@@ -1,0 +1,94 @@
+"""The methods' checkpoints as a store's records, and back. docs/storage.md describes the format."""
+
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from anqs_dist.ansatz.autoregressive.architecture import Architecture
+from anqs_dist.ansatz.autoregressive.spec import AutoregressiveAnsatz
+from anqs_dist.hamiltonian.sector import Sector
+from anqs_dist.methods.anqs.iteration import Best
+from anqs_dist.methods.anqs.sampling import SamplerState
+from anqs_dist.methods.anqs.training import TrainingCheckpoint
+from anqs_dist.methods.history import COST_COLUMNS, MAIN_COLUMNS, History
+from anqs_dist.methods.sci.perturbation import Estimate
+from anqs_dist.methods.sci.refinement import Refinement
+from anqs_dist.methods.state import SpinControl, State
+from anqs_dist.optimize.schedule import Schedule
+from anqs_dist.storage.snapshot import Snapshot
+
+# The format's names for the fields of ``SamplerState``.
+_SAMPLER_NAMES = {"log_threshold": "log_deadline", "log_last_score": "log_last_time", "cuts": "cuts"}
+# The costs are a table of their own, which a store may lack and a reader may ignore.
+_TABLES = {"history": MAIN_COLUMNS, "costs": COST_COLUMNS}
+_REFINEMENT_VALUES = ("size", "iteration", "rounds_left", "pt2", "extrapolation")
+
+
+def pack_state(state: State) -> Snapshot:
+    """Return what a store keeps of a state."""
+    arrays = {"determinants": state.determinants, "coefficients": state.coefficients}
+    return Snapshot(arrays, {"energy": state.energy, "s_squared": state.s_squared})
+
+
+def unpack_state(snapshot: Snapshot) -> State:
+    """Undo ``pack_state``."""
+    arrays, values = snapshot.arrays, snapshot.values
+    return State(arrays["determinants"], arrays["coefficients"], values["energy"], values["s_squared"])
+
+
+def pack_refinement(refinement: Refinement) -> Snapshot:
+    """Return what a store keeps of a refinement."""
+    state = pack_state(refinement.state)
+    return Snapshot(
+        state.arrays, state.values | {name: getattr(refinement, name) for name in _REFINEMENT_VALUES}
+    )
+
+
+def unpack_refinement(snapshot: Snapshot) -> Refinement:
+    """Undo ``pack_refinement``."""
+    size, iteration, rounds_left, *estimates = (snapshot.values[name] for name in _REFINEMENT_VALUES)
+    pt2, extrapolation = (each and Estimate(*each) for each in estimates)
+    return Refinement(unpack_state(snapshot), size, iteration, rounds_left, pt2, extrapolation)
+
+
+def pack_training(training: TrainingCheckpoint, best: Best) -> Snapshot:
+    """Return what a store keeps of a training that has a best state, as any has after one iteration."""
+    state, columns = pack_state(best.state), training.history.to_columns()
+    arrays = {"parameters": training.parameters, "best.parameters": best.parameters}
+    arrays |= {table: np.column_stack([columns[name] for name in names]) for table, names in _TABLES.items()}
+    arrays |= {f"optimizer.{name}": array for name, array in training.optimizer.items()}
+    arrays |= {f"best.{name}": array for name, array in state.arrays.items()}
+    values = {
+        "architecture": asdict(training.ansatz.architecture),
+        "reference": hex(training.ansatz.sector.reference),
+        "spin": asdict(training.spin),
+        "sampler": {stored: getattr(training.sampler, name) for name, stored in _SAMPLER_NAMES.items()},
+        "schedule": asdict(training.schedule),
+        "best": state.values,
+    }
+    return Snapshot(arrays, values | {f"{table}_columns": list(names) for table, names in _TABLES.items()})
+
+
+def unpack_training(snapshot: Snapshot, sector: Sector) -> TrainingCheckpoint:
+    """Undo ``pack_training``, given the Hamiltonian's sector."""
+    arrays, values = snapshot.arrays, snapshot.values
+
+    def pick(prefix: str) -> dict[str, np.ndarray]:
+        return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+    shape, parameters = values["architecture"], arrays["parameters"]
+    architecture = Architecture(**shape | {"qubit_order": tuple(shape["qubit_order"])})
+    sector = replace(sector, reference=int(values["reference"], 16), settled=True)
+    columns: dict[str, np.ndarray] = {}
+    for table in _TABLES.keys() & arrays.keys():
+        columns.update(zip(values[f"{table}_columns"], arrays[table].T, strict=True))
+    return TrainingCheckpoint(
+        ansatz=AutoregressiveAnsatz(architecture, sector, parameters.dtype.name),
+        parameters=parameters,
+        spin=SpinControl(**values["spin"]),
+        optimizer=pick("optimizer."),
+        best=Best(unpack_state(Snapshot(pick("best."), values["best"])), arrays["best.parameters"]),
+        sampler=SamplerState(**{name: values["sampler"][stored] for name, stored in _SAMPLER_NAMES.items()}),
+        schedule=Schedule(**values["schedule"]),
+        history=History(columns),
+    )
