@@ -31,6 +31,12 @@ def require_qubits(n_qubits: int) -> None:
         )
 
 
+def require_orbitals(norb: int, *, copies: float = 1) -> None:
+    """Refuse more orbitals than the limit, or than leave room for so many copies of their integrals."""
+    require_qubits(2 * norb)
+    require_memory(copies * 8 * norb**4, f"the two-electron integrals of {norb} orbitals")
+
+
 def require_file_size(n_bytes: int, path: str | PathLike[str]) -> None:
     """Refuse a text file that is past the limit, or too large to decode in the memory available."""
     if n_bytes > MAX_FILE_BYTES:

@@ -1,13 +1,14 @@
 """PySCF's full configuration interaction, as a reference for the very state that the integrals ask for."""
 
 import logging
+from collections.abc import Iterable
 from math import comb
 
 import numpy as np
 from pyscf import fci
 
 from anqs_dist.errors import InputError
-from anqs_dist.hamiltonian.integrals import SYMMETRY_TOLERANCE, Integrals
+from anqs_dist.formats.integral_file import SYMMETRY_TOLERANCE
 from anqs_dist.limits import require_memory
 
 logger = logging.getLogger(__name__)
@@ -16,30 +17,46 @@ MAX_DETERMINANTS = 10**8
 _SPIN_PENALTIES = (0.2, 2.0)  # hartree per unit of S^2; the stronger one converges more slowly
 
 
-def compute_fci_energy(integrals: Integrals) -> float | None:
-    """Return the lowest energy of the wanted spin and irrep, or None, with a note, if it cannot be had."""
-    norb, nelec = integrals.norb, integrals.nelec
+def compute_fci_energy(
+    h1: np.ndarray,
+    eri: np.ndarray,
+    nelec: tuple[int, int],
+    *,
+    orbital_irreps: np.ndarray,
+    irreps: Iterable[int],
+    pure_spin: bool,
+) -> float | None:
+    """Return the lowest electronic energy among ``irreps``, or None, with a note, if it cannot be had.
+
+    With ``pure_spin`` only states whose S equals their S_z count.
+    """
+    norb = len(h1)
     size = comb(norb, nelec[0]) * comb(norb, nelec[1])
     try:
         if size > MAX_DETERMINANTS or norb > 63:
             raise InputError(f"{size:.3g} determinants in {norb} orbitals are too many")
-        if np.abs(integrals.eri - integrals.eri.transpose(1, 0, 2, 3)).max() > SYMMETRY_TOLERANCE:
+        if np.abs(eri - eri.transpose(1, 0, 2, 3)).max() > SYMMETRY_TOLERANCE:
             raise InputError("PySCF's solver needs integrals with 8-fold symmetry")
         require_memory(8 * 12 * size, f"{size:,} determinants")
-        orbital_irreps = np.array(integrals.orbital_irreps or [0] * norb)
-        irreps = range(len(integrals.irrep_names) or 1) if integrals.irrep is None else [integrals.irrep]
-        return min(_solve_irrep(integrals, orbital_irreps, irrep) for irrep in irreps)
+        return min(_solve_irrep(h1, eri, nelec, orbital_irreps, irrep, pure_spin) for irrep in irreps)
     except (InputError, RuntimeError, MemoryError) as error:
         logger.warning("FCI is left out: %s.", error)
         return None
 
 
-def _solve_irrep(integrals: Integrals, orbital_irreps: np.ndarray, irrep: int) -> float:
+def _solve_irrep(
+    h1: np.ndarray,
+    eri: np.ndarray,
+    nelec: tuple[int, int],
+    orbital_irreps: np.ndarray,
+    irrep: int,
+    pure_spin: bool,
+) -> float:
     """Return the lowest energy of the wanted spin in one irrep; infinity if it has no such state."""
-    norb, (up, down) = integrals.norb, sorted(integrals.nelec, reverse=True)
+    norb, (up, down) = len(h1), sorted(nelec, reverse=True)
     allowed = _find_allowed(orbital_irreps, (up, down), irrep)
     n_higher_spin = 0
-    if integrals.multiplicity and down and up < norb:
+    if pure_spin and down and up < norb:
         n_higher_spin = int(_find_allowed(orbital_irreps, (up + 1, down - 1), irrep).sum())
     if allowed.sum() == n_higher_spin:
         return np.inf
@@ -50,16 +67,16 @@ def _solve_irrep(integrals: Integrals, orbital_irreps: np.ndarray, irrep: int) -
         if n_higher_spin:
             solver = fci.addons.fix_spin(solver, shift=penalty, ss=spin_squared)
         # Noise lets the search reach states that differ from the guess by a symmetry beyond the group's.
-        diagonal = solver.make_hdiag(integrals.h1, integrals.eri, norb, (up, down)).reshape(allowed.shape)
+        diagonal = solver.make_hdiag(h1, eri, norb, (up, down)).reshape(allowed.shape)
         excess = np.where(allowed, diagonal - diagonal[allowed].min(), np.inf)
         guess = np.random.default_rng(0).uniform(0.5, 1.5, allowed.shape) * np.exp(-10 * excess)
         energy, vector = solver.kernel(
-            integrals.h1, integrals.eri, norb, (up, down), ci0=guess / np.linalg.norm(guess), max_cycle=500
+            h1, eri, norb, (up, down), ci0=guess / np.linalg.norm(guess), max_cycle=500
         )
         if not solver.converged:
             raise RuntimeError("it did not converge")
         if not n_higher_spin or abs(solver.spin_square(vector, norb, (up, down))[0] - spin_squared) < 1e-5:
-            return float(energy + integrals.core_energy)
+            return float(energy)
     raise RuntimeError("it did not reach the wanted spin")
 
 

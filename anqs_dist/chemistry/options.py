@@ -8,11 +8,10 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from anqs_dist.errors import InputError
+from anqs_dist.formats.geometry import Unit
 
 DEFAULT_BASIS = "sto-3g"
 REFERENCE_METHODS = ("cisd", "ccsd", "ccsd_t", "fci")
-
-Unit = Literal["angstrom", "bohr"]
 
 
 class MoleculeOptions(BaseModel):

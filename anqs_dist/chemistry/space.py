@@ -1,8 +1,43 @@
 """Choose the electrons and the active orbitals that the options ask for."""
 
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
 from anqs_dist.chemistry.options import MoleculeOptions
 from anqs_dist.errors import InputError
-from anqs_dist.hamiltonian.integrals import split_electrons
+
+
+def split_electrons(nelec: Any, multiplicity: int | None, norb: int) -> tuple[int, int]:
+    """Return the electrons of spin up and down, from a total or a pair, if they fit spin and orbitals."""
+    counts = list(nelec) if isinstance(nelec, tuple | list | np.ndarray) else [nelec]
+    if len(counts) not in (1, 2) or not all(isinstance(n, Integral) and int(n) >= 0 for n in counts):
+        raise InputError(f"the electrons must be a count, or counts of spin up and down, not {nelec!r}")
+    if multiplicity is not None and (not isinstance(multiplicity, Integral) or multiplicity < 1):
+        raise InputError(f"the multiplicity must be a whole number of at least 1, not {multiplicity!r}")
+    total = int(sum(counts))
+    if len(counts) == 2:
+        up, down = map(int, counts)
+        if multiplicity not in (None, abs(up - down) + 1):
+            raise InputError(
+                f"{up} spin-up and {down} spin-down electrons mean multiplicity {abs(up - down) + 1}, "
+                f"not {multiplicity}; give their total, or leave the multiplicity out"
+            )
+    else:
+        unpaired = total % 2 if multiplicity is None else int(multiplicity) - 1
+        if unpaired > total or (total - unpaired) % 2:
+            raise InputError(
+                f"multiplicity {multiplicity} is impossible with {total} electrons: it must be "
+                f"{'even' if total % 2 else 'odd'} and at most {total + 1}; check the charge and multiplicity"
+            )
+        up, down = (total + unpaired) // 2, (total - unpaired) // 2
+    if max(up, down) > norb:
+        raise InputError(
+            f"{up} spin-up and {down} spin-down electrons do not fit in {norb} orbitals; "
+            "check the charge, the multiplicity and the size of the orbital space"
+        )
+    return up, down
 
 
 def choose_electrons(

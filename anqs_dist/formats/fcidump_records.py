@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from anqs_dist.errors import InputError
-from anqs_dist.hamiltonian.integrals import SYMMETRY_TOLERANCE
+from anqs_dist.formats.integral_file import SYMMETRY_TOLERANCE
 from anqs_dist.limits import require_memory
 
 logger = logging.getLogger(__name__)

@@ -9,8 +9,8 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Literal
 
-from anqs_dist.chemistry.options import Unit
 from anqs_dist.errors import InputError
 from anqs_dist.formats.elements import find_element
 from anqs_dist.formats.text import normalize_text
@@ -22,6 +22,7 @@ BOHR = 0.52917721092  # angstrom; PySCF's value
 MIN_DISTANCE = 0.1  # angstrom
 MAX_COORDINATE = 1e6
 
+Unit = Literal["angstrom", "bohr"]
 Position = tuple[float, float, float]
 Atom = tuple[str | None, Position]  # None stands for a dummy atom
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from anqs_dist.errors import InputError
 from anqs_dist.formats.fcidump_records import Records, fill_eri, fill_h1, fill_mixed_eri
-from anqs_dist.hamiltonian.integrals import SYMMETRY_TOLERANCE, require_orbitals
+from anqs_dist.formats.integral_file import SYMMETRY_TOLERANCE
+from anqs_dist.limits import require_orbitals
 
 logger = logging.getLogger(__name__)
 

@@ -6,10 +6,9 @@ from dataclasses import replace
 from os import PathLike
 from typing import NamedTuple
 
-from anqs_dist.chemistry.options import Unit
 from anqs_dist.errors import InputError
 from anqs_dist.formats.elements import SYMBOLS, find_element
-from anqs_dist.formats.geometry import Geometry, is_number, make_geometry, parse_atom, split_fields
+from anqs_dist.formats.geometry import Geometry, Unit, is_number, make_geometry, parse_atom, split_fields
 from anqs_dist.formats.text import read_text
 
 logger = logging.getLogger(__name__)

@@ -7,9 +7,10 @@ import numpy as np
 
 from anqs_dist.bits import pack_integers
 from anqs_dist.errors import InputError
-from anqs_dist.hamiltonian.model import Hamiltonian, list_references
+from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.pauli import PauliTable
 from anqs_dist.hamiltonian.sector import Sector
+from anqs_dist.hamiltonian.symmetry import list_references
 
 _MAX_SPIN_PARTNERS = 1000
 

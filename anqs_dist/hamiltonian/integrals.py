@@ -3,17 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import combinations_with_replacement
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from anqs_dist.chemistry.space import split_electrons
 from anqs_dist.errors import InputError
-from anqs_dist.limits import require_memory, require_qubits
-
-# Integrals that ought to be equal may differ by this much: files often hold only eight digits.
-SYMMETRY_TOLERANCE = 1e-6
+from anqs_dist.formats.integral_file import SYMMETRY_TOLERANCE
+from anqs_dist.limits import require_orbitals
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,43 +92,6 @@ def make_integrals(
     _symmetrize_eri(eri)
     _require_chemists_order(eri)
     return Integrals((h1 + h1.T) / 2, eri, counts, constant.item(), multiplicity and int(multiplicity))
-
-
-def require_orbitals(norb: int, *, copies: float = 1) -> None:
-    """Refuse more orbitals than the limit, or than leave room for so many copies of their integrals."""
-    require_qubits(2 * norb)
-    require_memory(copies * 8 * norb**4, f"the two-electron integrals of {norb} orbitals")
-
-
-def split_electrons(nelec: Any, multiplicity: int | None, norb: int) -> tuple[int, int]:
-    """Return the electrons of spin up and down, from a total or a pair, if they fit spin and orbitals."""
-    counts = list(nelec) if isinstance(nelec, tuple | list | np.ndarray) else [nelec]
-    if len(counts) not in (1, 2) or not all(isinstance(n, Integral) and int(n) >= 0 for n in counts):
-        raise InputError(f"the electrons must be a count, or counts of spin up and down, not {nelec!r}")
-    if multiplicity is not None and (not isinstance(multiplicity, Integral) or multiplicity < 1):
-        raise InputError(f"the multiplicity must be a whole number of at least 1, not {multiplicity!r}")
-    total = int(sum(counts))
-    if len(counts) == 2:
-        up, down = map(int, counts)
-        if multiplicity not in (None, abs(up - down) + 1):
-            raise InputError(
-                f"{up} spin-up and {down} spin-down electrons mean multiplicity {abs(up - down) + 1}, "
-                f"not {multiplicity}; give their total, or leave the multiplicity out"
-            )
-    else:
-        unpaired = total % 2 if multiplicity is None else int(multiplicity) - 1
-        if unpaired > total or (total - unpaired) % 2:
-            raise InputError(
-                f"multiplicity {multiplicity} is impossible with {total} electrons: it must be "
-                f"{'even' if total % 2 else 'odd'} and at most {total + 1}; check the charge and multiplicity"
-            )
-        up, down = (total + unpaired) // 2, (total - unpaired) // 2
-    if max(up, down) > norb:
-        raise InputError(
-            f"{up} spin-up and {down} spin-down electrons do not fit in {norb} orbitals; "
-            "check the charge, the multiplicity and the size of the orbital space"
-        )
-    return up, down
 
 
 def _symmetrize_eri(eri: np.ndarray) -> None:

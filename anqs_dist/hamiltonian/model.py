@@ -6,14 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from anqs_dist.bits import pack_integers, unpack_bits
-from anqs_dist.errors import InputError
-from anqs_dist.hamiltonian.diagonal import make_diagonal_form
 from anqs_dist.hamiltonian.integrals import Integrals, make_integrals
 from anqs_dist.hamiltonian.pauli import PauliTable
-from anqs_dist.hamiltonian.reference import find_low_determinants
-from anqs_dist.hamiltonian.sector import Sector, make_spin_masks
-from anqs_dist.hamiltonian.symmetry import find_orbital_parities
+from anqs_dist.hamiltonian.sector import Sector
+from anqs_dist.hamiltonian.symmetry import compute_irrep, find_integral_sector
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,17 +51,14 @@ class Hamiltonian:
         cls, operator: Any, nelec: int | tuple[int, int] | None = None, *, multiplicity: int | None = None
     ) -> "Hamiltonian":
         """Take a ``QubitOperator``, ``FermionOperator``, ``InteractionOperator`` or ``MolecularData``."""
-        from anqs_dist.hamiltonian.operators import convert_openfermion
+        from anqs_dist.hamiltonian.fermions import convert_openfermion
 
-        return convert_openfermion(operator, nelec=nelec, multiplicity=multiplicity)
+        return cls(*convert_openfermion(operator, nelec=nelec, multiplicity=multiplicity))
 
     @classmethod
     def build(cls, integrals: Integrals) -> "Hamiltonian":
         """Find the symmetries of the integrals and a reference determinant."""
-        n_qubits, masks = 2 * integrals.norb, find_orbital_parities(integrals)
-        references = list_references(integrals, masks)
-        sector = Sector(n_qubits, references[0], make_spin_masks(n_qubits), masks, len(references) == 1)
-        return cls(integrals, sector)
+        return cls(integrals, find_integral_sector(integrals))
 
     @property
     def n_qubits(self) -> int:
@@ -102,33 +95,9 @@ class Hamiltonian:
         integrals = self.integrals
         if integrals is None or integrals.orbital_irreps is None:
             return None
-        number = _find_irrep(integrals.orbital_irreps, self.sector.reference)
+        number = compute_irrep(integrals.orbital_irreps, self.sector.reference)
         return integrals.irrep_names[number] if number < len(integrals.irrep_names) else None
 
     def __repr__(self) -> str:
         sector = self.sector
         return f"Hamiltonian(n_qubits={self.n_qubits}, counts={sector.counts}, parities={sector.parities})"
-
-
-def list_references(integrals: Integrals, parity_masks: tuple[int, ...]) -> list[int]:
-    """Return a low determinant from each sector that may hold the wanted state, the lowest first."""
-    n_qubits = 2 * integrals.norb
-    in_mask = unpack_bits(pack_integers(parity_masks, n_qubits), n_qubits).astype(np.int64)
-    labels = (1 << np.arange(len(parity_masks))) @ in_mask
-    form = make_diagonal_form(integrals.h1, integrals.eri, integrals.core_energy)
-    references = list(find_low_determinants(form, integrals.nelec, labels).values())
-    if integrals.irrep is None or integrals.orbital_irreps is None:
-        return references
-    references = [
-        each for each in references if _find_irrep(integrals.orbital_irreps, each) == integrals.irrep
-    ]
-    if not references:
-        raise InputError("no determinant of these electrons and orbitals has the requested irrep")
-    return references
-
-
-def _find_irrep(orbital_irreps: tuple[int, ...], determinant: int) -> int:
-    number = 0
-    for qubit in range(determinant.bit_length()):
-        number ^= orbital_irreps[qubit // 2] * (determinant >> qubit & 1)
-    return number

@@ -17,7 +17,9 @@ from anqs_dist.chemistry.scf import solve_scf
 from anqs_dist.chemistry.space import choose_active_orbitals
 from anqs_dist.errors import InputError
 from anqs_dist.formats.geometry import Geometry
-from anqs_dist.hamiltonian.integrals import Integrals, make_integrals, require_orbitals
+from anqs_dist.hamiltonian.integrals import Integrals, make_integrals
+from anqs_dist.hamiltonian.restriction import add_fci_energy
+from anqs_dist.limits import require_orbitals
 
 logger = logging.getLogger(__name__)
 
@@ -106,7 +108,8 @@ def _solve_molecule(
     )
     scf_irrep = int(np.bitwise_xor.reduce(all_irreps[mean_field.mo_occ == 1]))
     energies = _compute_references(integrals, mean_field, correlation, options, scf_irrep)
-    return replace(integrals, reference_energies=energies), orbitals
+    integrals = replace(integrals, reference_energies=energies)
+    return (add_fci_energy(integrals) if "fci" in options.references else integrals), orbitals
 
 
 def integrals_from_pyscf(mean_field: Any) -> Integrals:
@@ -190,8 +193,4 @@ def _compute_references(
     elif mean_field.converged:
         energies["hf"] = float(mean_field.e_tot)
         energies |= {method: correlation.compute_energy(method) for method in methods if method != "fci"}
-    if "fci" in methods:
-        from anqs_dist.chemistry.fci import compute_fci_energy
-
-        energies["fci"] = compute_fci_energy(integrals)
     return {method: energy for method, energy in energies.items() if energy is not None}

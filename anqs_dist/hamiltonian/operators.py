@@ -1,22 +1,8 @@
-"""Hamiltonians from Pauli strings and from OpenFermion's operators."""
+"""Hamiltonians from Pauli strings."""
 
-from collections import defaultdict
-from dataclasses import replace
-from numbers import Integral, Number
-from typing import Any
-
-import numpy as np
-
-from anqs_dist.errors import InputError, import_optional
-from anqs_dist.hamiltonian.integrals import make_integrals
-from anqs_dist.hamiltonian.jordan_wigner import transform_ladders
 from anqs_dist.hamiltonian.model import Hamiltonian
-from anqs_dist.hamiltonian.pauli import PauliTable, PauliTerms, add_tables, tabulate_terms
-from anqs_dist.hamiltonian.qubits import Electrons, build_from_table
-from anqs_dist.limits import require_memory, require_qubits
-
-# Pauli terms expanded from ladder operators at a time.
-_EXPANSION = 1 << 22
+from anqs_dist.hamiltonian.pauli import PauliTerms
+from anqs_dist.hamiltonian.qubits import Electrons, interpret_terms
 
 
 def build_qubit_hamiltonian(
@@ -38,107 +24,4 @@ def build_qubit_hamiltonian(
         multiplicity: 2S + 1 of the wanted state.
         n_qubits: The number of qubits, if more than the terms act on.
     """
-    n_qubits = _check_terms(terms, ("X", "Y", "Z"), n_qubits)
-    return build_from_table(tabulate_terms(terms, n_qubits), nelec, multiplicity)
-
-
-def convert_openfermion(
-    operator: Any, *, nelec: Electrons = None, multiplicity: int | None = None
-) -> Hamiltonian:
-    """Take a ``QubitOperator``, ``FermionOperator``, ``InteractionOperator`` or ``MolecularData``.
-
-    Only the last knows its electrons and multiplicity; those given here override them.
-    """
-    openfermion = import_optional("openfermion", extra="openfermion")
-    if isinstance(operator, openfermion.QubitOperator):
-        return build_qubit_hamiltonian(operator.terms, nelec=nelec, multiplicity=multiplicity)
-    if isinstance(operator, openfermion.MolecularData):
-        return _convert_molecule(operator, nelec, multiplicity)
-    if isinstance(operator, openfermion.FermionOperator):
-        table = _transform_fermion_terms(operator.terms)
-    elif isinstance(operator, openfermion.InteractionOperator):
-        table = _transform_tensors(operator.constant, operator.one_body_tensor, operator.two_body_tensor)
-    else:
-        raise InputError(
-            "expected an OpenFermion QubitOperator, FermionOperator, InteractionOperator or MolecularData, "
-            f"not {type(operator).__name__}"
-        )
-    return build_from_table(table, nelec, multiplicity, fermionic=True)
-
-
-def _check_terms(terms: Any, actions: tuple[Any, ...], n_qubits: int | None = None) -> int:
-    """Refuse malformed terms, and return the number of qubits."""
-    needed = 0
-    for factors, weight in terms.items():
-        if not isinstance(weight, Number):
-            raise InputError(f"the term {factors} has the weight {weight!r}; substitute a number for it")
-        for qubit, action in factors:
-            if not isinstance(qubit, int | Integral) or qubit < 0 or action not in actions:
-                raise InputError(f"the term {factors} must pair indices from 0 with one of {actions}")
-            needed = max(needed, int(qubit) + 1)
-    if n_qubits is None:
-        n_qubits = needed
-    if n_qubits < needed:
-        raise InputError(f"the terms act on {needed} qubits, more than n_qubits={n_qubits}")
-    if n_qubits == 0 or not terms:
-        raise InputError("the operator acts on no qubit, so there is nothing to solve")
-    require_qubits(n_qubits)
-    return n_qubits
-
-
-def _convert_molecule(molecule: Any, nelec: Electrons, multiplicity: int | None) -> Hamiltonian:
-    h1, two_body = molecule.one_body_integrals, molecule.two_body_integrals
-    if h1 is None or two_body is None or molecule.nuclear_repulsion is None:
-        raise InputError("this MolecularData holds no integrals; run its SCF calculation first")
-    own = (int(molecule.n_electrons), int(molecule.multiplicity))
-    if nelec is None:
-        nelec = own[0]
-    if multiplicity is None and nelec == own[0]:
-        multiplicity = own[1]
-    eri = np.transpose(two_body, (0, 3, 1, 2))  # OpenFermion keeps (ps|qr) at [p, q, r, s].
-    integrals = make_integrals(h1, eri, nelec, molecule.nuclear_repulsion, multiplicity)
-    if (sum(integrals.nelec), abs(integrals.nelec[0] - integrals.nelec[1]) + 1) == own:
-        stored = {name: getattr(molecule, f"{name}_energy") for name in ("hf", "cisd", "ccsd", "fci")}
-        known = {name: float(energy) for name, energy in stored.items() if energy is not None}
-        integrals = replace(integrals, reference_energies=known)
-    return Hamiltonian.build(integrals)
-
-
-def _transform_fermion_terms(terms: dict[tuple[tuple[int, int], ...], complex]) -> PauliTable:
-    n_qubits = _check_terms(terms, (0, 1))
-    by_length = defaultdict(list)
-    for factors in terms:
-        by_length[len(factors)].append(factors)
-    tables = []
-    for length, products in by_length.items():
-        ladders = np.array(products, dtype=np.int64).reshape(len(products), length, 2)
-        weights = np.array([terms[factors] for factors in products], dtype=np.complex128)
-        tables += _transform_in_pieces(n_qubits, ladders[..., 0], ladders[..., 1] == 1, weights)
-    return add_tables(tables)
-
-
-def _transform_tensors(constant: complex, one_body: np.ndarray, two_body: np.ndarray) -> PauliTable:
-    n_qubits = len(one_body)
-    require_qubits(n_qubits)
-    tables = [tabulate_terms({(): constant}, n_qubits)]
-    tables += _transform_in_pieces(n_qubits, np.argwhere(one_body), np.arange(2) < 1, one_body[one_body != 0])
-    # Folding the four orders of each product into one leaves a quarter as many to expand.
-    low, high = np.triu_indices(n_qubits, 1)
-    folded = two_body[low, high] - two_body[high, low]
-    folded = folded[:, low, high] - folded[:, high, low]
-    created, removed = np.nonzero(folded)
-    modes = np.column_stack([low[created], high[created], low[removed], high[removed]])
-    tables += _transform_in_pieces(n_qubits, modes, np.arange(4) < 2, folded[created, removed])
-    return add_tables(tables)
-
-
-def _transform_in_pieces(
-    n_qubits: int, modes: np.ndarray, raises: np.ndarray, weights: np.ndarray
-) -> list[PauliTable]:
-    length = modes.shape[1]
-    require_memory(
-        200 * 2.0 ** min(length, 100), f"the Pauli terms of a product of {length} ladder operators"
-    )
-    raises, step = np.broadcast_to(raises, modes.shape), max(1, _EXPANSION >> length)
-    pieces = (slice(start, start + step) for start in range(0, len(modes), step))
-    return [transform_ladders(n_qubits, modes[piece], raises[piece], weights[piece]) for piece in pieces]
+    return Hamiltonian(*interpret_terms(terms, nelec, multiplicity, n_qubits=n_qubits))

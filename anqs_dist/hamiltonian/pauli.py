@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from numbers import Integral, Number
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from anqs_dist.bits import pack_integers
+from anqs_dist.errors import InputError
+from anqs_dist.limits import require_qubits
 
 PauliTerms: TypeAlias = Mapping[tuple[tuple[int, str], ...], complex]
 """The weight of each Pauli string, given as its ``(qubit, letter)`` factors."""
@@ -74,6 +77,26 @@ def add_tables(tables: Sequence[PauliTable], *, tolerance: float = 0.0) -> Pauli
         np.concatenate([table.coefficients for table in tables]),
         tolerance=tolerance,
     )
+
+
+def check_terms(terms: Any, actions: tuple[Any, ...], n_qubits: int | None = None) -> int:
+    """Refuse malformed terms, and return the number of qubits."""
+    needed = 0
+    for factors, weight in terms.items():
+        if not isinstance(weight, Number):
+            raise InputError(f"the term {factors} has the weight {weight!r}; substitute a number for it")
+        for qubit, action in factors:
+            if not isinstance(qubit, int | Integral) or qubit < 0 or action not in actions:
+                raise InputError(f"the term {factors} must pair indices from 0 with one of {actions}")
+            needed = max(needed, int(qubit) + 1)
+    if n_qubits is None:
+        n_qubits = needed
+    if n_qubits < needed:
+        raise InputError(f"the terms act on {needed} qubits, more than n_qubits={n_qubits}")
+    if n_qubits == 0 or not terms:
+        raise InputError("the operator acts on no qubit, so there is nothing to solve")
+    require_qubits(n_qubits)
+    return n_qubits
 
 
 def tabulate_terms(terms: PauliTerms, n_qubits: int) -> PauliTable:

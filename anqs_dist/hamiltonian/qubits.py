@@ -9,15 +9,23 @@ import numpy as np
 
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.integrals import Integrals, split_electrons
-from anqs_dist.hamiltonian.model import Hamiltonian
-from anqs_dist.hamiltonian.pauli import PauliTable, collect_terms, compute_phases
+from anqs_dist.hamiltonian.pauli import (
+    PauliTable,
+    PauliTerms,
+    check_terms,
+    collect_terms,
+    compute_phases,
+    tabulate_terms,
+)
 from anqs_dist.hamiltonian.qubit_sector import find_qubit_sector, measure_leak
 from anqs_dist.hamiltonian.recovery import count_extra_signs, recover_integrals
-from anqs_dist.hamiltonian.sector import make_spin_masks
+from anqs_dist.hamiltonian.sector import Sector, make_spin_masks
+from anqs_dist.hamiltonian.symmetry import find_integral_sector
 
 logger = logging.getLogger(__name__)
 
 Electrons: TypeAlias = int | tuple[int, int] | None
+Problem: TypeAlias = tuple[Integrals | PauliTable, Sector]
 
 # OpenFermion drops coefficients below 1e-8 as it goes, so its operators obey their identities no better.
 TOLERANCE = 1e-7
@@ -27,9 +35,17 @@ ROUNDING = 1000
 MAX_RECOVERED_ORBITALS = 96
 
 
-def build_from_table(
+def interpret_terms(
+    terms: PauliTerms, nelec: Electrons, multiplicity: int | None, *, n_qubits: int | None = None
+) -> Problem:
+    """As `interpret_table`, for weighted Pauli strings."""
+    table = tabulate_terms(terms, check_terms(terms, ("X", "Y", "Z"), n_qubits))
+    return interpret_table(table, nelec, multiplicity)
+
+
+def interpret_table(
     table: PauliTable, nelec: Electrons, multiplicity: int | None, *, fermionic: bool = False
-) -> Hamiltonian:
+) -> Problem:
     """Check a table, and return it as integrals if it is their transform, else with the symmetries it has.
 
     ``fermionic`` says that it is known to come from ladder operators.
@@ -55,7 +71,7 @@ def build_from_table(
                 "a multiplicity needs the number of electrons too: --electrons (nelec in Python)"
             )
         logger.info("No electron count applies: seeking the lowest state of all %d qubits", table.n_qubits)
-        return Hamiltonian(table, find_qubit_sector(table, {}))
+        return table, find_qubit_sector(table, {})
 
     if not conserved:
         raise InputError(
@@ -67,14 +83,15 @@ def build_from_table(
         if blocked:
             logger.warning("The qubits are in spin-blocked order; results use qubit 2p + spin for orbital p")
         nelec = split_electrons(nelec, multiplicity, integrals.norb)
-        return Hamiltonian.build(replace(integrals, nelec=nelec, multiplicity=multiplicity))
+        integrals = replace(integrals, nelec=nelec, multiplicity=multiplicity)
+        return integrals, find_integral_sector(integrals)
 
     if leak > tolerance:
         logger.warning("The operator conserves the electron count only to %.1g, taken to be rounding", leak)
     if isinstance(nelec, Integral) and multiplicity is None:
         if not 0 <= int(nelec) <= table.n_qubits:
             raise InputError(f"{nelec} electrons do not fit in the operator's {table.n_qubits} qubits")
-        return Hamiltonian(table, find_qubit_sector(table, {everything: int(nelec)}))
+        return table, find_qubit_sector(table, {everything: int(nelec)})
     return _fix_spin_counts(table, nelec, multiplicity, tolerance)
 
 
@@ -127,7 +144,7 @@ def _find_integrals(table: PauliTable, tolerance: float) -> tuple[Integrals, boo
 
 def _fix_spin_counts(
     table: PauliTable, nelec: Electrons, multiplicity: int | None, tolerance: float
-) -> Hamiltonian:
+) -> Problem:
     """Fix the electrons of each spin, for an operator that is not spin-free."""
     # An odd count means that no term acts on the last spin-down qubit. The masks need no further word.
     table = replace(table, n_qubits=table.n_qubits + table.n_qubits % 2)
@@ -143,4 +160,4 @@ def _fix_spin_counts(
         logger.warning("The qubits are in spin-blocked order: the first half are taken as spin up")
     if multiplicity is not None:
         logger.warning("The operator is not spin-free, so the multiplicity fixes Sz alone and not total spin")
-    return Hamiltonian(table, find_qubit_sector(table, dict(zip(orders[blocked], counts, strict=True))))
+    return table, find_qubit_sector(table, dict(zip(orders[blocked], counts, strict=True)))

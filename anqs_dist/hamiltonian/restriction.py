@@ -8,21 +8,9 @@ import numpy as np
 from anqs_dist.chemistry.irreps import find_irrep, require_reachable
 from anqs_dist.chemistry.options import MoleculeOptions
 from anqs_dist.chemistry.space import choose_active_orbitals
-from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.integrals import Integrals
 
 logger = logging.getLogger(__name__)
-
-_APPLICABLE = ("multiplicity", "electrons", "frozen_core", "active_space", "irrep", "references")
-
-
-def require_integral_options(options: MoleculeOptions, kind: str) -> None:
-    """Refuse the options that need a geometry."""
-    options.require_only(_APPLICABLE, f"{kind}, which already holds the integrals")
-    if options.references not in ("auto", (), ("fci",)):
-        raise InputError(
-            f"of the reference methods only fci can be computed from {kind}; the rest need a geometry"
-        )
 
 
 def apply_options(
@@ -39,12 +27,23 @@ def apply_options(
         require_reachable(integrals.irrep, integrals.irrep_names, integrals.orbital_irreps, integrals.nelec)
         if options.irrep is None:
             _warn_if_excited(integrals, np.array(integrals.orbital_irreps))
-    if options.references == ("fci",):
-        from anqs_dist.chemistry.fci import compute_fci_energy
+    return add_fci_energy(integrals) if options.references == ("fci",) else integrals
 
-        if (energy := compute_fci_energy(integrals)) is not None:
-            integrals = replace(integrals, reference_energies=integrals.reference_energies | {"fci": energy})
-    return integrals
+
+def add_fci_energy(integrals: Integrals) -> Integrals:
+    """Add the FCI energy of the wanted spin and irrep to the reference energies, if it can be had."""
+    from anqs_dist.chemistry.fci import compute_fci_energy
+
+    energy = compute_fci_energy(
+        integrals.h1,
+        integrals.eri,
+        integrals.nelec,
+        orbital_irreps=np.array(integrals.orbital_irreps or [0] * integrals.norb),
+        irreps=range(len(integrals.irrep_names) or 1) if integrals.irrep is None else [integrals.irrep],
+        pure_spin=integrals.multiplicity is not None,
+    )
+    found = {} if energy is None else {"fci": energy + integrals.core_energy}
+    return replace(integrals, reference_energies=integrals.reference_energies | found)
 
 
 def order_by_occupation(integrals: Integrals) -> np.ndarray:

@@ -1,13 +1,24 @@
-"""The Z2 symmetries of a Hamiltonian given by integrals, found from which integrals vanish."""
+"""The symmetry sector of a Hamiltonian given by integrals, found from which integrals vanish."""
 
 import numpy as np
 
+from anqs_dist.bits import pack_integers, unpack_bits
+from anqs_dist.errors import InputError
+from anqs_dist.hamiltonian.diagonal import make_diagonal_form
 from anqs_dist.hamiltonian.integrals import Integrals
-from anqs_dist.hamiltonian.sector import find_parity_masks
+from anqs_dist.hamiltonian.reference import find_low_determinants
+from anqs_dist.hamiltonian.sector import Sector, find_parity_masks, make_spin_masks
 
 # Smaller integrals count as noise from the SCF. Ignoring them narrows the space, so energies stay
 # variational, and costs their square.
 NOISE = 1e-7
+
+
+def find_integral_sector(integrals: Integrals) -> Sector:
+    """Find the symmetries of the integrals and a reference determinant."""
+    n_qubits, masks = 2 * integrals.norb, find_orbital_parities(integrals)
+    references = list_references(integrals, masks)
+    return Sector(n_qubits, references[0], make_spin_masks(n_qubits), masks, len(references) == 1)
 
 
 def find_orbital_parities(integrals: Integrals) -> tuple[int, ...]:
@@ -31,3 +42,28 @@ def find_orbital_parities(integrals: Integrals) -> tuple[int, ...]:
             pending += alike
     masks = find_parity_masks(sorted(conditions), norb, implied=[2**norb - 1])
     return tuple(sum(3 << 2 * p for p in range(norb) if mask >> p & 1) for mask in masks)
+
+
+def list_references(integrals: Integrals, parity_masks: tuple[int, ...]) -> list[int]:
+    """Return a low determinant from each sector that may hold the wanted state, the lowest first."""
+    n_qubits = 2 * integrals.norb
+    in_mask = unpack_bits(pack_integers(parity_masks, n_qubits), n_qubits).astype(np.int64)
+    labels = (1 << np.arange(len(parity_masks))) @ in_mask
+    form = make_diagonal_form(integrals.h1, integrals.eri, integrals.core_energy)
+    references = list(find_low_determinants(form, integrals.nelec, labels).values())
+    if integrals.irrep is None or integrals.orbital_irreps is None:
+        return references
+    references = [
+        each for each in references if compute_irrep(integrals.orbital_irreps, each) == integrals.irrep
+    ]
+    if not references:
+        raise InputError("no determinant of these electrons and orbitals has the requested irrep")
+    return references
+
+
+def compute_irrep(orbital_irreps: tuple[int, ...], determinant: int) -> int:
+    """Return the irrep number of a determinant."""
+    number = 0
+    for qubit in range(determinant.bit_length()):
+        number ^= orbital_irreps[qubit // 2] * (determinant >> qubit & 1)
+    return number

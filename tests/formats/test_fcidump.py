@@ -10,6 +10,8 @@ from pyscf.tools import fcidump
 from anqs_dist.chemistry.options import MoleculeOptions
 from anqs_dist.errors import InputError
 from anqs_dist.formats.fcidump import parse_fcidump
+from anqs_dist.hamiltonian.files import convert_file
+from anqs_dist.inputs import load_hamiltonian
 from tests.chemistry.helpers import (
     WATER,
     WATER_FCI,
@@ -28,7 +30,7 @@ BODY = CLEAN.partition("&END\n")[2]
 
 
 def parse(text, **options):
-    return parse_fcidump(text, MoleculeOptions(**options), source="file")
+    return convert_file(parse_fcidump(text), MoleculeOptions(**options))
 
 
 def assert_holds(integrals, h1=H1, eri=ERI):
@@ -230,4 +232,4 @@ def test_options_override_the_electrons():
 )
 def test_options_that_cannot_apply_are_errors(options):
     with pytest.raises(InputError, match="--" + next(iter(options)).replace("_", "-")):
-        parse(CLEAN, **options)
+        load_hamiltonian(CLEAN, **options)

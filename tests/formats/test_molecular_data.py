@@ -2,9 +2,8 @@ import h5py
 import pytest
 from openfermion import MolecularData
 
-from anqs_dist.chemistry.options import MoleculeOptions
 from anqs_dist.errors import InputError
-from anqs_dist.formats.molecular_data import read_molecular_data
+from anqs_dist.inputs import load_hamiltonian
 from tests.chemistry.helpers import LIH, LIH_FCI, build, solve_fci
 
 
@@ -21,14 +20,14 @@ def save_molecular_data(directory, *, with_integrals=True):
 
 
 def test_a_file_saved_by_openfermion(tmp_path):
-    integrals = read_molecular_data(save_molecular_data(tmp_path), MoleculeOptions())
+    integrals = load_hamiltonian(save_molecular_data(tmp_path)).integrals
     assert solve_fci(integrals) == pytest.approx(LIH_FCI, abs=1e-8)
     assert list(integrals.reference_energies) == ["hf"]
 
 
 @pytest.mark.parametrize("options", [{"multiplicity": 3}, {"active_space": "2,5"}])
 def test_stored_energies_are_dropped_for_another_problem(tmp_path, options):
-    integrals = read_molecular_data(save_molecular_data(tmp_path), MoleculeOptions(**options))
+    integrals = load_hamiltonian(save_molecular_data(tmp_path), **options).integrals
     assert integrals.reference_energies == {}
     assert solve_fci(integrals) == pytest.approx(solve_fci(build(LIH, **options)), abs=1e-8)
 
@@ -37,17 +36,17 @@ def test_the_atoms_tell_the_frozen_core(tmp_path):
     path = save_molecular_data(tmp_path)
     with h5py.File(path, "r+") as file:
         file["protons"][0] = 8
-    assert read_molecular_data(path, MoleculeOptions(frozen_core=True)).nelec == (1, 1)
+    assert load_hamiltonian(path, frozen_core=True).integrals.nelec == (1, 1)
 
 
 def test_incomplete_files_are_refused(tmp_path):
     path = save_molecular_data(tmp_path, with_integrals=False)
     with pytest.raises(InputError, match="no one_body_integrals"):
-        read_molecular_data(path, MoleculeOptions())
+        load_hamiltonian(path)
     with h5py.File(path, "w") as file:
         file["one_body_integrals"] = h5py.ExternalLink("other.hdf5", "one_body_integrals")
     with pytest.raises(InputError, match="in the file itself"):
-        read_molecular_data(path, MoleculeOptions())
+        load_hamiltonian(path)
     path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(InputError, match="truncated"):
-        read_molecular_data(path, MoleculeOptions())
+        load_hamiltonian(path)

@@ -5,7 +5,8 @@ from openfermion import FermionOperator, QubitOperator
 
 from anqs_dist.bits import pack_integers
 from anqs_dist.errors import InputError
-from anqs_dist.hamiltonian.operators import build_qubit_hamiltonian, convert_openfermion
+from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.hamiltonian.operators import build_qubit_hamiltonian
 from tests.dense import make_random_integrals
 from tests.hamiltonian.test_jordan_wigner import make_interaction_operator
 from tests.paulis import TOY_TERMS, build_pauli_matrix, draw_terms, list_terms
@@ -45,7 +46,7 @@ def assert_sector_is_closed(hamiltonian, terms):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_spin_free_operators_become_their_integrals(form, caplog):
-    found = convert_openfermion(FORMS[form], nelec=3, multiplicity=2).integrals
+    found = Hamiltonian.from_openfermion(FORMS[form], nelec=3, multiplicity=2).integrals
     np.testing.assert_allclose(found.h1, INTEGRALS.h1, atol=1e-12)
     np.testing.assert_allclose(found.eri, INTEGRALS.eri, atol=1e-12)
     assert found.core_energy == pytest.approx(INTEGRALS.core_energy)
@@ -56,29 +57,31 @@ def test_spin_free_operators_become_their_integrals(form, caplog):
 @pytest.mark.parametrize("form", FORMS)
 def test_a_molecule_needs_its_electrons(form):
     with pytest.raises(InputError, match="--electrons"):
-        convert_openfermion(FORMS[form])
+        Hamiltonian.from_openfermion(FORMS[form])
 
 
 def test_a_hubbard_chain_with_no_strings_needs_its_electrons_too():
     chain = openfermion.fermi_hubbard(3, 1, 1.0, 4.0, periodic=False)
     with pytest.raises(InputError, match="--electrons"):
-        convert_openfermion(openfermion.jordan_wigner(openfermion.reorder(chain, openfermion.up_then_down)))
+        Hamiltonian.from_openfermion(
+            openfermion.jordan_wigner(openfermion.reorder(chain, openfermion.up_then_down))
+        )
 
 
 def test_molecular_data_brings_its_electrons_and_energies(tmp_path):
     atoms = [("H", (0, 0, z)) for z in range(3)]
     molecule = openfermion.MolecularData(atoms, "sto-3g", 2, filename=str(tmp_path / "h3"))
     with pytest.raises(InputError, match="no integrals"):
-        convert_openfermion(molecule)
+        Hamiltonian.from_openfermion(molecule)
     molecule.one_body_integrals, molecule.two_body_integrals = (
         INTEGRALS.h1,
         INTEGRALS.eri.transpose(0, 2, 3, 1),
     )
     molecule.nuclear_repulsion, molecule.fci_energy = 0.7, -1.5
-    found = convert_openfermion(molecule).integrals
+    found = Hamiltonian.from_openfermion(molecule).integrals
     np.testing.assert_allclose(found.eri, INTEGRALS.eri, atol=1e-14)
     assert (found.nelec, found.multiplicity, found.reference_energies) == ((2, 1), 2, {"fci": -1.5})
-    cation = convert_openfermion(molecule, nelec=2).integrals
+    cation = Hamiltonian.from_openfermion(molecule, nelec=2).integrals
     assert (cation.nelec, cation.multiplicity, cation.reference_energies) == ((1, 1), None, {})
 
 
@@ -98,7 +101,10 @@ def test_other_fermions_keep_every_term(extra, blocked):
         openfermion.reorder(FERMIONS + extra, openfermion.up_then_down) if blocked else FERMIONS + extra
     )
     terms = openfermion.jordan_wigner(operator).terms
-    by_spin, in_all = convert_openfermion(operator, nelec=(2, 1)), convert_openfermion(operator, nelec=3)
+    by_spin, in_all = (
+        Hamiltonian.from_openfermion(operator, nelec=(2, 1)),
+        Hamiltonian.from_openfermion(operator, nelec=3),
+    )
     assert by_spin.sector.count_masks == ((0b000111, 0b111000) if blocked else (0b010101, 0b101010))
     assert (by_spin.sector.counts, in_all.sector.counts) == ((2, 1), (3,))
     assert_sector_is_closed(by_spin, terms)
@@ -107,14 +113,16 @@ def test_other_fermions_keep_every_term(extra, blocked):
 
 def test_spin_flips_allow_only_a_total():
     operator = FERMIONS + FermionOperator("0^ 3") + FermionOperator("3^ 0")
-    assert_sector_is_closed(convert_openfermion(operator, nelec=3), openfermion.jordan_wigner(operator).terms)
+    assert_sector_is_closed(
+        Hamiltonian.from_openfermion(operator, nelec=3), openfermion.jordan_wigner(operator).terms
+    )
     with pytest.raises(InputError, match="only their total"):
-        convert_openfermion(operator, nelec=(2, 1))
+        Hamiltonian.from_openfermion(operator, nelec=(2, 1))
 
 
 def test_an_idle_last_qubit_is_added_for_counts_by_spin():
     hop = FermionOperator("0^ 2") + FermionOperator("2^ 0")
-    hamiltonian = convert_openfermion(hop, nelec=(1, 0))
+    hamiltonian = Hamiltonian.from_openfermion(hop, nelec=(1, 0))
     assert (hamiltonian.n_qubits, hamiltonian.sector.counts) == (4, (1, 0))
 
 
@@ -183,6 +191,6 @@ def test_bad_terms_are_refused(terms, options, message):
 
 def test_bad_operators_are_refused():
     with pytest.raises(InputError, match="not Hermitian"):
-        convert_openfermion(FermionOperator("0^ 2"), nelec=1)
+        Hamiltonian.from_openfermion(FermionOperator("0^ 2"), nelec=1)
     with pytest.raises(InputError, match="not dict"):
-        convert_openfermion(QubitOperator("X0").terms)
+        Hamiltonian.from_openfermion(QubitOperator("X0").terms)

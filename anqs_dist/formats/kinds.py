@@ -1,0 +1,73 @@
+"""Tell from an input's content what kind it is."""
+
+import os
+import re
+from os import PathLike
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from anqs_dist.errors import InputError
+from anqs_dist.formats.namelist import has_namelist
+from anqs_dist.formats.qubit_text import has_operator_terms
+from anqs_dist.formats.text import normalize_text, read_text
+
+Kind = Literal["store", "openfermion", "fcidump", "operator", "xyz", "inline"]
+
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+class Source(NamedTuple):
+    """An input's kind, its path or another name for messages, and its text if it is text."""
+
+    kind: Kind
+    name: str
+    text: str = ""
+
+
+def identify_source(source: str | PathLike[str]) -> Source:
+    """Tell what a path, or text given in place of one, holds."""
+    if not isinstance(source, str | PathLike):
+        raise InputError(f"the input must be a path or an inline geometry, not {type(source).__name__}")
+    if not str(source).strip():
+        raise InputError("the input is empty; give a file, or a geometry such as 'N 0 0 0; N 0 0 1.1'")
+    # Unlike pathlib's, these tests take text that is too long to be a path.
+    name = os.path.expanduser(source)  # noqa: PTH111
+    if isinstance(source, str) and not os.path.lexists(name) and _is_inline(source):
+        text = normalize_text(source)
+        kind = _identify_text(text)
+        return Source("inline" if kind == "xyz" and not _has_count(text) else kind, "the input", text)
+    if os.path.isdir(name):  # noqa: PTH112
+        return Source("store", name)
+    if _is_hdf5(Path(name)):
+        return Source("openfermion", name)
+    text = read_text(name)
+    if not text or text.isspace():
+        raise InputError(f"{name} is empty")
+    return Source(_identify_text(text), name, text)
+
+
+def _identify_text(text: str) -> Kind:
+    if has_namelist(text):
+        return "fcidump"
+    return "operator" if has_operator_terms(text) and not _has_count(text) else "xyz"
+
+
+def _has_count(text: str) -> bool:
+    return bool(re.match(r"\s*\d+[ \t]*\n", text))
+
+
+def _is_inline(source: str) -> bool:
+    """Tell a geometry or an operator, even a faulty one, from the name of a missing file."""
+    if "\n" in source or ";" in source or has_operator_terms(source):
+        return True
+    return bool(re.search(r"[\s,][-+\u2212.]*\d", source)) and not re.search(r"/|\.[A-Za-z]\w*$", source)
+
+
+def _is_hdf5(path: Path) -> bool:
+    try:
+        if not path.is_file():  # peeking would use up a pipe
+            return False
+        with path.open("rb") as file:
+            return file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
+    except OSError:  # reading it as text gives the cause
+        return False
