@@ -33,12 +33,15 @@ def compare(result: anqs.Result, cluster: Cluster, workers: int, samples: int, t
     with ExitStack() as stack:
         parts = [replace(cluster, addresses=frozenset(own)) for own in ([first], others[:workers])]
         coordinators = [
-            stack.enter_context(open_coordinator(result.hamiltonian, settings, part, StopRequest())) for part in parts
+            stack.enter_context(open_coordinator(result.hamiltonian, settings, part, StopRequest()))
+            for part in parts
         ]
         for _ in range(WARMUP + turns):
             for training, coordinator in zip(trainings, coordinators, strict=True):
                 training.advance(coordinator)
-    one, many = ({name: column[WARMUP:] for name, column in each.history.to_columns().items()} for each in trainings)
+    one, many = (
+        {name: column[WARMUP:] for name, column in each.history.to_columns().items()} for each in trainings
+    )
     if set(many["workers"]) != {workers} or np.abs(one["energy"] - many["energy"]).max() > 1e-5:
         raise SystemExit(f"the run on {workers} workers lost one, or found other energies")
     single, shared = (each["coordinator_cpu_seconds"] + each["worker_cpu_seconds"] for each in (one, many))

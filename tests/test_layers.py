@@ -1,33 +1,53 @@
+import ast
+import graphlib
 import re
 from pathlib import Path
 
 import anqs_dist
 
+ROOT = Path(anqs_dist.__file__).parent
 LAYERS = [
-    "chemistry",
-    "hamiltonian",
-    "kernels",
-    "ansatz",
-    "optimize",
-    "cluster",
-    "storage",
-    "inputs",
-    "solver",
-    "studies",
-    "cli",
+    *("formats", "chemistry", "hamiltonian", "kernels", "ansatz", "optimize", "parallel", "methods"),
+    *("cluster", "storage", "inputs", "properties", "solver", "pyscf_plugin", "studies", "cli"),
+    *("__init__", "__main__"),
 ]
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text() for path in ROOT.rglob("*.py")
+}
+
+
+def list_imports(source):
+    """Return the package's modules that a file imports anywhere, inside functions and for types too."""
+    names = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+    return {
+        name.removeprefix("anqs_dist.") for name in names if name.startswith("anqs_dist.")
+    } & SOURCES.keys()
+
+
+IMPORTS = {module: list_imports(source) for module, source in SOURCES.items()}
 
 
 def test_imports_go_one_way():
-    root = Path(anqs_dist.__file__).parent
-    rank = {name: place for place, name in enumerate(LAYERS, 1)} | {"__init__": 99, "__main__": 99}
-    upward = [
-        (str(path.relative_to(root)), imported)
-        for path in root.rglob("*.py")
-        for imported in re.findall(r"^\s*(?:from|import) anqs_dist\.(\w+)", path.read_text(), re.MULTILINE)
-        if rank.get(imported, 0) > rank.get(path.relative_to(root).parts[0].removesuffix(".py"), 0)
-    ]
-    assert upward == []
+    def rank(module):
+        package = module.partition(".")[0]
+        return LAYERS.index(package) if package in LAYERS or "." in module else -1
+
+    assert [
+        (module, other) for module in IMPORTS for other in IMPORTS[module] if rank(other) > rank(module)
+    ] == []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == SOURCES.keys()
+
+
+def test_no_file_asks_which_array_module_it_has():
+    assert [module for module, source in SOURCES.items() if re.search(r"xp (is|==|!=) ", source)] == []
 
 
 def test_every_public_name_loads():

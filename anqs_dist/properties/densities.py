@@ -104,7 +104,12 @@ class DensityMatrices:
                 coordinator.scatter(
                     [
                         bind(
-                            index_state, self._determinants[rows], self._coefficients[rows], complement, reference, norb
+                            index_state,
+                            self._determinants[rows],
+                            self._coefficients[rows],
+                            complement,
+                            reference,
+                            norb,
                         )
                         for rows in coordinator.deal(len(self._determinants))
                     ]

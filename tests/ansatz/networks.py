@@ -4,11 +4,11 @@ import numpy as np
 import torch
 
 from anqs_dist.ansatz.autoregressive.architecture import Architecture
-from anqs_dist.ansatz.autoregressive.fused.network import FusedNetwork
 from anqs_dist.ansatz.autoregressive.initial import draw_parameters
-from anqs_dist.ansatz.autoregressive.spec import Ansatz
+from anqs_dist.ansatz.autoregressive.spec import AutoregressiveAnsatz
 from anqs_dist.bits import pack_integers
 from anqs_dist.hamiltonian.sector import Sector, make_spin_masks
+from anqs_dist.kernels.cpu.device import CpuDevice
 
 
 def make_network(
@@ -16,13 +16,9 @@ def make_network(
 ):
     sector = Sector(n_qubits, reference, make_spin_masks(n_qubits), (0b11001100 % 2**n_qubits,))
     order = tuple(np.random.default_rng(seed).permutation(n_qubits).tolist())
-    ansatz = Ansatz(Architecture(order, qudit_size, 5, skip_forced), sector, "float64")
+    ansatz = AutoregressiveAnsatz(Architecture(order, qudit_size, 5, skip_forced), sector, "float64")
     parameters = scale * draw_parameters(ansatz.architecture, seed)
-    network = (
-        FusedNetwork(ansatz.architecture, ansatz.masks, dtype="float64")
-        if fused
-        else ansatz.build_network("cpu")
-    )
+    network = ansatz.build(CpuDevice()) if fused else ansatz.build_in_torch(CpuDevice())
     network.load(parameters)
     return ansatz, network, parameters
 

@@ -2,16 +2,14 @@ import math
 
 import numpy as np
 import pytest
-import torch
 
 from anqs_dist.ansatz.autoregressive.architecture import Architecture
 from anqs_dist.ansatz.autoregressive.fused import functions
-from anqs_dist.ansatz.autoregressive.fused.network import FusedNetwork
 from anqs_dist.ansatz.autoregressive.initial import draw_parameters
-from anqs_dist.ansatz.autoregressive.samplers import GumbelSampler, Span
-from anqs_dist.ansatz.autoregressive.spec import Ansatz
-from anqs_dist.ansatz.autoregressive.tree import compute_gradient, grow_tree
+from anqs_dist.ansatz.autoregressive.samplers import Span
+from anqs_dist.ansatz.autoregressive.spec import AutoregressiveAnsatz
 from anqs_dist.hamiltonian.sector import Sector, make_spin_masks
+from anqs_dist.kernels.cpu.device import CpuDevice
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-11), ("float32", 1e-4)])
@@ -22,24 +20,26 @@ def test_sample_amplitudes_and_gradient_equal_torchs(
 ):
     rng = np.random.default_rng(0)
     architecture = Architecture(tuple(rng.permutation(n_qubits).tolist()), qudit_size, width, skip_forced)
-    ansatz = Ansatz(
+    ansatz = AutoregressiveAnsatz(
         architecture, Sector(n_qubits, 0b111111 % 2**n_qubits, make_spin_masks(n_qubits), (12,)), dtype
     )
     parameters = (2 * draw_parameters(architecture, 0)).astype(dtype)
-    plain, fused = ansatz.build_network("cpu"), FusedNetwork(architecture, ansatz.masks, dtype=dtype)
+    plain, fused = ansatz.build_in_torch(CpuDevice()), ansatz.build(CpuDevice())
     plain.load(parameters)
     fused.load(parameters)
-    race = {"key": 5, "deadline": math.inf, "cap": 400, "span": Span()}
     expected, found = (
-        grow_tree(plain, GumbelSampler(plain, **race)),
-        fused.grow_tree(GumbelSampler(fused, **race)),
+        each.sample(Span(), key=5, threshold=math.inf, cap=400, learn=True) for each in (plain, fused)
     )
-    np.testing.assert_array_equal(found.determinants.view(np.int64), expected.determinants)
+    np.testing.assert_array_equal(found.determinants, expected.determinants)
     np.testing.assert_allclose(found.log_amplitudes, expected.log_amplitudes, atol=tolerance, rtol=0)
-    assert (found.n_rows, found.n_prefixes) == (expected.n_rows, expected.n_prefixes)
+    assert (found.tree.n_rows, found.tree.n_prefixes) == (expected.tree.n_rows, expected.tree.n_prefixes)
+    asked = np.concatenate(
+        [found.determinants[::-3], found.determinants[:5] ^ np.uint64(1), found.determinants[:5]]
+    )
+    np.testing.assert_allclose(fused.evaluate(asked), plain.evaluate(asked), atol=tolerance, rtol=0)
 
     coefficients = rng.normal(size=(len(found.determinants), 2)) @ [1, 1j] / 20
-    gradient = compute_gradient(plain, expected, torch.tensor(coefficients))
+    gradient = plain.compute_gradient(expected, coefficients)
     np.testing.assert_allclose(fused.compute_gradient(found, coefficients), gradient, atol=tolerance, rtol=0)
 
 

@@ -4,26 +4,22 @@ from collections import Counter
 
 import numpy as np
 import pytest
-import torch
 from scipy import stats
 
-from anqs_dist.ansatz.autoregressive.fused.network import FusedNetwork
-from anqs_dist.ansatz.autoregressive.samplers import CountingSampler, GumbelSampler, Span, make_key
-from anqs_dist.ansatz.autoregressive.tree import grow_tree
+from anqs_dist.ansatz.autoregressive.samplers import Span, make_key
 from tests.ansatz.networks import compute_log_amplitudes, list_sector, make_network
 
 WORD = 2**64 - 1
 
 
-def walk(network, key, *, deadline=math.inf, cap=10**6, span=None):
-    """Return {determinant: time}."""
-    sampler = GumbelSampler(network, key=key, deadline=deadline, cap=cap, span=span or Span())
-    tree = network.grow_tree(sampler) if isinstance(network, FusedNetwork) else grow_tree(network, sampler)
-    return dict(zip(tree.determinants[:, 0].tolist(), sampler.scores.tolist(), strict=True))
+def walk(network, key, *, threshold=math.inf, cap=10**6, span=None):
+    """Return {determinant: score}."""
+    leaves = network.sample(span or Span(), key=key, threshold=threshold, cap=cap, learn=False)
+    return dict(zip(leaves.determinants[:, 0].tolist(), leaves.scores.tolist(), strict=True))
 
 
-def earliest(times, count):
-    return sorted(times, key=times.get)[:count]
+def list_lowest(scores, count):
+    return sorted(scores, key=scores.get)[:count]
 
 
 def list_probabilities(ansatz, parameters):
@@ -59,14 +55,14 @@ def search_beam(ansatz, parameters, key, width):
 
 
 @pytest.mark.parametrize("fused", [True, False])
-def test_a_deadline_gives_the_plain_beam_searchs_sample(fused):
+def test_a_threshold_gives_the_plain_beam_searchs_sample(fused):
     ansatz, network, parameters = make_network(scale=2.0, fused=fused, skip_forced=True)
     for seed, width in enumerate([1, 5, 12, 30]):
         key = make_key(seed)
         expected = search_beam(ansatz, parameters, key, width)
-        deadline = 1.2 * walk(network, key)[expected[-1]]
-        assert earliest(walk(network, key, deadline=deadline), width) == expected
-        assert earliest(walk(network, key, cap=width), width) == expected
+        threshold = 1.2 * walk(network, key)[expected[-1]]
+        assert list_lowest(walk(network, key, threshold=threshold), width) == expected
+        assert list_lowest(walk(network, key, cap=width), width) == expected
 
 
 def test_the_sample_is_distributed_as_drawing_without_replacement():
@@ -74,7 +70,7 @@ def test_the_sample_is_distributed_as_drawing_without_replacement():
     determinants, probabilities = list_probabilities(ansatz, parameters)
     p = dict(zip(determinants[:, 0].tolist(), probabilities, strict=True))
     trials = 3000
-    seen = Counter(tuple(earliest(walk(network, make_key(0, trial), cap=3), 3)) for trial in range(trials))
+    seen = Counter(tuple(list_lowest(walk(network, make_key(0, trial), cap=3), 3)) for trial in range(trials))
     exact = {
         (a, b, c): trials * p[a] * p[b] / (1 - p[a]) * p[c] / (1 - p[a] - p[b])
         for a, b, c in itertools.permutations(p, 3)
@@ -90,12 +86,12 @@ def test_spans_split_the_sample_without_changing_it(seed):
     inside = ansatz.architecture.split_qudits(rng.choice(list_sector(ansatz.sector), 3)).tolist()
     edges = [None, *sorted(inside + inside[:1] + rng.integers(8, size=(2, 4)).tolist()), None]
     spans = [Span(*pair) for pair in itertools.pairwise(edges)]
-    whole = walk(network, seed, deadline=40.0)
-    pieces = [item for span in spans for item in walk(network, seed, deadline=40.0, span=span).items()]
+    whole = walk(network, seed, threshold=40.0)
+    pieces = [item for span in spans for item in walk(network, seed, threshold=40.0, span=span).items()]
     assert [determinant for determinant, _ in pieces] == list(whole)
-    np.testing.assert_allclose([time for _, time in pieces], list(whole.values()), rtol=1e-10)
+    np.testing.assert_allclose([score for _, score in pieces], list(whole.values()), rtol=1e-10)
     capped = dict(item for span in spans for item in walk(network, seed, cap=4, span=span).items())
-    assert earliest(capped, 4) == earliest(whole, 4)
+    assert list_lowest(capped, 4) == list_lowest(whole, 4)
 
 
 def test_sampling_with_replacement_finds_each_determinant_as_often_as_it_should():
@@ -103,9 +99,7 @@ def test_sampling_with_replacement_finds_each_determinant_as_often_as_it_should(
     determinants, probabilities = list_probabilities(ansatz, parameters)
     trials, seen = 600, Counter()
     for trial in range(trials):
-        seen.update(
-            grow_tree(network, CountingSampler(network, key=trial, draws=4)).determinants[:, 0].tolist()
-        )
+        seen.update(network.sample_with_replacement(key=trial, draws=4).determinants[:, 0].tolist())
     chances = 1 - (1 - probabilities) ** 4
-    counts = torch.tensor([seen[int(word)] for word in determinants[:, 0]]).numpy()
+    counts = np.array([seen[int(word)] for word in determinants[:, 0]])
     assert np.abs((counts - trials * chances) / np.sqrt(trials * chances * (1 - chances))).max() < 4

@@ -7,16 +7,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from anqs_dist.ansatz.autoregressive.architecture import Architecture
-from anqs_dist.ansatz.autoregressive.evaluation import evaluate_amplitudes
-from anqs_dist.ansatz.autoregressive.samplers import GumbelSampler, Span
-from anqs_dist.ansatz.autoregressive.spec import Ansatz
-from anqs_dist.ansatz.autoregressive.tree import compute_gradient, grow_tree
+from anqs_dist.ansatz.autoregressive.samplers import Span
+from anqs_dist.ansatz.autoregressive.spec import AutoregressiveAnsatz
 from anqs_dist.hamiltonian.sector import Sector, make_spin_masks
+from anqs_dist.kernels.cpu.device import CpuDevice
 from tests.ansatz.networks import compute_log_amplitudes, list_sector, make_network
 
 
 def grow(network, cap=10**6):
-    return grow_tree(network, GumbelSampler(network, key=1, deadline=math.inf, cap=cap, span=Span()))
+    return network.sample(Span(), key=1, threshold=math.inf, cap=cap, learn=True)
 
 
 @settings(derandomize=True, max_examples=30, deadline=None)
@@ -25,53 +24,53 @@ def test_the_masks_give_exactly_the_sector_and_a_normalised_state(data, n_qubits
     words = st.integers(0, 2**n_qubits - 1)
     counts = make_spin_masks(n_qubits) if counted else ()
     sector = Sector(n_qubits, data.draw(words), counts, tuple(data.draw(st.lists(words, max_size=3))))
-    ansatz = Ansatz(
+    ansatz = AutoregressiveAnsatz(
         Architecture(tuple(data.draw(st.permutations(range(n_qubits)))), qudit_size, 3, counted),
         sector,
         "float64",
     )
-    tree = grow(ansatz.build_network("cpu"))
-    assert sorted(tree.determinants[:, 0].tolist()) == list_sector(sector)[:, 0].tolist()
-    assert ansatz.masks.size == len(tree.determinants)
-    assert float((2 * tree.log_amplitudes.real).exp().sum()) == pytest.approx(1, abs=1e-12)
+    leaves = grow(ansatz.build_in_torch(CpuDevice()))
+    assert sorted(leaves.determinants[:, 0].tolist()) == list_sector(sector)[:, 0].tolist()
+    assert ansatz.masks.size == len(leaves.determinants)
+    assert np.exp(2 * leaves.log_amplitudes.real).sum() == pytest.approx(1, abs=1e-12)
 
 
 @pytest.mark.parametrize("qudit_size", [1, 4, 6])
 @pytest.mark.parametrize("skip_forced", [False, True])
 def test_amplitudes_and_gradients_equal_autograds(qudit_size, skip_forced):
     ansatz, network, parameters = make_network(qudit_size=qudit_size, skip_forced=skip_forced)
-    tree = grow(network, cap=15)
+    leaves = grow(network, cap=15)
     leaf = torch.tensor(parameters, requires_grad=True)
-    moduli, phases = compute_log_amplitudes(ansatz, leaf, tree.determinants.numpy().view(np.uint64))
-    torch.testing.assert_close(
-        tree.log_amplitudes, torch.complex(moduli, phases).detach(), atol=1e-12, rtol=0
+    moduli, phases = compute_log_amplitudes(ansatz, leaf, leaves.determinants)
+    np.testing.assert_allclose(
+        leaves.log_amplitudes, torch.complex(moduli, phases).detach(), atol=1e-12, rtol=0
     )
 
     coefficients = torch.randn(
         len(moduli), dtype=torch.complex128, generator=torch.Generator().manual_seed(0)
     )
     (coefficients.real @ moduli + coefficients.imag @ phases).backward()
-    torch.testing.assert_close(compute_gradient(network, tree, coefficients), leaf.grad, atol=1e-12, rtol=0)
+    np.testing.assert_allclose(
+        network.compute_gradient(leaves, coefficients.numpy()), leaf.grad, atol=1e-12, rtol=0
+    )
 
 
 def test_evaluating_given_determinants():
     _, network, _ = make_network()
-    tree = grow(network)
-    expected = torch.zeros(1024, dtype=torch.complex128)
-    expected[tree.determinants[:, 0]] = tree.log_amplitudes.exp()
-    asked = torch.randint(1024, (3000, 1), generator=torch.Generator().manual_seed(0))
-    torch.testing.assert_close(evaluate_amplitudes(network, asked), expected[asked[:, 0]])
+    leaves = grow(network)
+    expected = np.zeros(1024, complex)
+    expected[leaves.determinants[:, 0]] = np.exp(leaves.log_amplitudes)
+    asked = np.random.default_rng(0).integers(1024, size=(3000, 1), dtype=np.uint64)
+    np.testing.assert_allclose(network.evaluate(asked), expected[asked[:, 0]])
 
 
 def test_256_qubits():
     ansatz, network, _ = make_network(256, 6, reference=2**9 - 1)
-    tree = grow(network, cap=50)
-    determinants = tree.determinants.numpy().view(np.uint64)
+    leaves = grow(network, cap=50)
+    determinants = leaves.determinants
     assert ansatz.sector.contains(determinants).all()
     assert determinants.any(axis=0).all()
-    torch.testing.assert_close(
-        evaluate_amplitudes(network, tree.determinants).abs().log(), tree.log_amplitudes.real
-    )
+    np.testing.assert_allclose(np.log(np.abs(network.evaluate(determinants))), leaves.log_amplitudes.real)
 
 
 @pytest.mark.parametrize(("qudit_size", "count"), [(1, 317_048), (4, 97_128), (6, 91_648), (8, 148_224)])

@@ -2,6 +2,7 @@ import logging
 import os
 import signal
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import dask
@@ -10,13 +11,13 @@ import pytest
 from distributed import Client, LocalCluster
 
 from anqs_dist.cluster.dask_pool import DaskPool
-from anqs_dist.cluster.timeouts import Patience
+from anqs_dist.cluster.timeouts import Timeouts
 from anqs_dist.errors import InputError, RunError
-from anqs_dist.parallel.pool import WaitStoppedError, WorkerLostError
+from anqs_dist.parallel.pool import StoppedError, WorkerLostError, bind
 from tests.cluster.standins import wait_until
 from tests.cluster.workers import Probe, count_alive
 
-QUICK = Patience(tick=0.05, cooling=0.1)
+QUICK = Timeouts(tick=0.05, cooling=0.1)
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
 
 
@@ -29,6 +30,10 @@ class Rows(NamedTuple):
 class Batch:
     rows: Rows
     amplitudes: np.ndarray
+
+
+def call(pool, method, arguments):
+    return pool.call([bind(method, *own) for own in arguments])
 
 
 @pytest.fixture(scope="module")
@@ -45,8 +50,8 @@ def client():
 def make_pool(client):
     pools = []
 
-    def make(*factory_args, client=client, patience=QUICK, **options):
-        pools.append(DaskPool(client, Probe, factory_args, patience=patience, **options))
+    def make(*factory_args, client=client, timeouts=QUICK, **options):
+        pools.append(DaskPool(client, partial(Probe, *factory_args), timeouts=timeouts, **options))
         return pools[-1]
 
     client.wait_for_workers(2, timeout=60)
@@ -67,7 +72,7 @@ def test_nested_arrays_make_the_round_trip(client, make_pool, direct):
     with Client(client.scheduler.address, direct_to_workers=direct, set_as_default=False) as other:
         pool = make_pool(client=other)
         assert pool.refresh() == 2
-        results = pool.call("echo", [(batch,) for batch in batches])
+        results = call(pool, Probe.echo, [(batch,) for batch in batches])
         pool.close()
     for (result,), batch in zip(results, batches, strict=True):
         assert isinstance(result.rows, Rows)
@@ -79,14 +84,14 @@ def test_nested_arrays_make_the_round_trip(client, make_pool, direct):
 def test_arrays_arrive_aligned_and_on_the_thread_that_built_the_object(make_pool):
     pool = make_pool()
     arrays = (np.ones(300_001, np.uint8), np.ones(50_001), np.ones(1, bool), np.ones((3, 2), complex).T)
-    assert pool.call("inspect", [arrays] * pool.refresh()) == [True, True]
+    assert call(pool, Probe.inspect, [arrays] * pool.refresh()) == [True, True]
 
 
 def test_large_factory_arguments_arrive_in_pieces(make_pool):
     rng = np.random.default_rng(1)
     table = [rng.normal(size=size) for size in (3, 0, 2_500_001, 70)]
     pool = make_pool(table)
-    for sums in pool.call("sum_table", [()] * pool.refresh()):
+    for sums in call(pool, Probe.sum_table, [()] * pool.refresh()):
         assert sums == pytest.approx(Probe(table).sum_table(), rel=1e-12)
 
 
@@ -95,19 +100,19 @@ def test_errors_reach_the_caller_as_themselves(client, make_pool):
     pool.refresh()
     for error in (InputError("bad"), RunError("bad"), OSError("bad"), TimeoutError("bad")):
         with pytest.raises(type(error), match="bad") as caught:
-            pool.call("act", [(), (error,)])
+            call(pool, Probe.act, [(), (error,)])
         assert caught.type is type(error)
     with pytest.raises(RunError, match="raised KeyError"):
-        pool.call("act", [("unpicklable",), ()])
+        call(pool, Probe.act, [("unpicklable",), ()])
     assert pool.refresh() == 2
     with pytest.raises(InputError, match="no such device"):
-        make_pool(None, pool.call("get_pid", [(), ()])[1]).refresh()
+        make_pool(None, call(pool, Probe.get_pid, [(), ()])[1]).refresh()
 
 
 def test_pools_leave_nothing_behind(client, make_pool):
     for _ in range(3):
         pool = make_pool()
-        pool.call("get_pid", [()] * pool.refresh())
+        call(pool, Probe.get_pid, [()] * pool.refresh())
         assert all(client.run(count_alive).values())
         pool.close()
     wait_until(lambda: not any(client.run(count_alive).values()))
@@ -115,88 +120,88 @@ def test_pools_leave_nothing_behind(client, make_pool):
 
 
 def test_a_worker_out_of_memory_is_lost(make_pool):
-    pool = make_pool(patience=replace(QUICK, cooling=60))
-    first, _ = pool.call("get_pid", [()] * pool.refresh())
+    pool = make_pool(timeouts=replace(QUICK, cooling=60))
+    first, _ = call(pool, Probe.get_pid, [()] * pool.refresh())
     with pytest.raises(WorkerLostError, match="out of memory"):
-        pool.call("act", [(), (MemoryError(),)])
-    assert pool.call("get_pid", [()] * pool.refresh()) == [first]
+        call(pool, Probe.act, [(), (MemoryError(),)])
+    assert call(pool, Probe.get_pid, [()] * pool.refresh()) == [first]
 
 
 def test_workers_out_of_memory_are_adopted_again_when_there_is_no_other(make_pool):
-    pool = make_pool(patience=replace(QUICK, cooling=600))
+    pool = make_pool(timeouts=replace(QUICK, cooling=600))
     with pytest.raises(WorkerLostError):
-        pool.call("act", [(MemoryError(),)] * pool.refresh())
-    assert pool.call("echo", [(1,)] * pool.refresh())[0] == (1,)
+        call(pool, Probe.act, [(MemoryError(),)] * pool.refresh())
+    assert call(pool, Probe.echo, [(1,)] * pool.refresh())[0] == (1,)
 
 
 def test_a_stopped_worker_is_dropped_and_adopted_again(make_pool):
-    pool = make_pool(patience=replace(QUICK, silence=1.5))
-    first, second = pool.call("get_pid", [()] * pool.refresh())
+    pool = make_pool(timeouts=replace(QUICK, silence=1.5))
+    first, second = call(pool, Probe.get_pid, [()] * pool.refresh())
     try:
         with pytest.raises(WorkerLostError, match="no sign of life"):
-            pool.call("act", [(signal.SIGSTOP,), ()])
-        assert pool.call("get_pid", [()] * pool.refresh()) == [second]
+            call(pool, Probe.act, [(signal.SIGSTOP,), ()])
+        assert call(pool, Probe.get_pid, [()] * pool.refresh()) == [second]
     finally:
         os.kill(first, signal.SIGCONT)
     wait_until(lambda: pool.refresh() == 2)
-    assert pool.call("get_pid", [(), ()]) == [second, first]
+    assert call(pool, Probe.get_pid, [(), ()]) == [second, first]
 
 
 def test_a_kernel_that_holds_the_gil_is_not_taken_for_hung(make_pool):
-    pool = make_pool(patience=replace(QUICK, silence=1.5))
-    pids = pool.call("get_pid", [()] * pool.refresh())
-    assert pool.call("act", [("hold the GIL", 2.5), ()]) == pids
+    pool = make_pool(timeouts=replace(QUICK, silence=1.5))
+    pids = call(pool, Probe.get_pid, [()] * pool.refresh())
+    assert call(pool, Probe.act, [("hold the GIL", 2.5), ()]) == pids
 
 
 def test_a_stuck_call_is_found_by_its_peers_but_a_first_or_long_one_is_not(make_pool):
-    patience = replace(QUICK, least_deadline=0.1)
-    pool = make_pool(patience=patience)
-    pids = pool.call("get_pid", [()] * pool.refresh())
-    assert pool.call("act", [("sleep", 0.5), ()]) == pids
+    timeouts = replace(QUICK, least_deadline=0.1)
+    pool = make_pool(timeouts=timeouts)
+    pids = call(pool, Probe.get_pid, [()] * pool.refresh())
+    assert call(pool, Probe.act, [("sleep", 0.5), ()]) == pids
 
-    pool = make_pool(patience=patience)
-    pool.call("act", [()] * pool.refresh())
-    pool._longest.clear()  # On a busy machine even that call may have been slow.
+    pool = make_pool(timeouts=timeouts)
+    call(pool, Probe.act, [()] * pool.refresh())
+    pool._supervisor.longest.clear()  # On a busy machine even that call may have been slow.
     with pytest.raises(WorkerLostError, match="did not finish 'act'"):
-        pool.call("act", [("sleep", 3), ()])
+        call(pool, Probe.act, [("sleep", 3), ()])
     assert pool.refresh() == 1
     wait_until(lambda: pool.refresh() == 2)
-    assert sorted(pool.call("act", [("sleep", 0.5)] * 2)) == sorted(pids)
+    assert sorted(call(pool, Probe.act, [("sleep", 0.5)] * 2)) == sorted(pids)
 
 
 def test_call_timeout_drops_even_the_last_worker(make_pool):
-    pool = make_pool(call_timeout=0.2, worker_wait=0.1)
+    pool = make_pool(timeouts=replace(QUICK, call=0.2), worker_wait=0.1)
     with pytest.raises(WorkerLostError, match="did not finish"):
-        pool.call("act", [("sleep", 1.5)] * pool.refresh())
+        call(pool, Probe.act, [("sleep", 1.5)] * pool.refresh())
     with pytest.raises(RunError, match=r"no worker turned up within 0\.1 s"):
         pool.refresh()
 
 
 def test_a_killed_worker_is_dropped_and_its_successor_adopted(make_pool):
     pool = make_pool()
-    first, second = pool.call("get_pid", [()] * pool.refresh())
+    first, second = call(pool, Probe.get_pid, [()] * pool.refresh())
     with pytest.raises(WorkerLostError):
-        pool.call("act", [(), (signal.SIGKILL,)])
+        call(pool, Probe.act, [(), (signal.SIGKILL,)])
     with pytest.raises(WorkerLostError):
-        pool.call("get_pid", [(), ()])
-    assert pool.call("get_pid", [()] * pool.refresh())[0] == first
+        call(pool, Probe.get_pid, [(), ()])
+    assert call(pool, Probe.get_pid, [()] * pool.refresh())[0] == first
     wait_until(lambda: pool.refresh() == 2)
-    assert second not in pool.call("get_pid", [(), ()])
+    assert second not in call(pool, Probe.get_pid, [(), ()])
 
 
 def test_waits_on_an_empty_cluster_end_and_a_late_worker_is_used():
     with LocalCluster(n_workers=0, processes=False, protocol="tcp", **LOOPBACK) as cluster:
         with Client(cluster, set_as_default=False) as client:
-            stopped = DaskPool(client, Probe, (), should_stop=lambda: True)
-            with pytest.raises(WaitStoppedError):
+            stopped = DaskPool(client, Probe, should_stop=lambda: True)
+            with pytest.raises(StoppedError):
                 stopped.refresh()
             stopped.close()
-            pool = DaskPool(client, Probe, (), worker_wait=0.1, patience=QUICK)
+            pool = DaskPool(client, Probe, worker_wait=0.1, timeouts=QUICK)
             with pytest.raises(RunError, match="no worker turned up"):
                 pool.refresh()
             cluster.scale(1)
             wait_until(lambda: count_alive() == 1)
-            assert pool.call("echo", [(7,)] * pool.refresh()) == [(7,)]
+            assert call(pool, Probe.echo, [(7,)] * pool.refresh()) == [(7,)]
         with pytest.raises(RunError, match="client is closed"):
             pool.refresh()
         pool.close()
@@ -204,10 +209,10 @@ def test_waits_on_an_empty_cluster_end_and_a_late_worker_is_used():
 
 def test_something_else_than_a_client_is_refused():
     with pytest.raises(InputError, match=r"distributed\.Client"):
-        DaskPool("tcp://127.0.0.1:8786", Probe, ())
+        DaskPool("tcp://127.0.0.1:8786", Probe)
 
 
 def test_a_pool_keeps_to_the_workers_that_it_is_given(client, make_pool):
     address, pid = client.run(os.getpid).popitem()
     pool = make_pool(addresses=frozenset([address]))
-    assert pool.call("get_pid", [()] * pool.refresh()) == [pid]
+    assert call(pool, Probe.get_pid, [()] * pool.refresh()) == [pid]

@@ -14,13 +14,14 @@ import pytest
 import anqs_dist as anqs
 from anqs_dist.cluster import dask_pool
 from anqs_dist.cluster.launch import open_cluster
-from anqs_dist.cluster.timeouts import Patience
+from anqs_dist.cluster.timeouts import Timeouts
 from anqs_dist.errors import RunError
 from anqs_dist.storage.hamiltonian import write_hamiltonian
 from tests.cluster import standins
 from tests.cluster.workers import arm_worker
 
 SETTINGS = {"samples": 60, "iterations": 12, "dtype": "float64", "width": 16}
+REFINED = {"determinants": 100, "pt2": True}
 OPTIONS = [f"--{name}={value}" for name, value in SETTINGS.items()]
 
 
@@ -54,51 +55,93 @@ def after_iterations(actions):
     return callback
 
 
-def test_lost_and_late_workers_change_nothing(hamiltonian, expected, tmp_path, monkeypatch, caplog):
-    pools, pids = [], []
+@pytest.fixture(scope="module")
+def cluster():
+    with open_cluster(workers=2, device="cpu", threads=1) as cluster:
+        yield replace(cluster, worker_wait=0.5)
+
+
+@pytest.fixture
+def pools(monkeypatch):
+    """The runs' pools, which find a fault within seconds."""
 
     class WatchedPool(dask_pool.DaskPool):
         def __init__(self, *arguments, **options):
-            super().__init__(*arguments, patience=Patience(tick=0.1, silence=3, cooling=0), **options)
-            pools.append(self)
+            quick = Timeouts(tick=0.1, silence=3, least_deadline=2, cooling=0)
+            super().__init__(*arguments, **options | {"timeouts": quick})
+            made.append(self)
 
-    def arm(stage, fault):
-        pids.extend(
-            cluster.client.run(arm_worker, stage, fault, workers=[min(cluster.client.nthreads())]).values()
-        )
+    made = []
+    monkeypatch.setattr(dask_pool, "DaskPool", WatchedPool)
+    return made
 
+
+def arm(cluster, function, *fault):
+    """Return the process id of the worker that will fail."""
+    return cluster.client.run(
+        arm_worker, function, *fault, workers=[min(cluster.client.nthreads())]
+    ).popitem()[1]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        *("compare_sectors", "draw", "plan_routes", "expect", "_weigh_batch", "reduce", "descend"),
+        *("finish", "join_sample", "grow_space", "correct_energy", "extrapolate_energy"),
+    ],
+)
+def test_a_worker_lost_in_any_stage_changes_nothing(hamiltonian, cluster, pools, caplog, function):
+    arm(cluster, function, MemoryError())
+    found = anqs.solve(hamiltonian, client=cluster, **SETTINGS, **REFINED)
+    assert "ran out of memory" in caplog.text
+    expected = anqs.solve(hamiltonian, device="cpu", threads=1, **SETTINGS, **REFINED)
+    compare(found, expected)
+    assert found.pt2_correction == pytest.approx(expected.pt2_correction, abs=1e-9)
+    assert found.extrapolated_energy == pytest.approx(expected.extrapolated_energy, abs=1e-9)
+
+
+def test_frozen_killed_and_stuck_workers_change_nothing(hamiltonian, expected, cluster, pools, caplog):
     def await_both():
-        standins.wait_until(lambda: pools[-1].refresh() == 2)
+        standins.wait_until(lambda: pools[-1].has_newcomers())
 
     def wake():
         os.kill(pids[-1], signal.SIGCONT)
         await_both()
 
-    def solve(actions, **options):
-        client = replace(cluster, worker_wait=0.5)
-        return anqs.solve(
-            hamiltonian, client=client, callback=after_iterations(actions), **SETTINGS, **options
-        )
+    pids = []
+    actions = {
+        2: lambda: pids.append(arm(cluster, "expect", signal.SIGSTOP)),
+        4: wake,
+        6: partial(arm, cluster, "reduce", signal.SIGKILL),
+        8: await_both,
+    }
+    result = anqs.solve(hamiltonian, client=cluster, callback=after_iterations(actions), **SETTINGS)
+    assert list(result.history["workers"][[0, 2, 4, 6, 8]]) == [2, 1, 2, 1, 2]
+    assert "gave no sign of life" in caplog.text
+    compare(result, expected)
 
-    monkeypatch.setattr(dask_pool, "DaskPool", WatchedPool)
-    with open_cluster(workers=2, device="cpu", threads=1) as cluster:
-        for stage in ("sample", "couple", "multiply", "differentiate"):
-            caplog.clear()
-            compare(solve({2: await_both, 3: partial(arm, stage, MemoryError())}), expected)
-            assert "ran out of memory" in caplog.text
+    def get_stuck():
+        pools[-1]._supervisor.longest.clear()  # The first iteration has loaded the kernels.
+        arm(cluster, "expect", "sleep", 8)
 
-        stop, kill = partial(arm, "couple", signal.SIGSTOP), partial(arm, "differentiate", signal.SIGKILL)
-        result = solve({1: await_both, 2: stop, 4: wake, 6: kill, 8: await_both})
-        assert list(result.history["workers"][[1, 2, 4, 6, 8]]) == [2, 1, 2, 1, 2]
-        compare(result, expected)
+    compare(
+        anqs.solve(hamiltonian, client=cluster, callback=after_iterations({3: get_stuck}), **SETTINGS),
+        expected,
+    )
+    assert "did not finish 'iterate'" in caplog.text
 
-        def remove_all():
-            cluster.client.cluster.scale(0)
-            standins.wait_until(lambda: not cluster.client.nthreads())
 
-        with pytest.raises(RunError, match="no worker turned up"):
-            solve({5: remove_all}, out=tmp_path / "run")
-    assert anqs.load_result(tmp_path / "run").iterations == 5
+def test_a_run_that_loses_every_worker_keeps_its_last_checkpoint(
+    hamiltonian, expected, cluster, pools, tmp_path
+):
+    def remove_all():
+        cluster.client.cluster.scale(0)
+        standins.wait_until(lambda: not cluster.client.nthreads())
+
+    place = {"client": cluster, "out": tmp_path / "run", "checkpoint_every": 4}
+    with pytest.raises(RunError, match="no worker turned up"):
+        anqs.solve(hamiltonian, callback=after_iterations({5: remove_all}), **place, **SETTINGS)
+    assert anqs.load_result(tmp_path / "run").iterations in (4, 5)
     compare(anqs.resume(tmp_path / "run", device="cpu", threads=1), expected)
 
 

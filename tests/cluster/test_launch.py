@@ -14,6 +14,7 @@ from anqs_dist.cluster import hardware
 from anqs_dist.cluster.dask_pool import DaskPool
 from anqs_dist.cluster.launch import choose_cluster, open_cluster
 from anqs_dist.errors import InputError, RunError
+from anqs_dist.parallel.pool import bind
 from tests.cluster import standins
 from tests.cluster.workers import Probe
 
@@ -24,13 +25,14 @@ from anqs_dist.cluster.launch import open_cluster
 with open_cluster(device="cpu") as cluster:
     print(json.dumps([cluster.client, cluster.device, "distributed" in sys.modules]))
 from anqs_dist.cluster.dask_pool import DaskPool
+from anqs_dist.parallel.pool import bind
 from tests.cluster.workers import Probe
 with open_cluster(workers=1, device="cpu") as cluster:
     signal.signal(signal.SIGINT, lambda *_: print("interrupted", flush=True))
-    pool = DaskPool(cluster.client, Probe, ())
+    pool = DaskPool(cluster.client, Probe)
     pool.refresh()
     while True:
-        print(pool.call("get_pid", [()])[0], flush=True)
+        print(pool.call([bind(Probe.get_pid)])[0], flush=True)
         input()
 """
 
@@ -157,8 +159,8 @@ def test_the_generated_job_script_starts_workers(tmp_path, monkeypatch, kind, en
     with open_cluster(cluster=file) as cluster:
         assert (cluster.device, cluster.threads) == ("cpu", 2)
         assert cluster.client.scheduler.address.startswith("tls://" if encrypted else "tcp://")
-        pool = DaskPool(cluster.client, Probe, ())
-        (worker,) = pool.call("get_pid", [()] * pool.refresh())
+        pool = DaskPool(cluster.client, Probe)
+        (worker,) = pool.call([bind(Probe.get_pid)] * pool.refresh())
         pool.close()
         nanny = psutil.Process(worker).ppid()
         assert standins.list_listening_hosts(os.getpid(), nanny, worker) == {"127.0.0.1"}
@@ -188,8 +190,8 @@ def test_a_separately_started_cluster_is_joined_and_left_running(tmp_path, monke
         standins.wait_until(lambda: scheduler_file.exists() and scheduler_file.read_text().endswith("}"))
         for _ in range(2):
             with open_cluster(**where) as cluster:
-                pool = DaskPool(cluster.client, Probe, ())
-                assert pool.call("get_pid", [()] * pool.refresh()) == [processes[1].pid]
+                pool = DaskPool(cluster.client, Probe)
+                assert pool.call([bind(Probe.get_pid)] * pool.refresh()) == [processes[1].pid]
                 assert cluster.device == ("cuda" if hardware.has_usable_gpu() else "cpu")
                 pool.close()
         if encrypted:
@@ -199,13 +201,13 @@ def test_a_separately_started_cluster_is_joined_and_left_running(tmp_path, monke
                 pass
         else:
             with open_cluster(**where) as cluster:
-                pool = DaskPool(cluster.client, Probe, (), worker_wait=0.2)
+                pool = DaskPool(cluster.client, Probe, worker_wait=0.2)
                 pool.refresh()
                 for process in processes:
                     process.kill()
                     process.wait()
                 with pytest.raises(RunError):
-                    pool.call("get_pid", [()])
+                    pool.call([bind(Probe.get_pid)])
                 with pytest.raises(RunError, match=r"lost its scheduler|no worker turned up"):
                     pool.refresh()
                 pool.close()

@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 import time
+import traceback
 import weakref
 
 import numpy as np
@@ -64,17 +65,35 @@ def count_alive():
     return len(alive)
 
 
-def arm_worker(stage, fault):
-    """Make the solver's worker in this process meet a signal or an error in its next call of a stage."""
-    from anqs_dist.parallel.worker import Worker
+def arm_worker(function, *fault):
+    """Have this process act out a fault at its next collective inside a function of this name."""
+    from anqs_dist.parallel.group import Group
 
-    method = getattr(Worker, stage)
+    def exchange(*arguments):
+        if any(frame.f_code.co_name == function for frame, _ in traceback.walk_stack(None)):
+            Group.exchange = sound
+            Probe().act(*fault)
+        return sound(*arguments)
 
-    def work_then_fail(*arguments):
-        setattr(Worker, stage, method)
-        result = method(*arguments)
-        Probe().act(fault)
-        return result
-
-    setattr(Worker, stage, work_then_fail)
+    sound, Group.exchange = Group.exchange, exchange
     return os.getpid()
+
+
+def refuse_peers():
+    """Have this process fail to connect to its next group, as it would behind a firewall."""
+    from anqs_dist.parallel.torch_transport import GlooTransport
+
+    def refuse(*_):
+        GlooTransport._make_group = sound
+        raise RuntimeError("Connection refused")
+
+    sound, GlooTransport._make_group = GlooTransport._make_group, refuse
+
+
+def add_ranks(worker, length):
+    return float(worker.group.add(np.full(length, float(worker.group.rank))).sum())
+
+
+def add_for_ever(worker):
+    while True:
+        worker.group.add(1)

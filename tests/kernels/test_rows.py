@@ -28,7 +28,7 @@ def test_colliding_hashes_change_nothing(monkeypatch):
     values, everything = [3, 17, 40, 41, 200, 255], pack_integers(range(256), 8)
     row_set = RowSet(pack_integers(values, 8), np)
     assert row_set.find(everything).tolist() == [values.index(x) if x in values else -1 for x in range(256)]
-    found = np.hstack([np.stack(chunk) for chunk in row_set.find_xors(everything[:9], everything)])
+    found = np.hstack([np.stack(chunk) for chunk in row_set.find_xors(everything[:9], everything, 100)])
     assert sorted(map(tuple, found.T)) == sorted(
         (i, i ^ x, k) for i in range(9) for k, x in enumerate(values)
     )

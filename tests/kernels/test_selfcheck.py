@@ -1,7 +1,7 @@
 import json
 
 from anqs_dist.kernels.cpu.device import CpuDevice
-from anqs_dist.kernels.selfcheck import check_kernels, describe_device, list_versions
+from anqs_dist.kernels.selfcheck import check_kernels, list_versions
 
 
 def list_failures(checks):
@@ -11,7 +11,7 @@ def list_failures(checks):
 def test_every_kernel_passes_on_a_gpu(cuda_device):
     checks = check_kernels("cuda")
     assert (len(checks), list_failures(checks)) == (10, {})
-    assert "sm_" in describe_device("cuda")
+    assert "sm_" in cuda_device.describe()
     assert {"python", "torch", "cupy"} <= list_versions().keys()
 
 
@@ -26,4 +26,4 @@ def test_wrong_and_broken_kernels_are_reported_and_the_others_still_run(monkeypa
     checks = json.loads(json.dumps(check_kernels("cpu"), allow_nan=False))
     failures = {"complex sparse product": None, "torch product": "ZeroDivisionError: division by zero"}
     assert list_failures(checks) == failures
-    assert "cores" in describe_device("cpu")
+    assert "cores" in CpuDevice().describe()

@@ -74,7 +74,7 @@ def test_chunks_smaller_than_a_task_with_groups_scanned_or_sorted(monkeypatch, s
 
 @pytest.mark.parametrize("parts", [1, 3])
 @pytest.mark.parametrize("offset", [0, 30])
-@pytest.mark.parametrize("spin", [SpinSearch(np), CpuSpinSearch()])
+@pytest.mark.parametrize("spin", [SpinSearch(np), CpuSpinSearch(np)])
 def test_spin_matrix(parts, offset, spin):
     determinants = list(range(256))
     shifted = [determinant << 2 * offset for determinant in determinants]

@@ -6,9 +6,7 @@ from anqs_dist.bits import pack_integers, unpack_integers
 from anqs_dist.methods.sci.perturbation import Estimate, compute_pt2, extrapolate
 from anqs_dist.methods.sci.subspace import Subspaces
 from anqs_dist.methods.state import SpinControl, State
-from anqs_dist.parallel.coordinator import Coordinator
-from anqs_dist.parallel.pool import LocalPool
-from anqs_dist.parallel.worker import Worker
+from anqs_dist.parallel.worker import start_worker
 from tests import dense
 from tests.molecules import NITROGEN, WATER, load
 
@@ -38,12 +36,9 @@ def test_the_error_bar_covers_the_exact_sum_as_often_as_it_should():
     hamiltonian = load(WATER, basis="6-31g", references="none")
     result = anqs.solve(hamiltonian, samples=60, iterations=30, determinants=150, screening=False, threads=1)
     state = State(result.determinants, result.coefficients, result.energy, None)
-    coordinator = Coordinator(
-        LocalPool(Worker(hamiltonian, "cpu", 1)), threads=1, pairs="strings", is_real=True
-    )
-    spaces = Subspaces(coordinator, hamiltonian.sector, SpinControl())
+    spaces = Subspaces(start_worker(hamiltonian, "strings", "cpu", 1), hamiltonian.sector, SpinControl())
     exact = compute_pt2(spaces, state, seed=0)
-    estimates = np.array([compute_pt2(spaces, state, seed=seed, max_outside=8000) for seed in range(200)])
+    estimates = np.array([compute_pt2(spaces, state, seed=seed, max_external=8000) for seed in range(200)])
     scores = (estimates[:, 0] - exact.value) / estimates[:, 1]
     assert exact.error == 0
     assert 0.58 < (np.abs(scores) < 1).mean() < 0.78

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import anqs_dist as anqs
-from anqs_dist.parallel import coordinator
+from anqs_dist.parallel import worker
 from anqs_dist.parallel.worker import Worker
 from tests.molecules import NITROGEN, load
 
@@ -41,10 +41,10 @@ def test_one_two_and_three_workers_take_the_same_steps(alone):
 
 
 def test_threads_take_the_same_steps(alone, monkeypatch):
-    monkeypatch.setattr(coordinator, "_DETERMINANTS_PER_THREAD", 10)
+    monkeypatch.setattr(worker, "DETERMINANTS_PER_THREAD", 10)
     check_same(anqs.solve(load(NITROGEN), threads=4, **SETTINGS), alone)
 
 
 def test_pairs_that_do_not_fit_are_found_again(alone, monkeypatch):
-    monkeypatch.setattr(Worker, "_measure_budget", lambda self, crowding: 1)
+    monkeypatch.setattr(Worker, "measure_budget", lambda self: 1)
     check_same(anqs.solve(load(NITROGEN), threads=1, **SETTINGS), alone)

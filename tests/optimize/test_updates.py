@@ -3,12 +3,16 @@ import pytest
 import torch
 
 from anqs_dist.ansatz.autoregressive.architecture import Architecture
+from anqs_dist.kernels.cpu.device import CpuDevice
 from anqs_dist.methods.anqs.targets import weigh_local_energies, weigh_teacher
 from anqs_dist.optimize.optimizers import Adam, Soap
 from anqs_dist.optimize.reconfiguration import DAMPING, reconfigure_gradient
 from anqs_dist.optimize.schedule import Schedule
+from anqs_dist.parallel.group import Group
 from anqs_dist.threads import Team
 from tests.ansatz.networks import compute_log_amplitudes, list_sector, make_network
+
+CPU = CpuDevice()
 
 
 @pytest.mark.parametrize("skip_forced", [False, True])
@@ -25,7 +29,9 @@ def test_stochastic_reconfiguration_equals_the_dense_formula(skip_forced):
     tensor = derivatives.conj().T @ (weights[:, None] * derivatives)
     gradient = np.random.default_rng(0).normal(size=len(parameters))
     expected = np.linalg.solve(tensor + DAMPING * np.eye(len(gradient)), gradient).real
-    np.testing.assert_allclose(reconfigure_gradient(network, determinants, gradient), expected, atol=1e-6)
+    np.testing.assert_allclose(
+        reconfigure_gradient(network.network, determinants, torch.tensor(gradient)), expected, atol=1e-6
+    )
 
 
 def test_local_energies_give_the_gradient_of_the_energy():
@@ -36,7 +42,7 @@ def test_local_energies_give_the_gradient_of_the_energy():
     psi = torch.complex(*logs).exp()
     psi = psi / psi.norm()
     torch.vdot(psi, matrix @ psi).real.backward()
-    coefficients = weigh_local_energies(psi.detach().numpy(), (matrix @ psi).detach().numpy())
+    coefficients = weigh_local_energies(Group(CPU), psi.detach().numpy(), (matrix @ psi).detach().numpy())
     np.testing.assert_allclose([coefficients.real, coefficients.imag], logs.grad, atol=1e-12)
 
 
@@ -46,14 +52,14 @@ def test_following_the_teacher_leads_to_it_whatever_the_signs():
     teacher /= np.linalg.norm(teacher)
     psi = np.exp(0.1j * rng.normal(size=8)) / np.sqrt(8)
     for _ in range(1500):
-        psi *= np.exp(-weigh_teacher(psi, teacher))
+        psi *= np.exp(-weigh_teacher(Group(CPU), psi, teacher))
         psi /= np.linalg.norm(psi)
     assert abs(np.vdot(teacher, psi)) == pytest.approx(1, abs=1e-6)
 
 
 def test_adam_equals_torchs():
     architecture, rng = Architecture((0, 1, 2), 2, 3), np.random.default_rng(0)
-    ours, parameters = Adam(architecture, "float64"), np.zeros(architecture.n_parameters)
+    ours, parameters = Adam(architecture.shapes, "float64", CPU), np.zeros(architecture.n_parameters)
     leaf = torch.zeros(len(parameters), dtype=torch.float64, requires_grad=True)
     theirs = torch.optim.Adam([leaf], lr=1.0)
     for iteration in range(1, 6):
@@ -71,7 +77,7 @@ def test_soap_beats_adam_where_the_curvature_is_skewed():
         axes = np.linalg.qr(rng.normal(size=(rows, rows)))[0]
         curvatures.append(axes * np.logspace(-3, 0, rows) @ axes.T)
     start, losses = rng.normal(size=architecture.n_parameters), []
-    for optimizer in (Soap(architecture, "float64"), Adam(architecture, "float64")):
+    for optimizer in (each(architecture.shapes, "float64", CPU) for each in (Soap, Adam)):
         error = start.copy()
         for iteration in range(1, 201):
             layers = zip(curvatures, architecture.split_layers(error), strict=True)
@@ -79,6 +85,16 @@ def test_soap_beats_adam_where_the_curvature_is_skewed():
             error -= 0.05 * optimizer.compute_step(gradient, iteration, Team(2))
         losses.append(error @ error)
     assert losses[0] < 0.1 * losses[1]
+
+
+@pytest.mark.parametrize("kind", [Adam, Soap])
+def test_a_gpu_takes_the_cpus_steps(cuda_device, kind):
+    architecture, rng = Architecture(tuple(range(7)), 3, 8), np.random.default_rng(0)
+    on_gpu, on_cpu = (kind(architecture.shapes, "float64", device) for device in (cuda_device, CPU))
+    for iteration in range(1, 23):
+        gradient = rng.normal(size=architecture.n_parameters)
+        step = cuda_device.to_host(on_gpu.compute_step(cuda_device.xp.asarray(gradient), iteration, Team(1)))
+        np.testing.assert_allclose(step, on_cpu.compute_step(gradient, iteration, Team(1)), atol=1e-7)
 
 
 def test_the_schedule_waits_while_the_energy_falls_and_ends_in_noise():

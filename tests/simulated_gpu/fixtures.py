@@ -4,7 +4,6 @@ import shutil
 
 import pytest
 
-from anqs_dist.kernels import memory
 from tests.simulated_gpu import simulate_gpu
 
 
@@ -25,5 +24,5 @@ def cuda_device(request):
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    for name in ("HOST_CHUNK", "SMALLEST_GPU_CHUNK", "LARGEST_GPU_CHUNK"):
-        monkeypatch.setattr(memory, name, 500)
+    for name in ("cpu.device.CHUNK", "cuda.memory.SMALLEST_CHUNK", "cuda.memory.LARGEST_CHUNK"):
+        monkeypatch.setattr(f"anqs_dist.kernels.{name}", 500)

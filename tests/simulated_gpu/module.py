@@ -60,7 +60,7 @@ class StandIn(ModuleType):
         self.linalg = SimpleNamespace(
             **{
                 name: _Function(f"linalg.{name}", getattr(np.linalg, name))
-                for name in ("norm", "eigh", "solve")
+                for name in ("norm", "eigh", "qr", "solve")
             }
         )
         self.cuda = SimpleNamespace(

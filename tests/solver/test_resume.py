@@ -68,7 +68,9 @@ def test_a_damaged_side_record_is_made_again(tmp_path, caplog, record):
 def test_a_value_that_is_not_finite_never_reaches_a_checkpoint(tmp_path, monkeypatch):
     def spoil(progress):
         if progress.done == 5:
-            monkeypatch.setattr(iteration, "weigh_teacher", lambda amplitudes, _: amplitudes * np.nan)
+            monkeypatch.setattr(
+                iteration, "weigh_teacher", lambda group, amplitudes, teacher: amplitudes * np.nan
+            )
 
     with pytest.raises(anqs.RunError, match="iteration 6 is not finite"):
         solve(iterations=20, out=tmp_path / "run.zarr", callback=spoil)

@@ -3,6 +3,7 @@ import pytest
 
 from anqs_dist.bits import pack_integers
 from anqs_dist.kernels.pairs import Share
+from anqs_dist.kernels.partition import Partition, count_slots
 from tests.dense import (
     build_dense_matrix,
     draw_connected_determinants,
@@ -22,6 +23,31 @@ def check_against_dense(device, integrals, determinants, *, parts=1, search=None
 def test_whole_sectors(cuda_device, nelec):
     integrals = make_random_integrals(5, nelec, eightfold=False)
     check_against_dense(cuda_device, integrals, list_determinants(5, nelec), parts=3)
+
+
+@pytest.mark.parametrize(("norb", "nelec"), [(6, (3, 2)), (6, (5, 4)), (5, (0, 2)), (34, (4, 3))])
+def test_a_share_needs_only_the_determinants_that_are_marked_for_it(cuda_device, norb, nelec):
+    integrals, xp, parts = make_random_integrals(norb, nelec), cuda_device.xp, 5
+    determinants = (
+        list_determinants(norb, nelec) if norb < 9 else draw_connected_determinants(norb, nelec, 99)
+    )
+    search, packed = (
+        cuda_device.make_strings_search(integrals),
+        xp.asarray(pack_integers(determinants, 2 * norb)),
+    )
+    slots = search.list_slots(packed, count_slots(parts))
+    sizes = np.bincount(cuda_device.to_host(slots).ravel(), minlength=count_slots(parts))
+    partition = Partition.balance(sizes, parts)
+    marks = cuda_device.to_host(partition.mark_receivers(slots, parts, xp))
+    matrix = build_dense_matrix(integrals, determinants)
+    for share in Share().split(parts):
+        needed = np.flatnonzero(marks[:, share.part])
+        for pairs in search.pairs(search.index(packed[xp.asarray(needed)], partition), share):
+            rows, cols, values = map(cuda_device.to_host, pairs)
+            np.subtract.at(matrix, (needed[rows], needed[cols]), values)
+            np.subtract.at(matrix, (needed[cols], needed[rows]), values)
+    np.testing.assert_allclose(matrix, np.diag(matrix.diagonal()), rtol=0, atol=1e-10)
+    assert not marks.all()
 
 
 def test_a_batch_may_mix_electron_counts(cuda_device):

@@ -27,14 +27,14 @@ def check_against_dense(device, search, terms, determinants, *, parts, qubits=ra
     }
     moved = [sum((int(each) >> q & 1) << qubits[q] for q in range(6)) for each in determinants]
     table = tabulate_terms(spread, max(qubits) + 1)
-    matrix = gather_matrix(device, search(table, device.xp), moved, table.n_qubits, parts=parts)
+    matrix = gather_matrix(device, search(table, device), moved, table.n_qubits, parts=parts)
     np.testing.assert_allclose(matrix, expected, rtol=0, atol=1e-12)
 
 
 @each_search
 def test_the_papers_worked_example(search):
     determinants = [int(text[::-1], 2) for text in ("1100", "1001", "0110")]  # It writes qubit 0 leftmost.
-    matrix = gather_matrix(CpuDevice(), search(tabulate_terms(TOY_TERMS, 4), np), determinants, 4)
+    matrix = gather_matrix(CpuDevice(), search(tabulate_terms(TOY_TERMS, 4), CpuDevice()), determinants, 4)
     amplitudes = np.array([2, 1, -1])
     np.testing.assert_allclose(matrix @ amplitudes / amplitudes, [0.8, 0.6, 1.4], rtol=0, atol=1e-14)
 
@@ -62,19 +62,19 @@ def test_many_words_and_chunks_on_a_gpu(search, cuda_device):
 
 @each_search
 def test_shares_are_balanced(search):
-    searcher = search(transform_integrals(make_random_integrals(6, (3, 3))), np)
+    searcher = search(transform_integrals(make_random_integrals(6, (3, 3))), CpuDevice())
     index = searcher.index(pack_integers(list_determinants(6, (3, 3)), 12))
     counts = [sum(len(pairs.rows) for pairs in searcher.pairs(index, share)) for share in Share().split(3)]
     assert max(counts) < 1.05 * min(counts)
 
 
 @pytest.mark.usefixtures("small_chunks")
-def test_couplings_reach_outside_the_batch(cuda_device):
+def test_couplings_reach_beyond_the_batch(cuda_device):
     terms, determinants, xp = draw_terms(6, 100, seed=2), list(range(0, 64, 3)), cuda_device.xp
     expected = build_pauli_matrix(terms, 6)
     np.fill_diagonal(expected, 0)
     matrix = np.zeros((len(determinants), 64), dtype=complex)
-    search = TermsSearch(tabulate_terms(terms, 6), xp)
+    search = TermsSearch(tabulate_terms(terms, 6), cuda_device)
     for chunk in search.iterate_couplings(xp.asarray(pack_integers(determinants, 6))):
         rows, coupled, values = map(cuda_device.to_host, chunk)
         assert len(rows) <= 500
@@ -84,7 +84,7 @@ def test_couplings_reach_outside_the_batch(cuda_device):
 
 def test_cancelled_terms_couple_nothing():
     determinants = list_determinants(5, (3, 2))
-    search = TermsSearch(transform_integrals(make_random_integrals(5, (3, 2), eightfold=False)), np)
+    search = TermsSearch(transform_integrals(make_random_integrals(5, (3, 2), eightfold=False)), CpuDevice())
     for _, coupled, _ in search.iterate_couplings(pack_integers(determinants, 10)):
         assert set(coupled[:, 0].tolist()) <= set(determinants)
 
