@@ -1,6 +1,6 @@
 """The time that density matrices take on large states, and the energy that they give back.
 
-Run as ``python benchmarks/densities.py``, with BLAS on one thread. Each state is a selected CI, grown from
+Run as ``python benchmarks/densities.py``; it uses one thread. Each state is a selected CI, grown from
 the reference determinant by first-order coefficients and never diagonalised: only its shape matters here.
 """
 
@@ -11,12 +11,11 @@ import numpy as np
 
 from anqs_dist import Hamiltonian, load_hamiltonian, local_energies
 from anqs_dist.bits import pack_integers
-from anqs_dist.kernels.cpu.density import DensityMatrices
+from anqs_dist.cluster.coordination import describe_cluster, start_workers
 from anqs_dist.methods.sci.subspace import Subspaces
 from anqs_dist.methods.state import SpinControl, State
-from anqs_dist.solver.settings import Settings
-from anqs_dist.solver.stopping import StopRequest
-from anqs_dist.solver.workers import describe_cluster, open_coordinator
+from anqs_dist.parallel.worker import start_worker
+from anqs_dist.properties.densities import DensityMatrices
 
 MOLECULES = {
     "C2": ("C 0 0 0; C 0 0 1.24253", "cc-pvdz"),
@@ -33,17 +32,15 @@ def grow_state(hamiltonian: Hamiltonian, size: int) -> State:
         pack_integers([hamiltonian.sector.reference], hamiltonian.n_qubits),
         np.ones(1),
     )
-    cluster = describe_cluster(None, "cpu", 1)
-    with open_coordinator(hamiltonian, Settings(), cluster, StopRequest()) as coordinator:
-        spaces = Subspaces(coordinator, hamiltonian.sector, SpinControl())
-        for target in (size // 1000, size // 30, size):
-            state = State(
-                determinants, coefficients, measure_energy(hamiltonian, determinants, coefficients), None
-            )
-            gains = spaces.select(state, target - len(determinants))
-            determinants = np.concatenate([determinants, gains.determinants])
-            coefficients = np.concatenate([coefficients, gains.coefficients])
-            coefficients /= np.linalg.norm(coefficients)
+    spaces = Subspaces(start_worker(hamiltonian, "strings", "cpu", 1), hamiltonian.sector, SpinControl())
+    for target in (size // 1000, size // 30, size):
+        state = State(
+            determinants, coefficients, measure_energy(hamiltonian, determinants, coefficients), None
+        )
+        best = spaces.select(state, target - len(determinants)).best
+        determinants = np.concatenate([determinants, best.determinants])
+        coefficients = np.concatenate([coefficients, best.coefficients])
+        coefficients /= np.linalg.norm(coefficients)
     return State(determinants, coefficients, measure_energy(hamiltonian, determinants, coefficients), None)
 
 
@@ -56,14 +53,14 @@ def main() -> None:
         geometry, basis = MOLECULES[name]
         hamiltonian = load_hamiltonian(geometry, basis=basis, references="none")
         state, integrals = grow_state(hamiltonian, arguments.determinants), hamiltonian.integrals
-        DensityMatrices(
-            state.determinants[:9], state.coefficients[:9], integrals.norb
-        ).make_rdm1s()  # Compile.
         seconds = []
-        for method in (DensityMatrices.make_rdm1s, DensityMatrices.make_rdm12):
-            began = time.process_time()
-            matrices = method(DensityMatrices(state.determinants, state.coefficients, integrals.norb))
-            seconds.append(time.process_time() - began)
+        with start_workers(describe_cluster(None, "cpu", 1)) as coordinator:
+            few = (state.determinants[:9], state.coefficients[:9])
+            DensityMatrices(coordinator, *few, integrals.norb).make_rdm12()  # Compile.
+            for method in (DensityMatrices.make_rdm1s, DensityMatrices.make_rdm12):
+                began = time.process_time()
+                matrices = method(DensityMatrices(coordinator, *state.terms, integrals.norb))
+                seconds.append(time.process_time() - began)
         energy = (
             integrals.core_energy
             + np.vdot(integrals.h1, matrices[0])

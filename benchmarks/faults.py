@@ -1,6 +1,6 @@
 """Disturb runs in every way that a cluster can, and compare each with the undisturbed run.
 
-Run as ``python benchmarks/faults.py``; it takes some minutes, and exits 1 if any energy differs by over 1e-9.
+Run as ``python benchmarks/faults.py``; it takes 15 minutes, and exits 1 if any energy differs by over 1e-9.
 """
 
 import argparse
@@ -12,85 +12,118 @@ import subprocess
 import sys
 import tempfile
 import time
+import traceback
 from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 import anqs_dist as anqs
 from anqs_dist.cluster.launch import Cluster, open_cluster
+from anqs_dist.parallel.group import Group
 
 MOLECULE = "N 0 0 0; N 0 0 1.112"
 SETTINGS = {"samples": 400, "iterations": 80, "dtype": "float64", "seed": 0}
-STAGES = ("sample", "couple", "multiply", "differentiate")
+REFINED = {"determinants": 1000, "pt2": True}
+# The function that holds each stage's collectives.
+STAGES = {
+    "screening": "compare_sectors",
+    "sampling": "draw",
+    "coupling": "plan_routes",
+    "local energies": "expect",
+    "the teacher": "_weigh_batch",
+    "the gradient": "reduce",
+    "the optimiser": "descend",
+    "the subspace": "finish",
+    "seeding": "join_sample",
+    "selection": "weigh_external",
+    "pruning": "prune",
+    "PT2": "correct_energy",
+    "extrapolation": "extrapolate_energy",
+}
 TOLERANCE = 1e-9
 
 Outcome = tuple[str, "anqs.Result"]
 
 
-def arm_worker(stage: str, number: signal.Signals) -> int:
-    """Make this worker signal itself in the midst of its next call of a stage, and return its process id."""
-    from anqs_dist.parallel.worker import Worker
+def arm_worker(stage: str, fault: Callable[[], object]) -> None:
+    """Have this worker suffer a fault in its next collective of a stage, while the others wait in it."""
+    sound = Group.exchange
 
-    method = getattr(Worker, stage)
+    def exchange(*arguments: object) -> object:
+        if any(frame.f_code.co_name == STAGES[stage] for frame, _ in traceback.walk_stack(None)):
+            Group.exchange = sound
+            time.sleep(0.3)
+            fault()
+        return sound(*arguments)
 
-    def work_then_signal(*arguments: object) -> object:
-        setattr(Worker, stage, method)
-        result = method(*arguments)
-        os.kill(os.getpid(), number)
-        return result
-
-    setattr(Worker, stage, work_then_signal)
-    return os.getpid()
+    Group.exchange = exchange
 
 
 def solve_disturbed(
-    hamiltonian: "anqs.Hamiltonian", cluster: Cluster, disturb: Callable[[], None]
-) -> "anqs.Result":
-    def callback(progress: "anqs.Progress") -> None:
-        if progress.stage == "training" and progress.done == 10:
-            disturb()
+    hamiltonian: anqs.Hamiltonian, cluster: Cluster, actions: dict[int, Callable[[], object]]
+) -> anqs.Result:
+    """Call each action after so many iterations; that for 0 before the screening."""
 
-    return anqs.solve(hamiltonian, client=cluster, callback=callback, **SETTINGS)
+    def callback(progress: anqs.Progress) -> None:
+        if progress.stage in ("screening", "training") and progress.done in actions:
+            actions[progress.done]()
+
+    return anqs.solve(hamiltonian, client=cluster, callback=callback, **SETTINGS, **REFINED)
+
+
+def report(outcomes: Iterator[Outcome], hamiltonian: anqs.Hamiltonian) -> None:
+    """Compare each run with one in this process, and exit."""
+    plain, refined = (
+        anqs.solve(hamiltonian, device="cpu", threads=1, **SETTINGS, **more) for more in ({}, REFINED)
+    )
+    print("The largest difference in any iteration's energy, the final one, its PT2 or the extrapolation:")
+    worst = 0.0
+    for label, result in outcomes:
+        expected = plain if result.pt2_correction is None else refined
+        differences = [np.abs(result.history["energy"] - expected.history["energy"]).max()]
+        for name in ("energy", "pt2_correction", "extrapolated_energy"):
+            differences.append(abs((getattr(result, name) or 0) - (getattr(expected, name) or 0)))
+        worst = max(worst, *differences)
+        print(f"{max(differences):8.1e}  {label}", flush=True)
+    sys.exit(int(worst > TOLERANCE))
 
 
 def lose_worker(
-    hamiltonian: "anqs.Hamiltonian", cluster: Cluster, stage: str, number: signal.Signals
+    hamiltonian: anqs.Hamiltonian, cluster: Cluster, stage: str, number: signal.Signals
 ) -> Outcome:
-    client, victims = cluster.client, {}
-    client.wait_for_workers(2)
-
-    def arm() -> None:
-        victims.update(client.run(arm_worker, stage, number, workers=[min(client.nthreads())]))
-
+    client = cluster.client
+    client.wait_for_workers(3)
+    address, pid = min(client.run(os.getpid).items())
+    victim, began = psutil.Process(pid), time.monotonic()
+    arm = partial(client.run, arm_worker, stage, partial(os.kill, pid, number), workers=[address])
     try:
-        result = solve_disturbed(hamiltonian, cluster, arm)
+        result = solve_disturbed(hamiltonian, cluster, {0 if stage == "screening" else 10: arm})
+        if victim.is_running() and victim.status() != psutil.STATUS_STOPPED:
+            raise SystemExit(f"no worker got {number.name} in {stage}")
     finally:
-        if number == signal.SIGSTOP:
-            for pid in victims.values():
-                os.kill(pid, signal.SIGCONT)
-    before, after = result.history["workers"][9:11]
-    if (before, after) != (2, 1):
-        raise SystemExit(
-            f"{number.name} in {stage} was meant to leave one of two workers, not {after} of {before}"
-        )
-    return f"{number.name} in {stage}, costing {np.diff(result.history['seconds'])[9]:.1f} s", result
+        if victim.is_running():
+            victim.resume()
+    return f"{number.name} in {stage}; the run took {time.monotonic() - began:.0f} s", result
 
 
-def disturb_workers(hamiltonian: "anqs.Hamiltonian") -> Iterator[Outcome]:
-    with open_cluster(workers=2, device="cpu", threads=1) as cluster:
+def disturb_workers(hamiltonian: anqs.Hamiltonian) -> Iterator[Outcome]:
+    with open_cluster(workers=3, device="cpu", threads=1) as cluster:
         for number in (signal.SIGKILL, signal.SIGSTOP):
             for stage in STAGES:
                 yield lose_worker(hamiltonian, cluster, stage, number)
 
         def add_worker() -> None:
-            cluster.client.cluster.scale(3)
+            cluster.client.cluster.scale(4)
             time.sleep(30)
 
-        result = solve_disturbed(hamiltonian, cluster, add_worker)
-        if list(result.history["workers"][9:11]) != [2, 3]:
+        result = solve_disturbed(hamiltonian, cluster, {10: add_worker})
+        if list(result.history["workers"][9:11]) != [3, 4]:
             raise SystemExit("the late worker was not used in the next iteration")
-        yield "a third worker joins", result
+        yield "a fourth worker joins", result
 
 
 def find_checkpoint(store: Path) -> int:
@@ -150,22 +183,13 @@ def main() -> None:
     parser.add_argument("--only", choices=["workers", "coordinator", "resume"])
     options = parser.parse_args()
     hamiltonian = anqs.load_hamiltonian(MOLECULE)
-    expected = anqs.solve(hamiltonian, device="cpu", threads=1, **SETTINGS)
-    print(f"undisturbed: {expected.energy:.10f}; largest difference in it or in any iteration's energy:")
-    worst = 0.0
     with tempfile.TemporaryDirectory() as directory:
         parts = {
             "workers": disturb_workers(hamiltonian),
             "coordinator": kill_coordinators(Path(directory, "killed.zarr"), kills=20),
             "resume": change_workers(Path(directory, "moved.zarr")),
         }
-        for part in [options.only] if options.only else parts:
-            for label, result in parts[part]:
-                along = np.abs(result.history["energy"] - expected.history["energy"]).max()
-                difference = max(along, abs(result.energy - expected.energy))
-                worst = max(worst, difference)
-                print(f"{difference:8.1e}  {label}", flush=True)
-    sys.exit(int(worst > TOLERANCE))
+        report(chain(*([parts[options.only]] if options.only else parts.values())), hamiltonian)
 
 
 if __name__ == "__main__":

@@ -16,9 +16,10 @@ from molecules import MOLECULES, describe_hardware
 import anqs_dist as anqs
 from anqs_dist.bits import pack_integers
 from anqs_dist.cluster.launch import Cluster
-from anqs_dist.methods.sci.refinement import Refinement, iterate_rounds
+from anqs_dist.methods.sci.diagonalisation import diagonalise_state
+from anqs_dist.methods.sci.refinement import Refinement, SelectedCI
 from anqs_dist.methods.sci.screening import screen_sectors
-from anqs_dist.methods.sci.subspace import LOOSE, Subspaces
+from anqs_dist.methods.state import State
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.solver.workers import open_coordinator
 
@@ -59,13 +60,15 @@ def trace_with_network(hamiltonian: anqs.Hamiltonian, threads: int) -> Trace:
 def trace_without_network(hamiltonian: anqs.Hamiltonian, threads: int) -> Trace:
     began, trace, settings = time.perf_counter(), [], anqs.Settings()
     with open_coordinator(hamiltonian, settings, Cluster(None, "cpu", threads), StopRequest()) as coordinator:
-        verdict = screen_sectors(coordinator, hamiltonian, settings)
-        spaces = Subspaces(coordinator, verdict.sector, verdict.spin)
-        reference = pack_integers([verdict.sector.reference], hamiltonian.n_qubits)
-        start = spaces.diagonalise(reference, np.ones(1), tolerance=LOOSE).state
-        for refinement in iterate_rounds(spaces, Refinement(start, SETTINGS["determinants"], 0)):
-            state = refinement.state
-            trace.append((len(state.determinants), state.energy, time.perf_counter() - began))
+        verdict = screen_sectors(coordinator, hamiltonian, spin_penalty=settings.spin_penalty, screening=True)
+        reference = State(
+            pack_integers([verdict.sector.reference], hamiltonian.n_qubits), np.ones(1), 0.0, None
+        )
+        start = diagonalise_state(coordinator, reference, verdict.sector, verdict.spin)
+        method = SelectedCI(Refinement(start, SETTINGS["determinants"], 0), verdict.sector, verdict.spin)
+        while not method.is_finished():
+            progress = method.advance(coordinator)
+            trace.append((progress.done, progress.energy, time.perf_counter() - began))
     return trace
 
 

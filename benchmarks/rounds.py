@@ -8,6 +8,7 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,10 +16,9 @@ import psutil
 
 from anqs_dist.cluster.dask_pool import DaskPool
 from anqs_dist.cluster.launch import open_cluster
+from anqs_dist.parallel.pool import bind
 from anqs_dist.storage.snapshot import Snapshot
 from anqs_dist.storage.store import Store
-
-CALLS_PER_ITERATION = 7
 
 
 class Echo:
@@ -37,19 +37,17 @@ def time_milliseconds(work: Callable[[], object], repeats: int) -> float:
 
 def measure_pool(workers: int, iterations: int) -> None:
     with open_cluster(workers=workers, device="cpu", threads=1) as cluster:
-        pool = DaskPool(cluster.client, Echo, ())
+        pool = DaskPool(cluster.client, Echo)
         pool.refresh()
         print(f"refresh: {time_milliseconds(pool.refresh, 200):.2f} ms")
         for size in (32, 10**5, 10**6, 3 * 10**6):
-            arguments = [tuple(np.ones(size // 32) for _ in range(4))] * workers
-            median = time_milliseconds(lambda arguments=arguments: pool.call("echo", arguments), 100)
+            calls = [bind(Echo.echo, *(np.ones(size // 32) for _ in range(4)))] * workers
+            median = time_milliseconds(partial(pool.call, calls), 100)
             print(f"call with {size:,} bytes each way to each of {workers} workers: {median:.2f} ms")
 
         processes = [psutil.Process(), *map(psutil.Process, cluster.client.run(get_pid).values())]
         for iteration in range(1, iterations + 1):
-            arguments = [(np.ones(100),)] * pool.refresh()
-            for _ in range(CALLS_PER_ITERATION):
-                pool.call("echo", arguments)
+            pool.call([bind(Echo.echo, np.ones(100))] * pool.refresh())
             if iteration % max(iterations // 5, 1) == 0:
                 sizes = ", ".join(f"{process.memory_info().rss / 1e6:.1f}" for process in processes)
                 print(

@@ -24,9 +24,8 @@ from threadpoolctl import threadpool_limits
 
 import anqs_dist as anqs
 from anqs_dist.ansatz.autoregressive.fused.levels import BLOCK
-from anqs_dist.ansatz.autoregressive.fused.network import FusedNetwork
-from anqs_dist.ansatz.autoregressive.samplers import GumbelSampler, Span
-from anqs_dist.ansatz.autoregressive.tree import Tree
+from anqs_dist.ansatz.autoregressive.samplers import Leaves, Span
+from anqs_dist.kernels.cpu.device import CpuDevice
 
 BATCHES = {"Li2O": 10_000, "Li2Te": 10_000, "C2": 100_000}
 
@@ -88,14 +87,13 @@ def repeat_product(left: np.ndarray, right: np.ndarray, out: np.ndarray, count: 
 def measure_products(result: anqs.Result) -> str:
     """The products lie inside compiled kernels, so replay them in an iteration's shapes and numbers."""
     ansatz, parameters = result.network
-    network = FusedNetwork(ansatz.architecture, ansatz.masks, dtype=ansatz.dtype)
+    network = ansatz.build(CpuDevice())
     network.load(parameters)
 
-    def grow(deadline: float) -> tuple[Tree, np.ndarray]:
-        sampler = GumbelSampler(network, key=1, deadline=deadline, cap=2 * BATCHES["Li2O"], span=Span())
-        return network.grow_tree(sampler), sampler.scores
+    def sample(threshold: float) -> Leaves:
+        return network.sample(Span(), key=1, threshold=threshold, cap=2 * BATCHES["Li2O"], learn=True)
 
-    tree = grow(1.1 * np.sort(grow(np.inf)[1])[BATCHES["Li2O"]])[0]
+    tree = sample(1.1 * np.sort(sample(np.inf).scores)[BATCHES["Li2O"]]).tree
     products = []
     for layer, (_, rows, columns) in enumerate(ansatz.architecture.shapes):
         n_rows, nets = len(tree.levels[layer // 3].activations.inputs) - 1, 1 if layer % 3 == 2 else 2

@@ -1,7 +1,7 @@
 """The critical path of an iteration on C2/cc-pVDZ, against the number of worker processes.
 
-The critical path is the coordinator's CPU time plus the slowest worker's, so few cores can measure many workers.
-Each number of workers takes turns with one worker, so that a machine whose speed drifts treats both alike.
+The critical path is the coordinator's CPU time plus the slowest worker's, so few cores can measure many
+workers. They take turns with a single worker, so that a machine whose speed drifts treats both alike.
 """
 
 import argparse

@@ -9,6 +9,8 @@ Inside ``with simulate_gpu() as cupy:`` the product's own ``CudaDevice()`` works
 - torch has a ``cuda`` device whose tensors do not mix with the CPU's, and its default device is ``meta``,
   so that a tensor made without naming its device is refused (``tensors.py``).
 
+``nccl.py`` gives Dask workers such a GPU each, and a stand-in for NCCL between them.
+
 To check a new kernel, put a ``.cu`` file in ``anqs_dist/kernels/cuda``, launch it with ``Kernels``, and write
 a test in ``tests/kernels`` that takes the ``cuda_device`` fixture (elsewhere, import ``fixtures.py`` in a
 ``conftest.py``). That test then runs here and, marked ``gpu``, on real hardware. The ``small_chunks`` fixture
