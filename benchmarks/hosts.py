@@ -44,7 +44,7 @@ def build_network(stack: ExitStack) -> None:
 
 
 def start_dask(stack: ExitStack) -> None:
-    """A Dask worker that has lost its scheduler ends itself, so each host starts it again, as a service would."""
+    """A Dask worker that loses its scheduler ends itself, so each host restarts it, as a service would."""
     commands = {HUB: f"{DASK} scheduler --host {SUBNET}.100 {QUIET}"}
     for name in HOSTS:
         options = f"--interface eth0 --nthreads 1 --memory-limit 0 {QUIET}"

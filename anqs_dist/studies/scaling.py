@@ -17,7 +17,7 @@ from anqs_dist.storage.store import Store
 from anqs_dist.studies.exports import export_study
 from anqs_dist.studies.records import choose_store, open_study, save_failure
 from anqs_dist.studies.scaling_plan import Case, ScalingPlan, plan_scaling
-from anqs_dist.studies.scaling_result import MEANS, ScalingResult, load_scaling
+from anqs_dist.studies.scaling_result import ScalingResult, load_scaling
 from anqs_dist.studies.settings import Molecule, make_key
 
 logger = logging.getLogger(__name__)
@@ -52,10 +52,9 @@ def run_scaling(
     }
     most = max(case.workers or 0 for case in plan.cases)
     config = choose_cluster(workers=most if is_local and most else None, **hardware)
-    # A timing belongs to its hardware, so another machine or cluster never takes it over. Nor does
-    # one that lacks a figure count.
+    # A timing belongs to its hardware, so another machine or cluster never takes it over.
     where = [platform.node(), threads, config and config.model_dump(mode="json", exclude={"workers"})]
-    common = [plan.training.model_dump(), plan.warmup, plan.repeats, where, MEANS]
+    common = [plan.training.model_dump(), plan.warmup, plan.repeats, where]
     cases = {
         "cases/"
         + make_key(case.name, case.molecule.describe(), case.settings.samples, case.workers, common): case
@@ -72,6 +71,11 @@ def run_scaling(
             stack.enter_context(stop.catch_signals())
             _time_cases(missing, plan, store, _Hardware(given, hardware, stop))
         result = load_scaling(store.path)
+        if any(row["status"] == "done" and row["critical_path_seconds"] is None for row in result.rows):
+            logger.warning(
+                "Some timings are an earlier release's: they have no critical path, and are not compared "
+                "with new ones. A new --out times them again."
+            )
         from anqs_dist.studies.plot_scaling import draw_scaling
 
         return export_study(store, result, draw_scaling, stop.reason)

@@ -24,7 +24,7 @@ def test_one_point_fails_and_the_others_finish(anqs, tmp_path):
 def test_scaling_prints_its_table(anqs, tmp_path):
     write_study(tmp_path, "molecules.H2 = 'H 0 0 0; H 0 0 0.74'")
     finished = anqs("scaling", "study.toml", "--iterations", 2, "--samples", 2)
-    assert finished.status == 0 and "H2" in finished.out and "Serial" in finished.out
+    assert finished.status == 0 and "H2" in finished.out and "Critical path" in finished.out
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import anqs_dist as anqs
-from anqs_dist.cluster import dask_pool
+from anqs_dist.cluster.dask_pool import DaskPool
 from anqs_dist.cluster.launch import open_cluster
 from anqs_dist.cluster.timeouts import Timeouts
 from anqs_dist.errors import RunError
@@ -65,14 +65,13 @@ def cluster():
 def pools(monkeypatch):
     """The runs' pools, which find a fault within seconds."""
 
-    class WatchedPool(dask_pool.DaskPool):
-        def __init__(self, *arguments, **options):
-            quick = Timeouts(tick=0.1, silence=3, least_deadline=2, cooling=0)
-            super().__init__(*arguments, **options | {"timeouts": quick})
-            made.append(self)
+    def start_quick(pool, *arguments, **options):
+        quick = Timeouts(tick=0.1, silence=3, least_deadline=2, cooling=0)
+        start(pool, *arguments, **options | {"timeouts": quick})
+        made.append(pool)
 
-    made = []
-    monkeypatch.setattr(dask_pool, "DaskPool", WatchedPool)
+    start, made = DaskPool.__init__, []
+    monkeypatch.setattr(DaskPool, "__init__", start_quick)
     return made
 
 

@@ -66,4 +66,5 @@ def test_a_determinant_goes_to_few_of_many_workers():
             worker.group, worker.searches.pairs, packed[worker.group.rank :: size], size
         ).marks.sum()
 
-    assert sum(run_together(size, count_receivers, hamiltonian)) < 6 * len(packed)
+    # Each has four tasks, and a task that is cut has two owners.
+    assert sum(run_together(size, count_receivers, hamiltonian)) < 8 * len(packed)

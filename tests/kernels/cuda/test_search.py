@@ -47,7 +47,7 @@ def test_a_share_needs_only_the_determinants_that_are_marked_for_it(cuda_device,
             np.subtract.at(matrix, (needed[rows], needed[cols]), values)
             np.subtract.at(matrix, (needed[cols], needed[rows]), values)
     np.testing.assert_allclose(matrix, np.diag(matrix.diagonal()), rtol=0, atol=1e-10)
-    assert not marks.all()
+    assert not marks.all() or not nelec[0]  # With no spin-up electron, all determinants share one task.
 
 
 def test_a_batch_may_mix_electron_counts(cuda_device):
