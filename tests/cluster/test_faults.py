@@ -107,15 +107,18 @@ def test_frozen_killed_and_stuck_workers_change_nothing(hamiltonian, expected, c
         os.kill(pids[-1], signal.SIGCONT)
         await_both()
 
-    pids = []
-    actions = {
+    def count():
+        sizes.append(len(pools[-1].handles))  # The history would not tell: a replay writes it anew.
+
+    pids, sizes = [], []
+    actions = dict.fromkeys((1, 3, 5, 7, 9), count) | {
         2: lambda: pids.append(arm(cluster, "expect", signal.SIGSTOP)),
         4: wake,
         6: partial(arm, cluster, "reduce", signal.SIGKILL),
         8: await_both,
     }
     result = anqs.solve(hamiltonian, client=cluster, callback=after_iterations(actions), **SETTINGS)
-    assert list(result.history["workers"][[0, 2, 4, 6, 8]]) == [2, 1, 2, 1, 2]
+    assert sizes == [2, 1, 2, 1, 2]
     assert "gave no sign of life" in caplog.text
     compare(result, expected)
 
