@@ -22,8 +22,8 @@ import numpy as np
 import psutil
 
 import anqs_dist as anqs
+from anqs_dist.cluster.channel import Channel
 from anqs_dist.cluster.launch import Cluster, open_cluster
-from anqs_dist.parallel.group import Group
 
 MOLECULE = "N 0 0 0; N 0 0 1.112"
 SETTINGS = {"samples": 400, "iterations": 80, "dtype": "float64", "seed": 0}
@@ -51,16 +51,16 @@ Outcome = tuple[str, "anqs.Result"]
 
 def arm_worker(stage: str, fault: Callable[[], object]) -> None:
     """Have this worker suffer a fault in its next collective of a stage, while the others wait in it."""
-    sound = Group.exchange
+    sound = Channel.mark_progress
 
-    def exchange(*arguments: object) -> object:
+    def mark_progress(channel: Channel) -> None:
         if any(frame.f_code.co_name == STAGES[stage] for frame, _ in traceback.walk_stack(None)):
-            Group.exchange = sound
+            Channel.mark_progress = sound
             time.sleep(0.3)
             fault()
-        return sound(*arguments)
+        sound(channel)
 
-    Group.exchange = exchange
+    Channel.mark_progress = mark_progress
 
 
 def solve_disturbed(

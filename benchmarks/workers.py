@@ -1,12 +1,13 @@
-"""The critical path of an iteration on C2/cc-pVDZ, against the number of worker processes.
+"""The critical path of an iteration, or of a refinement, of C2/cc-pVDZ against the number of workers.
 
 The critical path is the coordinator's CPU time plus the slowest worker's, so few cores can measure many
-workers. They take turns with a single worker, so that a machine whose speed drifts treats both alike.
+worker processes. They take turns with a single one, so that a machine whose speed drifts treats both alike.
 """
 
 import argparse
 import tempfile
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,27 +16,38 @@ import trained
 from molecules import describe_hardware
 
 import anqs_dist as anqs
-from anqs_dist.cluster.launch import Cluster
+from anqs_dist.methods.anqs.seeding import sample_space
 from anqs_dist.methods.anqs.training import Training, TrainingCheckpoint
-from anqs_dist.methods.state import SpinControl
+from anqs_dist.methods.sci.refinement import Correction, Refinement, SelectedCI
+from anqs_dist.methods.state import SpinControl, State
+from anqs_dist.parallel.coordinator import Coordinator, Costs
+from anqs_dist.parallel.pool import bind
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.solver.workers import open_coordinator
+from anqs_dist.studies.memory import measure_peak_memory
 
-WARMUP = 5
+WARMUP = 4
+SPIN = SpinControl(anqs.Settings().spin_penalty, 0.0)
 
 
-def compare(result: anqs.Result, cluster: Cluster, workers: int, samples: int, turns: int) -> None:
-    # At a rate of zero every update is computed and dropped.
-    settings = anqs.Settings(samples=samples).model_copy(update={"learning_rate": 0.0})
-    start = TrainingCheckpoint(*result.network, SpinControl(settings.spin_penalty, 0.0))
-    first, *others = cluster.client.nthreads()
-    trainings = [Training(start, settings) for _ in range(2)]
+@contextmanager
+def open_rivals(result: anqs.Result, workers: int) -> Iterator[list[Coordinator]]:
+    """Yield a coordinator of one worker process, and one of so many others."""
     with ExitStack() as stack:
-        parts = [replace(cluster, addresses=frozenset(own)) for own in ([first], others[:workers])]
-        coordinators = [
-            stack.enter_context(open_coordinator(result.hamiltonian, settings, part, StopRequest()))
+        cluster = stack.enter_context(anqs.open_cluster(workers=workers + 1, device="cpu", threads=1))
+        first, *others = cluster.client.nthreads()
+        parts = [replace(cluster, addresses=frozenset(own)) for own in ([first], others)]
+        yield [
+            stack.enter_context(open_coordinator(result.hamiltonian, anqs.Settings(), part, StopRequest()))
             for part in parts
         ]
+
+
+def compare_iterations(result: anqs.Result, workers: int, samples: int, turns: int) -> None:
+    # At a rate of zero every update is computed and dropped.
+    settings = anqs.Settings(samples=samples).model_copy(update={"learning_rate": 0.0})
+    trainings = [Training(TrainingCheckpoint(*result.network, SPIN), settings) for _ in range(2)]
+    with open_rivals(result, workers) as coordinators:
         for _ in range(WARMUP + turns):
             for training, coordinator in zip(trainings, coordinators, strict=True):
                 training.advance(coordinator)
@@ -56,23 +68,75 @@ def compare(result: anqs.Result, cluster: Cluster, workers: int, samples: int, t
     )
 
 
+def refine(result: anqs.Result, coordinator: Coordinator, size: int) -> Iterator[Refinement]:
+    """Do as ``anqs refine --pt2``, and yield after each step."""
+    (ansatz, parameters), known = result.network, State(result.determinants, result.coefficients, 0.0, None)
+    start = sample_space(coordinator, ansatz, parameters, SPIN, known, size=size, seed=0)
+    refinement = Refinement(start, size, 0)
+    yield refinement
+    for kind, more in ((SelectedCI, ()), (Correction, (0,))):
+        method = kind(refinement, ansatz.sector, SPIN, *more)
+        while not method.is_finished():
+            method.advance(coordinator)
+            yield (refinement := method.refinement)
+
+
+def measure_peaks(coordinator: Coordinator) -> np.ndarray:
+    return np.array(coordinator.attempt(lambda: coordinator.broadcast(bind(lambda _: measure_peak_memory()))))
+
+
+def compare_refinements(result: anqs.Result, workers: int, size: int) -> None:
+    with open_rivals(result, workers) as coordinators:
+        idle = [measure_peaks(each) for each in coordinators]
+        for coordinator in coordinators:
+            list(refine(result, coordinator, 100))  # Loads the kernels.
+        runs = [refine(result, coordinator, size) for coordinator in coordinators]
+        totals, ends = np.zeros((2, len(Costs._fields))), [None, None]
+        print("| step | determinants | critical path of one, s | of all, s |")
+        while ends[0] is None or ends[0].extrapolation is None:
+            paths = []
+            for side, (run, coordinator) in enumerate(zip(runs, coordinators, strict=True)):
+                before, ends[side] = coordinator.measure_costs(), next(run)
+                costs = coordinator.measure_costs().since(before)
+                totals[side] += costs
+                paths.append(f"{costs.coordinator_cpu_seconds + costs.worker_cpu_seconds:.1f}")
+            step = "extrapolation" if ends[0].extrapolation else "PT2" if ends[0].pt2 else "round"
+            print(f"| {step} | {len(ends[0].state.determinants):,} |", " | ".join(paths), "|", flush=True)
+        peaks = [(measure_peaks(each) - own).max() for each, own in zip(coordinators, idle, strict=True)]
+    print(
+        "| workers | coordinator, s | slowest worker, s | largest worker above idle, GB "
+        "| MB through the coordinator | MB from the busiest worker | energy | PT2 |"
+    )
+    for count, costs, peak, end in zip((1, workers), map(Costs._make, totals), peaks, ends, strict=True):
+        print(
+            f"| {count} | {costs.coordinator_cpu_seconds:.1f} | {costs.worker_cpu_seconds:.1f} "
+            f"| {peak / 1e9:.2f} | {costs.bytes_moved / 1e6:.0f} | {costs.bytes_exchanged / 1e6:.0f} "
+            f"| {end.state.energy:.10f} | {end.pt2.value:.10f} |"
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", choices=["iteration", "refinement"])
     parser.add_argument("--directory", type=Path, help="where to keep the trained network")
-    parser.add_argument("--workers", type=int, nargs="+", default=[2, 4, 8, 16, 32])
+    parser.add_argument("--workers", type=int, nargs="+")
     parser.add_argument("--samples", type=int, default=300_000)
-    parser.add_argument("--turns", type=int, default=12)
+    parser.add_argument("--turns", type=int, default=15)
+    parser.add_argument("--determinants", type=int, default=1_000_000)
     options = parser.parse_args()
     print(describe_hardware())
     with tempfile.TemporaryDirectory() as scratch:
         result = trained.train("C2", options.directory or Path(scratch))
+    if options.what == "refinement":
+        for workers in options.workers or [8]:
+            compare_refinements(result, workers, options.determinants)
+        return
     print(
         "| workers | coordinator, ms | slowest worker, ms | critical path of one, ms | speed-up (quartiles) "
         "| MB through the coordinator + checkpoints | MB from the busiest worker |"
     )
-    for workers in options.workers:
-        with anqs.open_cluster(workers=workers + 1, device="cpu", threads=1) as cluster:
-            compare(result, cluster, workers, options.samples, options.turns)
+    for workers in options.workers or [2, 4, 8, 16, 32]:
+        compare_iterations(result, workers, options.samples, options.turns)
 
 
 if __name__ == "__main__":

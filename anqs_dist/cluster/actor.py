@@ -86,11 +86,11 @@ class Host:
         """Make the group's collectives fail."""
         await asyncio.to_thread(self.channel.abort)
 
-    def open_relay(self, device: Device, rank: int) -> RelayTransport:
+    def open_relay(self, device: Device, rank: int, size: int) -> RelayTransport:
         """Return a transport through the coordinator."""
         reply, self._inbox = self._reply, queue.SimpleQueue()
         return RelayTransport(
-            device, rank, lambda pieces: reply(Parcel.pack((Outcome.RELAY, pieces))), self._inbox
+            device, rank, size, lambda pieces: reply(Parcel.pack((Outcome.RELAY, pieces))), self._inbox
         )
 
     def reserve(self, sizes: list[int]) -> None:

@@ -4,7 +4,7 @@ import asyncio
 import queue
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -55,19 +55,23 @@ class Channel:
             raise GroupBrokenError("the step was called off")
 
     def all_to_all(self, payload: Array, sent: list[int], received: list[int]) -> Array:
-        if self._transport is None:
-            return payload
-        self._is_waiting = True
-        try:
-            return self._transport.all_to_all(payload, sent, received)
-        finally:
-            self._since = time.monotonic()
-            self._is_waiting = False
+        return self._wait(lambda transport: transport.all_to_all(payload, sent, received))
+
+    def all_gather(self, payload: Array) -> Array:
+        return self._wait(lambda transport: transport.all_gather(payload))
 
     def abort(self) -> None:
         self._is_aborted = True
         if self._transport is not None:
             self._transport.abort()
+
+    def _wait(self, collective: Callable[[Transport], Array]) -> Array:
+        self._is_waiting = True
+        try:
+            return collective(cast(Transport, self._transport))
+        finally:
+            self._since = time.monotonic()
+            self._is_waiting = False
 
 
 class RelayTransport:
@@ -75,7 +79,7 @@ class RelayTransport:
 
     Args:
         device: Where the arrays live.
-        rank: This worker's. Its piece for itself stays here.
+        rank, size: This worker's place, and the number of workers. Its piece for itself stays here.
         post: Hands pieces to the coordinator.
         inbox: Where the coordinator's answer turns up; None if it has called the step off.
     """
@@ -84,25 +88,32 @@ class RelayTransport:
         self,
         device: Device,
         rank: int,
+        size: int,
         post: Callable[[Pieces], object],
         inbox: "queue.SimpleQueue[Pieces | None]",
     ) -> None:
         self._device = device
         self._rank = rank
+        self._size = size
         self._post = post
         self._inbox = inbox
 
     def all_to_all(self, payload: Array, sent: list[int], received: list[int]) -> Array:
-        pieces = np.split(self._device.to_host(payload), np.cumsum(sent[:-1]))
+        return self._exchange(np.split(self._device.to_host(payload), np.cumsum(sent[:-1])))
+
+    def all_gather(self, payload: Array) -> Array:
+        return self._exchange([self._device.to_host(payload)] * self._size)
+
+    def abort(self) -> None:
+        self._inbox.put(None)
+
+    def _exchange(self, pieces: Pieces) -> Array:
         own, pieces[self._rank] = pieces[self._rank], np.zeros(0, np.uint8)
         self._post(pieces)
         if (arrived := self._inbox.get()) is None:
             raise GroupBrokenError("the step was called off")
         arrived[self._rank] = own
         return self._device.xp.asarray(np.concatenate(arrived))
-
-    def abort(self) -> None:
-        self._inbox.put(None)
 
 
 class Relay:

@@ -120,13 +120,14 @@ def _join_directly(
     transport = make_transport(host.target.device, Membership(rank, size, address, rendezvous, timeout))
     _take_place(host, Channel(transport), rank, size, workers_per_host)
     transport.connect()
-    # NCCL opens its links only at the first exchange.
-    host.target.group.gather(rank)
+    # NCCL opens its links only when they are first used.
+    host.target.group.swap(host.target.group.gather(rank))
 
 
 def _join_relay(host: Host, rank: int, size: int, workers_per_host: int) -> None:
     host.rendezvous = None
-    _take_place(host, Channel(host.open_relay(host.target.device, rank)), rank, size, workers_per_host)
+    relay = host.open_relay(host.target.device, rank, size)
+    _take_place(host, Channel(relay), rank, size, workers_per_host)
 
 
 def _take_place(host: Host, channel: Channel, rank: int, size: int, workers_per_host: int) -> None:

@@ -50,6 +50,7 @@ class Supervisor:
         aborts: dict[WorkerHandle, asyncio.Task[Any]] = {}
         finished: list[float] = []
         stopwatch, is_off, is_stopped = Stopwatch(self.timeouts.tick), False, False
+        next_look = self.timeouts.tick / 2
         try:
             while running:
                 await stopwatch.wait(running)
@@ -61,9 +62,11 @@ class Supervisor:
                         handle.calls_done.add(name)
                     if not task.cancelled():
                         finished.append(stopwatch.seconds)
-                is_stalled = self._drop_overdue(name, list(running.values()), finished, stopwatch.seconds)
+                if stopwatch.seconds >= next_look:  # Not at every reply, which would cost the square.
+                    next_look = stopwatch.seconds + self.timeouts.tick / 2
+                    is_off |= self._drop_overdue(name, list(running.values()), finished, stopwatch.seconds)
                 is_stopped = is_stopped or (bool(running) and should_stop())
-                if is_off := is_off or is_stopped or is_stalled:
+                if is_off := is_off or is_stopped:
                     relay.close()
                     # Again at each tick, for a worker that was still joining its group.
                     idle = [each for each in running.values() if each not in aborts or aborts[each].done()]

@@ -29,6 +29,15 @@ class Sums(Protocol):
         """Return the first worker's array."""
 
 
+class Guess(NamedTuple):
+    """Slices of a vector v and of A v, with v* v and v* A v summed over all workers."""
+
+    vector: Array
+    product: Array
+    square: float
+    energy: float
+
+
 class Eigenpair(NamedTuple):
     """A slice of a unit vector, its Rayleigh quotient, and whether its residual came within the tolerance."""
 
@@ -41,8 +50,7 @@ def find_lowest_eigenpair(
     sums: Sums,
     multiply: Callable[[Array], Array],
     diagonal: Array,
-    start: Array,
-    product: Array,
+    start: Guess,
     *,
     max_products: int = 400,
     tolerance: float = 1e-6,
@@ -53,18 +61,17 @@ def find_lowest_eigenpair(
         sums: The workers, all of which must make this call.
         multiply: From a slice of a vector to the same slice of its product with the matrix.
         diagonal: A slice of the matrix's diagonal.
-        start: A slice of the first vector, in any normalisation.
-        product: A slice of that vector's product.
+        start: The first vector, in any normalisation.
         max_products: The most calls of ``multiply``.
         tolerance: On the norm of the residual.
     """
     xp = sums.device.xp
     find_direction = sums.device.select(numba=_find_direction_compiled, portable=_find_direction)
     size = min(_BASIS_SIZE, max_products + 1)
-    basis, images = xp.empty((2, size, len(start)), dtype=product.dtype)
+    vector, product, square, energy = start
+    basis, images = xp.empty((2, size, len(vector)), dtype=product.dtype)
     projected = np.zeros((size, size), dtype=product.dtype)
-    square, energy = sums.add(xp.stack([xp.vdot(start, start), xp.vdot(start, product)])).real
-    xp.multiply(start, square**-0.5, out=basis[0])
+    xp.multiply(vector, square**-0.5, out=basis[0])
     xp.multiply(product, square**-0.5, out=images[0])
     projected[0, 0] = energy / square
     count, remaining, previous = 1, max_products, np.zeros(0)
@@ -132,6 +139,6 @@ def _find_direction_compiled(
     return np.full(1, total)
 
 
-def find_realising_phase(sums: Sums, vector: Array) -> complex:
-    """Return the phase factor that puts most of a complex vector's norm, at least half, in its real part."""
-    return complex(np.exp(-0.5j * np.angle(sums.add(vector @ vector))))
+def find_realising_phase(sum_of_squares: complex) -> complex:
+    """Return the phase factor that puts most of a vector's norm, at least half, in its real part."""
+    return complex(np.exp(-0.5j * np.angle(sum_of_squares)))

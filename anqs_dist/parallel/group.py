@@ -1,7 +1,7 @@
 """The collectives, by which workers that run the same step exchange arrays.
 
-All of them are built on one all-to-all, and sums are taken in the order of the ranks. So every worker gets
-the same bits and takes the same branches, and the code that runs on CPUs is the code that runs on GPUs.
+All are built on an all-to-all and an all-gather of bytes, and sums are taken in the order of the ranks.
+So every worker gets the same bits and takes the same branches, on CPUs as on GPUs.
 """
 
 import math
@@ -31,6 +31,9 @@ class Transport(Protocol):
         Raises:
             GroupBrokenError: If a peer is gone, or ``abort`` was called.
         """
+
+    def all_gather(self, payload: Array) -> Array:
+        """Return every rank's payload, end to end. They are small, and equally long."""
 
     def abort(self) -> None:
         """Make the present collective and all later ones fail. Another thread calls this."""
@@ -69,8 +72,7 @@ class Group:
         row_bytes = rows.itemsize * math.prod(rows.shape[1:])
         out, back = ([row_bytes * int(count) for count in counts] for counts in (sent, received))
         self.bytes_sent += sum(out) - out[self.rank]
-        payload = self.device.xp.ascontiguousarray(rows).reshape(-1).view(np.uint8)
-        arrived = self._transport.all_to_all(payload, out, back)
+        arrived = self._transport.all_to_all(self._view_bytes(rows), out, back)
         return arrived.view(rows.dtype).reshape(int(sum(received)), *rows.shape[1:])
 
     def swap(self, table: Array) -> np.ndarray:
@@ -80,8 +82,13 @@ class Group:
 
     def gather(self, array: Array) -> np.ndarray:
         """Return every worker's small array, stacked on the host. All must have the same shape."""
-        array = self.device.xp.asarray(array)[None]
-        return self.swap(array.repeat(self.size, axis=0) if self.size > 1 else array)
+        self.check()
+        rows = self.device.xp.asarray(array)[None]
+        if self._transport is not None:
+            self.bytes_sent += (self.size - 1) * rows.nbytes
+            arrived = self._transport.all_gather(self._view_bytes(rows))
+            rows = arrived.view(rows.dtype).reshape(self.size, *rows.shape[1:])
+        return self.device.to_host(rows)
 
     def agree(self, array: np.ndarray, source: int = 0) -> np.ndarray:
         """Return one worker's small array; the others pass any of the same shape and type."""
@@ -109,3 +116,6 @@ class Group:
         counts = [len(range(array.size)[share.slice_of(array.size)]) for share in Share().split(self.size)]
         total = self.concatenate(self.reduce_scatter(array.reshape(-1), counts), counts)
         return self.device.to_host(total).reshape(array.shape)
+
+    def _view_bytes(self, array: Array) -> Array:
+        return self.device.xp.ascontiguousarray(array).reshape(-1).view(np.uint8)

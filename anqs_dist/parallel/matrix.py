@@ -1,27 +1,33 @@
 """The Hamiltonian among a batch of determinants, sharded over the workers."""
 
+import math
 from typing import NamedTuple
 
 from anqs_dist.kernels.matrix import MatrixShare
 from anqs_dist.kernels.pairs import Array
-from anqs_dist.optimize.davidson import Eigenpair, find_lowest_eigenpair, find_realising_phase
+from anqs_dist.optimize.davidson import Eigenpair, Guess, find_lowest_eigenpair, find_realising_phase
 from anqs_dist.parallel.halo import Halo, plan_routes
 from anqs_dist.parallel.worker import Worker
 from anqs_dist.threads import Team
 
 
 class Expectation(NamedTuple):
-    """A unit vector's product with the matrix, and its totals over all workers.
+    """A vector v, normalised, with its product and all the sums that one reduction can give.
 
     Attributes:
-        product: This worker's rows.
+        vector, product: This worker's rows.
+        norm: What the vector was divided by.
         energy: The expectation of H, without the penalty.
         s_squared: That of S^2, or None if spin is left out.
+        bilinear: The sums of v v and of v times the product, with no complex conjugate.
     """
 
+    vector: Array
     product: Array
+    norm: float
     energy: float
     s_squared: float | None
+    bilinear: tuple[complex, complex]
 
 
 class ShardedMatrix:
@@ -59,7 +65,7 @@ class ShardedMatrix:
         )
         budget = worker.measure_budget() // len(shares) if keep else 0
         self._pairs = [MatrixShare(device, search, index, share, budget) for share in shares]
-        self._swaps = []
+        self._swaps, self._spin_diagonal = [], 0.0
         if penalty is not None:
             self._spin_diagonal = searches.spin.diagonal(determinants)
             self.diagonal += penalty * self._spin_diagonal
@@ -75,30 +81,30 @@ class ShardedMatrix:
         return self._apply(vector, measure_spin=False)[0]
 
     def expect(self, vector: Array) -> Expectation:
-        """Multiply a unit vector, and take its expectations."""
+        """Multiply a vector of any norm, and take its expectations."""
         xp = self._worker.device.xp
         product, spin = self._apply(vector, measure_spin=True)
-        if self._penalty is None:
-            return Expectation(product, float(self._worker.group.add(xp.vdot(vector, product).real)), None)
         spin = spin + xp.vdot(vector, self._spin_diagonal * vector)
-        value, s_squared = self._worker.group.add(xp.stack([xp.vdot(vector, product), spin]).real).tolist()
-        return Expectation(product, value - self._penalty * s_squared, s_squared)
+        own = [xp.vdot(vector, vector), xp.vdot(vector, product), spin, vector @ vector, vector @ product]
+        square, *sums = self._worker.group.add(xp.stack(own)).tolist()
+        value, spin, *bilinear = (each / square.real for each in sums)
+        energy = value.real - (self._penalty or 0.0) * spin.real
+        norm, s_squared = math.sqrt(square.real), None if self._penalty is None else spin.real
+        product *= 1 / norm
+        return Expectation(vector * (1 / norm), product, norm, energy, s_squared, tuple(bilinear))
 
-    def diagonalise(self, start: Array, product: Array, *, tolerance: float, max_products: int) -> Eigenpair:
-        """Improve a vector, given its product, towards the lowest eigenvector: a real one if it can be."""
-        group = self._worker.group
-        if self._worker.searches.is_real and start.dtype.kind == "c":
-            turn = find_realising_phase(group, start)
-            start, product = (turn * start).real.copy(), (turn * product).real.copy()
-        return find_lowest_eigenpair(
-            group,
-            self.multiply,
-            self.diagonal,
-            start,
-            product,
-            max_products=max_products,
-            tolerance=tolerance,
-        )
+    def diagonalise(self, start: Expectation, *, tolerance: float, max_products: int) -> Eigenpair:
+        """Improve a vector towards the lowest eigenvector: a real one if the matrix is real."""
+        value = start.energy + (self._penalty or 0.0) * (start.s_squared or 0.0)
+        guess = Guess(start.vector, start.product, 1.0, value)
+        if self._worker.searches.is_real and start.vector.dtype.kind == "c":
+            # For a phase t, Re(t v) A Re(t v) = (v* A v + Re(t^2 v A v)) / 2.
+            turn = find_realising_phase(start.bilinear[0])
+            square, energy = ((turn**2 * each).real for each in start.bilinear)
+            vector, product = ((turn * each).real.copy() for each in (start.vector, start.product))
+            guess = Guess(vector, product, (1 + square) / 2, (value + energy) / 2)
+        problem = (self._worker.group, self.multiply, self.diagonal, guess)
+        return find_lowest_eigenpair(*problem, max_products=max_products, tolerance=tolerance)
 
     def _apply(self, vector: Array, *, measure_spin: bool) -> tuple[Array, Array]:
         """Return the product, and this worker's part of the expectation of S^2 less its diagonal."""

@@ -23,6 +23,7 @@ from anqs_dist.parallel.group import GroupBrokenError
 
 # A worker may wait for a peer's long kernel. It is the coordinator that tells a hung peer from a slow one.
 _FOREVER = timedelta(days=30)
+_GATHER_TAG, _UNUSED_TAG = 0, 1
 
 
 class Membership(NamedTuple):
@@ -81,6 +82,13 @@ class TorchTransport:
             self._wait(self._group.alltoall_base(*tensors, received, sent, options))
         return arrived
 
+    def all_gather(self, payload: Array) -> Array:
+        arrived = self._device.xp.empty(self._membership.size * len(payload), dtype=np.uint8)
+        if len(payload):
+            with self._report_failure():
+                self._gather(self._device.to_torch(arrived), self._device.to_torch(payload))
+        return arrived
+
     def abort(self) -> None:
         self._is_aborted = True
         if self._group is not None:
@@ -101,6 +109,9 @@ class TorchTransport:
         raise NotImplementedError
 
     def _wait(self, work: Any) -> None:
+        raise NotImplementedError
+
+    def _gather(self, arrived: torch.Tensor, payload: torch.Tensor) -> None:
         raise NotImplementedError
 
     def _break_links(self) -> None:
@@ -125,12 +136,30 @@ class GlooTransport(TorchTransport):
     def _wait(self, work: Any) -> None:
         work.wait()
 
+    def _gather(self, arrived: torch.Tensor, payload: torch.Tensor) -> None:
+        """Double what each rank holds in every round (Bruck et al., 1997). gloo's has a round per rank."""
+        (rank, size), length = self._membership[:2], len(payload)
+        held = np.empty(size * length, np.uint8)
+        held[:length] = payload.numpy()
+        for distance in (1 << bit for bit in range((size - 1).bit_length())):
+            moved = min(distance, size - distance) * length
+            incoming, outgoing = (
+                torch.from_numpy(held[distance * length :][:moved]),
+                torch.from_numpy(held[:moved]),
+            )
+            receipt = self._group.recv([incoming], (rank + distance) % size, _GATHER_TAG)
+            self._group.send([outgoing], (rank - distance) % size, _GATHER_TAG).wait(_FOREVER)
+            receipt.wait(_FOREVER)
+        np.concatenate([held[(size - rank) * length :], held[: (size - rank) * length]], out=arrived.numpy())
+
     def _break_links(self) -> None:
         """gloo's own ``abort`` does nothing, but it closes every link when a receive times out."""
         rank, size = self._membership[:2]
         for peer in set(range(size)) - {rank}:  # One whose link is closed already fails without a timeout.
             with suppress(RuntimeError):
-                self._group.recv([torch.zeros(1, device="cpu")], peer, 1).wait(timedelta(milliseconds=1))
+                self._group.recv([torch.zeros(1, device="cpu")], peer, _UNUSED_TAG).wait(
+                    timedelta(milliseconds=1)
+                )
 
 
 class NcclTransport(TorchTransport):
@@ -155,6 +184,9 @@ class NcclTransport(TorchTransport):
         if self._is_aborted:
             raise RuntimeError("the collective was aborted")
         work.wait()
+
+    def _gather(self, arrived: torch.Tensor, payload: torch.Tensor) -> None:
+        self._wait(self._group._allgather_base(arrived, payload))
 
     def _break_links(self) -> None:
         with suppress(RuntimeError):

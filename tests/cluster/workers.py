@@ -67,15 +67,15 @@ def count_alive():
 
 def arm_worker(function, *fault):
     """Have this process act out a fault at its next collective inside a function of this name."""
-    from anqs_dist.parallel.group import Group
+    from anqs_dist.cluster.channel import Channel
 
-    def exchange(*arguments):
+    def mark_progress(channel):
         if any(frame.f_code.co_name == function for frame, _ in traceback.walk_stack(None)):
-            Group.exchange = sound
+            Channel.mark_progress = sound
             Probe().act(*fault)
-        return sound(*arguments)
+        sound(channel)
 
-    sound, Group.exchange = Group.exchange, exchange
+    sound, Channel.mark_progress = Channel.mark_progress, mark_progress
     return os.getpid()
 
 

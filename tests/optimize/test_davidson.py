@@ -2,9 +2,14 @@ import numpy as np
 import pytest
 
 from anqs_dist.kernels.cpu.device import CpuDevice
-from anqs_dist.optimize.davidson import find_lowest_eigenpair
+from anqs_dist.optimize.davidson import Guess, find_lowest_eigenpair
 from anqs_dist.parallel.group import Group
 from tests.parallel.groups import cut_unevenly, run_together
+
+
+def guess(matrix, start, own=slice(None)):
+    product = matrix @ start
+    return Guess(start[own], product[own], np.vdot(start, start).real, np.vdot(start, product).real)
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 13, 200])
@@ -14,7 +19,7 @@ def test_against_a_dense_solver(size, imaginary):
     matrix = rng.normal(size=(size, size)) + imaginary * rng.normal(size=(size, size))
     matrix = 0.2 * (matrix + matrix.conj().T) + np.diag(np.linspace(0, 10, size))
     start = rng.normal(size=size).astype(matrix.dtype)
-    problem = (Group(CpuDevice()), matrix.__matmul__, matrix.diagonal().real, start, matrix @ start)
+    problem = (Group(CpuDevice()), matrix.__matmul__, matrix.diagonal().real, guess(matrix, start))
     found = find_lowest_eigenpair(*problem, tolerance=1e-8)
     assert found.converged
     assert found.value == pytest.approx(np.linalg.eigvalsh(matrix)[0], abs=1e-11)
@@ -31,7 +36,7 @@ def test_workers_that_hold_slices_find_the_same_pair(workers):
 
     def step(worker):
         group, own = worker.group, pieces[worker.group.rank]
-        slices = (matrix.diagonal()[own].copy(), start[own], matrix[own] @ start)
+        slices = (matrix.diagonal()[own].copy(), guess(matrix, start, own))
         return find_lowest_eigenpair(
             group, lambda vector: matrix[own] @ group.concatenate(vector, counts), *slices
         )
@@ -46,6 +51,6 @@ def test_workers_that_hold_slices_find_the_same_pair(workers):
 def test_a_diagonal_matrix_whose_preconditioner_is_exact():
     diagonal, start = np.arange(6.0), np.ones(6)
     found = find_lowest_eigenpair(
-        Group(CpuDevice()), lambda vector: diagonal * vector, diagonal, start, diagonal * start
+        Group(CpuDevice()), lambda vector: diagonal * vector, diagonal, guess(np.diag(diagonal), start)
     )
     assert found.value == pytest.approx(0, abs=1e-10)

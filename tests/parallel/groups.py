@@ -27,6 +27,10 @@ class ThreadTransport:
         self._barrier.wait()
         return arrived
 
+    def all_gather(self, payload):
+        lengths = [len(payload)] * len(self._posted)
+        return self.all_to_all(np.tile(payload, len(lengths)), lengths, lengths)
+
 
 class ThreadPool(LocalPool):
     def __init__(self, size, hamiltonian=None, *, threads=1, pairs="strings"):

@@ -23,7 +23,8 @@ def check_product(integrals, determinants, size, *, penalty, **options):
     def step(worker):
         own = pieces[worker.group.rank]
         matrix = ShardedMatrix(worker, packed[own], count, penalty=penalty)
-        return *matrix.expect(vector[own]), matrix.multiply(vector[own])
+        found = matrix.expect(3 * vector[own])
+        return found.product, found.energy, found.s_squared, matrix.multiply(found.vector)
 
     found = run_together(size, step, Hamiltonian.build(integrals), **options)
     products, energies, spins, again = zip(*found, strict=True)

@@ -13,6 +13,12 @@ from tests.simulated_gpu import simulate_gpu
 _ENTERED = []
 
 
+def require_cuda(*tensors):
+    if not all(tensor.is_cuda and tensor.is_contiguous() for tensor in tensors):
+        raise ValueError("Tensors must be CUDA and dense")
+    return tensors
+
+
 class ProcessGroupNCCL:
     Options = SimpleNamespace
 
@@ -27,9 +33,10 @@ class ProcessGroupNCCL:
         self._peers = set(range(size)) - {rank}
 
     def alltoall_base(self, output, source, *sizes_and_options):
-        if not all(tensor.is_cuda and tensor.is_contiguous() for tensor in (output, source)):
-            raise ValueError("Tensors must be CUDA and dense")
-        return self._gloo.alltoall_base(output, source, *sizes_and_options)
+        return self._gloo.alltoall_base(*require_cuda(output, source), *sizes_and_options)
+
+    def _allgather_base(self, output, source):
+        return self._gloo._allgather_base(*require_cuda(output, source))
 
     def abort(self):
         for peer in self._peers:

@@ -70,8 +70,7 @@ class Batch:
 
     Attributes:
         determinants: Shape ``(n, words)``.
-        amplitudes: The network's, complex, normalised over the whole batch.
-        norm: What they were divided by.
+        amplitudes: The network's, complex, and not normalised over the batch.
         size: The number of determinants on all workers.
         chosen: Their positions among this worker's leaves.
         leaves: Each thread's.
@@ -80,7 +79,6 @@ class Batch:
 
     determinants: Array
     amplitudes: Array
-    norm: float
     size: int
     chosen: Array
     leaves: list[Leaves]
@@ -131,10 +129,8 @@ class Sampler:
             return survey, None
         logs = logs.take(chosen)
         amplitudes = xp.exp(logs) + (logs.real < _LEAST_LOG_MODULUS) * math.exp(_LEAST_LOG_MODULUS)
-        norm = math.sqrt(group.add(xp.vdot(amplitudes, amplitudes).real))
-        amplitudes *= 1 / norm
         own = determinants.take(chosen, axis=0)
-        return survey, Batch(own, amplitudes, norm, draw.samples, chosen, leaves, wave_function)
+        return survey, Batch(own, amplitudes, draw.samples, chosen, leaves, wave_function)
 
     def differentiate(self, batch: Batch, coefficients: Array) -> Array:
         """Return this worker's addition to the gradient, given a coefficient for each of its determinants."""

@@ -15,7 +15,7 @@ from anqs_dist.methods.anqs.settings import TrainingSettings
 from anqs_dist.methods.anqs.targets import weigh_local_energies, weigh_teacher
 from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.parallel.descent import Descent, OptimizerState
-from anqs_dist.parallel.matrix import ShardedMatrix
+from anqs_dist.parallel.matrix import Expectation, ShardedMatrix
 from anqs_dist.parallel.selection import select_lowest
 from anqs_dist.parallel.worker import Worker
 
@@ -111,16 +111,17 @@ def iterate(worker: Worker, draw: Draw, *, iteration: int, rate: float) -> tuple
         return survey, None
     clock = _StageClock()
     matrix = ShardedMatrix(worker, batch.determinants, batch.size, penalty=learner.spin.penalty)
-    product, energy, s_squared = matrix.expect(batch.amplitudes)
-    state = State(batch.determinants, batch.amplitudes, energy, s_squared)
+    found = matrix.expect(batch.amplitudes)
+    energy, s_squared = found.energy, found.s_squared
+    state = State(batch.determinants, found.vector, energy, s_squared)
     n_rows = sum(each.tree.n_rows for each in batch.leaves)
     measurement = Measurement(energy, s_squared, batch.size, state.ipr, matrix.n_pairs, n_rows, clock.stages)
     if not math.isfinite(energy):
         return survey, measurement._replace(fault="energy")
     clock.finish("energy")
 
-    coefficients = _weigh_batch(worker, learner.settings, batch, matrix, product)
-    del matrix
+    coefficients = _weigh_batch(worker, learner.settings, batch, matrix, found)
+    del matrix, found
     clock.finish("target")
 
     gradient = learner.descent.reduce(learner.sampler.differentiate(batch, coefficients))
@@ -139,17 +140,17 @@ def iterate(worker: Worker, draw: Draw, *, iteration: int, rate: float) -> tuple
 
 
 def _weigh_batch(
-    worker: Worker, settings: TrainingSettings, batch: Batch, matrix: ShardedMatrix, product: Array
+    worker: Worker, settings: TrainingSettings, batch: Batch, matrix: ShardedMatrix, found: Expectation
 ) -> Array:
     """Return each determinant's coefficient in the gradient."""
-    xp, amplitudes = worker.device.xp, batch.amplitudes
+    xp, amplitudes, product = worker.device.xp, found.vector, found.product
     if settings.update == "teacher":
-        teacher = matrix.diagonalise(amplitudes, product, tolerance=1e-9, max_products=TEACHER_PRODUCTS)
+        teacher = matrix.diagonalise(found, tolerance=1e-9, max_products=TEACHER_PRODUCTS)
         return weigh_teacher(worker.group, amplitudes, teacher.vector)
     if settings.local_energy == "full":
         product = matrix.diagonal * amplitudes
         for rows, coupled, elements in worker.searches.terms.iterate_couplings(batch.determinants):
-            terms = elements * batch.wave_function.evaluate(coupled) / batch.norm
+            terms = elements * batch.wave_function.evaluate(coupled) / found.norm
             product += sum_by_position(terms, rows, len(product), xp)
     return weigh_local_energies(worker.group, amplitudes, product)
 

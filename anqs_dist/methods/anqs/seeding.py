@@ -56,8 +56,12 @@ def join_sample(
     # A known state may be better than the network's, so its coefficients stand and the network's fill in.
     positions = RowSet(known.determinants, xp).find(determinants)
     new = positions < 0
-    overlap = complex(worker.group.add((amplitudes[~new].conj() * known.coefficients[positions[~new]]).sum()))
-    start = join_terms([known.terms, Terms(determinants[new], overlap * amplitudes[new])], xp)
+    own = [
+        (amplitudes[~new].conj() * known.coefficients[positions[~new]]).sum(),
+        xp.vdot(amplitudes, amplitudes),
+    ]
+    overlap, square = worker.group.add(xp.stack(own)).tolist()
+    start = join_terms([known.terms, Terms(determinants[new], overlap / square * amplitudes[new])], xp)
     spaces = Subspaces(worker, ansatz.sector, spin)
     state = spaces.shrink(spaces.diagonalise(sort_terms(start, xp), tolerance=LOOSE), size)
     return survey, hand_over(worker, state)

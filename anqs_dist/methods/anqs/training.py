@@ -65,7 +65,6 @@ class Training:
     def __init__(self, checkpoint: TrainingCheckpoint, settings: TrainingSettings) -> None:
         self._settings = settings
         self._saved = checkpoint
-        self._saved_at = time.monotonic()
         self._go_back()
 
     def _go_back(self) -> None:
@@ -186,7 +185,8 @@ class Training:
         ]
         allowance = _CHECKPOINT_BYTES * (len(self.history) - saved.iteration)
         is_cheap = sum(array.nbytes for array in arrays) <= allowance
-        return is_cheap or not saved.iteration or time.monotonic() > self._saved_at + _REPLAY_SECONDS
+        replay_seconds = self.history.get_last("seconds") - saved.history.get_last("seconds")
+        return is_cheap or not saved.iteration or replay_seconds > _REPLAY_SECONDS
 
     def _fetch(self, coordinator: Coordinator) -> None:
         """Renew the checkpoint from the workers, if they are ahead of it."""
@@ -209,4 +209,3 @@ class Training:
             schedule=copy.deepcopy(self._schedule),
             history=self.history.copy(),
         )
-        self._saved_at = time.monotonic()

@@ -42,16 +42,15 @@ class Subspaces:
 
     def diagonalise(self, start: Terms, *, tolerance: float, max_products: int = MAX_PRODUCTS) -> State:
         """Return the lowest state of H + penalty S^2 among some determinants, with its energy under H."""
-        group, xp = self.worker.group, self.worker.device.xp
+        group = self.worker.group
         determinants, vector = start
         if not self.worker.searches.is_real:
             vector = vector.astype(np.complex128)
         elif vector.dtype.kind == "c":
-            vector = (find_realising_phase(group, vector) * vector).real.copy()
+            vector = (find_realising_phase(complex(group.add(vector @ vector))) * vector).real.copy()
         matrix = ShardedMatrix(self.worker, determinants, self.count(determinants), penalty=self.spin.penalty)
-        product = matrix.multiply(vector)
         _, vector, converged = matrix.diagonalise(
-            vector, product, tolerance=tolerance, max_products=max_products
+            matrix.expect(vector), tolerance=tolerance, max_products=max_products
         )
         if not converged and max_products == MAX_PRODUCTS:
             self.worker.warnings.append(
@@ -59,9 +58,8 @@ class Subspaces:
                 "its energy is still an upper bound."
             )
         lead = self.find_lead(Terms(determinants, vector)).values[0]
-        vector = vector * (abs(lead) / lead / np.sqrt(group.add(xp.vdot(vector, vector).real))).item()
-        _, energy, s_squared = matrix.expect(vector)
-        return State(determinants, vector, energy, s_squared)
+        found = matrix.expect(vector * (abs(lead) / lead).item())
+        return State(determinants, found.vector, found.energy, found.s_squared)
 
     def finish(self, start: Terms, *, max_products: int = MAX_PRODUCTS) -> State:
         """Diagonalise tightly, and without the penalty wherever the spin stays right without it."""
