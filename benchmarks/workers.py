@@ -7,6 +7,7 @@ worker processes. They take turns with a single one, so that a machine whose spe
 import argparse
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -43,10 +44,25 @@ def open_rivals(result: anqs.Result, workers: int) -> Iterator[list[Coordinator]
         ]
 
 
-def compare_iterations(result: anqs.Result, workers: int, samples: int, turns: int) -> None:
-    # At a rate of zero every update is computed and dropped.
+def start_trainings(result: anqs.Result, samples: int) -> list[Training]:
+    """Return two that are alike. At a rate of zero every update is computed and dropped."""
     settings = anqs.Settings(samples=samples).model_copy(update={"learning_rate": 0.0})
-    trainings = [Training(TrainingCheckpoint(*result.network, SPIN), settings) for _ in range(2)]
+    return [Training(TrainingCheckpoint(*result.network, SPIN), settings) for _ in range(2)]
+
+
+def measure_interference(result: anqs.Result, samples: int, turns: int) -> float:
+    """Return how many times the CPU time a single worker needs while an unrelated one computes beside it."""
+    trainings = start_trainings(result, samples)
+    with open_rivals(result, 1) as coordinators, ThreadPoolExecutor(2) as executor:
+        for _ in range(WARMUP + turns):
+            list(map(Training.advance, trainings, coordinators))
+            list(executor.map(Training.advance, trainings, coordinators))
+    seconds = sum(each.history.to_columns()["worker_cpu_seconds"][2 * WARMUP :] for each in trainings)
+    return seconds[1::2].sum() / seconds[::2].sum()
+
+
+def compare_iterations(result: anqs.Result, workers: int, samples: int, turns: int) -> None:
+    trainings = start_trainings(result, samples)
     with open_rivals(result, workers) as coordinators:
         for _ in range(WARMUP + turns):
             for training, coordinator in zip(trainings, coordinators, strict=True):
@@ -131,6 +147,8 @@ def main() -> None:
         for workers in options.workers or [8]:
             compare_refinements(result, workers, options.determinants)
         return
+    factor = measure_interference(result, options.samples, options.turns // 2)
+    print(f"With a second core busy, the same work takes {factor:.2f} times the CPU time.")
     print(
         "| workers | coordinator, ms | slowest worker, ms | critical path of one, ms | speed-up (quartiles) "
         "| MB through the coordinator + checkpoints | MB from the busiest worker |"

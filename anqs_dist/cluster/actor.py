@@ -6,6 +6,7 @@ import traceback
 import weakref
 from collections.abc import Callable
 from enum import Enum, auto
+from types import MethodType
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,9 @@ from anqs_dist.cluster.channel import Channel, Pieces, RelayTransport
 from anqs_dist.cluster.parcel import Parcel
 from anqs_dist.errors import RunError
 from anqs_dist.kernels.device import Device
+
+OPERATION = "anqs_execute"
+"""Of the messages to a ``Host``. Those of ``distributed.Actor`` cost more, and cannot be cancelled."""
 
 _GUARD_SECONDS = 1.0
 
@@ -57,6 +61,8 @@ class Host:
         self.target: Any = None
         self.channel = Channel()
         self.rendezvous: object = None
+        self._worker = get_worker()
+        self._worker.handlers[OPERATION] = MethodType(_execute, self._worker)
         self._lane = _LANES.setdefault(pool_name, _Lane())
         self._buffers: list[np.ndarray] = []
         self._replies: asyncio.Queue[Parcel] = asyncio.Queue()
@@ -70,7 +76,7 @@ class Host:
             replies.put_nowait, parcel
         )
         work = loop.run_in_executor(self._lane.executor, self._run, request)
-        self._guard = asyncio.ensure_future(self._abort_if_released(work, get_worker()))
+        self._guard = asyncio.ensure_future(self._abort_if_released(work))
         return await self._replies.get()
 
     async def resume(self, pieces: Parcel) -> Parcel:
@@ -114,11 +120,19 @@ class Host:
     def _run(self, request: Parcel) -> None:
         self._reply(_pack_outcome(lambda: request.unpack()(self)))
 
-    async def _abort_if_released(self, work: asyncio.Future[None], worker: Any) -> None:
+    async def _abort_if_released(self, work: asyncio.Future[None]) -> None:
         """A worker that was dropped, or whose coordinator died, must not wait for its peers for ever."""
         while not (await asyncio.wait([work], timeout=_GUARD_SECONDS))[0]:
-            if self not in worker.state.actors.values():
+            if self not in self._worker.state.actors.values():
                 await self.abort()
+
+
+async def _execute(worker: Any, key: str, function: str, request: bytes | Parcel | None) -> tuple[object]:
+    """Await a coroutine of one of a Dask worker's hosts. One that takes a parcel also returns one."""
+    method = getattr(worker.state.actors[key], function)
+    if request is None:
+        return (await method(),)
+    return ((await method(Parcel.from_message(request))).to_message(),)
 
 
 def _pack_outcome(work: Callable[[], object]) -> Parcel:

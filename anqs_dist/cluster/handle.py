@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import psutil
 from distributed import Client, Future, Nanny
-from distributed.protocol import Serialized, serialize
+from distributed.core import send_recv
 
-from anqs_dist.cluster.actor import Host, Outcome
+from anqs_dist.cluster.actor import OPERATION, Host, Outcome
 from anqs_dist.cluster.channel import Pieces, Status
 from anqs_dist.cluster.parcel import Parcel
 from anqs_dist.cluster.timeouts import Stopwatch, Timeouts
@@ -148,8 +148,7 @@ class WorkerHandle:
 
     async def _ask(self, function: str, request: Parcel) -> tuple[Outcome, Any]:
         self._hear(Status(False, 0.0, 0.0))
-        frames = Serialized(*serialize(request, serializers=["pickle"]))  # Thus never tried for compression.
-        parcel = await self._execute(function, frames)
+        parcel = Parcel.from_message(await self._execute(function, request.to_message()))
         self._count_bytes(request.nbytes + parcel.nbytes)
         outcome, result = parcel.unpack()
         if outcome is Outcome.OUT_OF_MEMORY:
@@ -159,18 +158,23 @@ class WorkerHandle:
             raise result
         return outcome, result
 
-    async def _execute(self, function: str, *arguments: Any) -> Any:
-        # This is the message that distributed.Actor sends. That class routes it through the scheduler
-        # unless the user's client says otherwise, and its calls cannot be cancelled.
-        message = {"actor": self._key, "function": function, "args": list(arguments)}
+    async def _execute(self, function: str, request: object = None) -> Any:
+        message: dict[str, Any] = {
+            "op": OPERATION,
+            "key": self._key,
+            "function": function,
+            "request": request,
+        }
         try:
-            if self._direct:
-                reply = await self._client.rpc(self.address).actor_execute(**message)
-            else:
-                reply = await self._client.scheduler.proxy(
-                    worker=self.address, msg={"op": "actor_execute", **message}
-                )
-            return reply["result"]
+            if not self._direct:
+                return (await self._client.scheduler.proxy(worker=self.address, msg=message))[0]
+            comm = await self._client.rpc.connect(self.address)
+            comm.allow_offload = False  # Or Dask would measure each message, at a fifth of the call's cost.
+            try:
+                return (await send_recv(comm, **message))[0]
+            finally:
+                comm.allow_offload = True
+                self._client.rpc.reuse(self.address, comm)
         except Exception:  # The host packs the object's errors, so any other is the worker's own.
             self.drop("died or lost its connection")
             raise asyncio.CancelledError from None

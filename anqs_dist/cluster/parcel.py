@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import cloudpickle
 import numpy as np
+from distributed.protocol import Serialized, serialize
 
 _ALIGNMENT = 16
 # Below this size, copying an array costs less than Dask's handling of one more frame.
@@ -37,6 +38,17 @@ class Parcel:
         # Dask may read several frames into one block, at any offset; compiled kernels need aligned arrays.
         aligned = [buffer.copy() if buffer.ctypes.data % _ALIGNMENT else buffer for buffer in self.buffers]
         return pickle.loads(self.header, buffers=aligned)
+
+    def to_message(self) -> object:
+        """Return what to put in a Dask message: plain bytes if it can, which Dask passes on much faster."""
+        if not self.buffers:
+            return self.header
+        return Serialized(*serialize(self, serializers=["pickle"]))  # Thus never tried for compression.
+
+    @classmethod
+    def from_message(cls, received: "bytes | Parcel") -> "Parcel":
+        """Undo ``to_message``, once Dask has delivered it."""
+        return received if isinstance(received, Parcel) else cls(received, [])
 
     @property
     def nbytes(self) -> int:
