@@ -55,7 +55,7 @@ def draw_in_spans(worker: Worker, result: anqs.Result, samples: int) -> tuple[np
 
     coordinator = Coordinator(LocalPool(worker), threads=max(WORKERS))
     coordinator.attempt(int)
-    for key in map(make_key, range(2)):
+    for key in map(make_key, range(3)):
         (found,), state = draw_batch(
             coordinator, result.network[0], state, lambda draw: bind(step, draw), samples=samples, key=key
         )

@@ -45,7 +45,7 @@ class _Lane:
         weakref.finalize(self, self.executor.shutdown, wait=False)
 
 
-_LANES: weakref.WeakValueDictionary[str, _Lane] = weakref.WeakValueDictionary()
+_LANES: weakref.WeakValueDictionary[tuple[str, str], _Lane] = weakref.WeakValueDictionary()
 
 
 class Host:
@@ -63,7 +63,7 @@ class Host:
         self.rendezvous: object = None
         self._worker = get_worker()
         self._worker.handlers[OPERATION] = MethodType(_execute, self._worker)
-        self._lane = _LANES.setdefault(pool_name, _Lane())
+        self._lane = _LANES.setdefault((self._worker.address, pool_name), _Lane())
         self._buffers: list[np.ndarray] = []
         self._replies: asyncio.Queue[Parcel] = asyncio.Queue()
         self._inbox: queue.SimpleQueue[Pieces | None] = queue.SimpleQueue()
@@ -127,12 +127,12 @@ class Host:
                 await self.abort()
 
 
-async def _execute(worker: Any, key: str, function: str, request: bytes | Parcel | None) -> tuple[object]:
+async def _execute(worker: Any, key: str, function: str, request: bytes | Parcel | None) -> list[object]:
     """Await a coroutine of one of a Dask worker's hosts. One that takes a parcel also returns one."""
     method = getattr(worker.state.actors[key], function)
     if request is None:
-        return (await method(),)
-    return ((await method(Parcel.from_message(request))).to_message(),)
+        return [await method()]
+    return [(await method(Parcel.from_message(request))).to_message()]
 
 
 def _pack_outcome(work: Callable[[], object]) -> Parcel:

@@ -105,6 +105,12 @@ def test_states_and_density_matrices_for_pyscf(cluster):
     np.testing.assert_allclose(*matrices, atol=1e-7)
 
 
+def test_workers_that_are_threads_of_one_process(expected):
+    options = {"dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+    with LocalCluster(n_workers=2, processes=False, **options) as servers, servers.get_client() as client:
+        compare(anqs.solve(load(WATER), client=client, device="cpu", threads=1, **SETTINGS), expected)
+
+
 def test_under_tls_nothing_travels_in_clear_unless_the_file_says_so(tmp_path):
     tls = standins.write_certificate(tmp_path / "tls")
     roles = ("client", "scheduler", "worker")

@@ -59,7 +59,7 @@ def draw_batch(
     if log_threshold is None or len(cuts) != parts - 1:
         # The first walks are small, and show where to cut before any worker is loaded.
         cuts, log_threshold = [], math.log(samples / parts)
-    rise = 0.5
+    rise = found_before = 0.0
     while True:
         # With no cuts yet, all spans but the last are empty.
         edges = [None, *(cuts or [[0] * len(ansatz.architecture.qudits)] * (parts - 1)), None]
@@ -75,8 +75,8 @@ def draw_batch(
         cuts = _cut_evenly(ansatz, [span for survey, _ in replies for span in survey.spans], parts)
         if n_found >= samples:
             break
-        log_threshold += max(rise, 1.5 * math.log(samples / n_found))
-        rise *= 2
+        rise = _choose_rise(math.log(samples / n_found), rise, math.log(n_found / (found_before or n_found)))
+        log_threshold, found_before = log_threshold + rise, n_found
     log_last_score = math.log(max(last_score, 1e-3))
     trend = 0.0 if state.log_last_score is None else max(0.0, log_last_score - state.log_last_score)
     following = SamplerState(log_last_score + min(trend, 1.0) + _MARGIN, log_last_score, cuts)
@@ -108,6 +108,17 @@ def draw_adaptive_batch(
         if draws == _MAX_DRAWS:
             samples = n_found
         draws = math.ceil(draws * growth)
+
+
+def _choose_rise(shortfall: float, last_rise: float, last_gain: float) -> float:
+    """Return how far to raise the threshold. All are logarithms; shortfall and gain, of determinants found.
+
+    This is a little more than the secant asks for, since the count levels off. Much more would overrun the
+    workers' memory.
+    """
+    if not last_rise:
+        return max(0.5, 1.5 * shortfall)
+    return last_rise * min(4.0, 1.1 * (shortfall + _MARGIN) / max(last_gain, 1e-9))
 
 
 def _cut_evenly(ansatz: AutoregressiveAnsatz, spans: list[SpanCost], parts: int) -> list[list[int]]:
