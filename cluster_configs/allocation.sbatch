@@ -5,11 +5,12 @@
 #   sbatch allocation.sbatch RUN.zarr INPUT [options of anqs run]    start a run
 #   sbatch allocation.sbatch RUN.zarr                                go on with one
 #
-#   ANQS_INTERFACE  the network between the nodes, such as ib0; needed with more than one node
-#   ANQS_TLS        a directory with cert.pem and key.pem, on every node; see docs/clusters.md
-#   ANQS_WORKERS    CPU workers on each node, when the job has no GPUs (1)
-#   ANQS_MARGIN     seconds kept back for the last checkpoint (300)
-#   ANQS_REQUEUES   how often to requeue at most (50)
+#   ANQS_INTERFACE    the network between the nodes, such as ib0; needed with more than one node
+#   ANQS_TLS          a directory with cert.pem and key.pem, on every node; see docs/clusters.md
+#   ANQS_COLLECTIVES  direct lets the workers exchange their arrays in clear despite ANQS_TLS (auto)
+#   ANQS_WORKERS      CPU workers on each node, when the job has no GPUs (1)
+#   ANQS_MARGIN       seconds kept back for the last checkpoint (300)
+#   ANQS_REQUEUES     how often to requeue at most (50)
 #
 #SBATCH --job-name=anqs
 #SBATCH --nodes=1
@@ -78,7 +79,9 @@ if [[ $end =~ ^[0-9]+$ ]]; then
     command+=("--time-limit=$seconds")
 fi
 
-"${command[@]}" "--scheduler=$address" "--device=$device" "--threads=$threads" --json >"$scratch/result.json" &
+printf 'kind: existing\naddress: "%s"\ncollectives: %s\n' "$address" "${ANQS_COLLECTIVES:-auto}" >"$scratch/cluster.yaml"
+"${command[@]}" "--cluster=$scratch/cluster.yaml" "--device=$device" "--threads=$threads" \
+    --json >"$scratch/result.json" &
 coordinator=$!
 # When the job is cancelled or preempted, Slurm signals the coordinator too. Stay until it has checkpointed.
 trap : TERM

@@ -5,5 +5,6 @@ tls:                              # relative paths start at this file's director
   ca_file: ~/.anqs/cert.pem
   cert: ~/.anqs/cert.pem
   key: ~/.anqs/key.pem
+# collectives: direct             # workers exchange their arrays in clear, which is much faster
 # min_workers: 8                  # wait for this many before starting
 # device: cuda                    # the default asks a worker

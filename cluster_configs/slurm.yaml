@@ -18,6 +18,7 @@ interface: ib0
 #   ca_file: ~/.anqs/cert.pem
 #   cert: ~/.anqs/cert.pem
 #   key: ~/.anqs/key.pem
+# collectives: direct   # with tls: let the workers exchange their arrays in clear, which is much faster
 
 # protocol: ucx         # in place of tls; needs distributed-ucxx-cu12 or distributed-ucxx-cu13
 # ucx:

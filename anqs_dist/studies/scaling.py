@@ -52,7 +52,8 @@ def run_scaling(
     }
     most = max(case.workers or 0 for case in plan.cases)
     config = choose_cluster(workers=most if is_local and most else None, **hardware)
-    # A timing belongs to its hardware, so another machine or cluster never takes it over.
+    # A timing belongs to its hardware, so another machine or cluster never takes it over. One on
+    # workers also belongs to its ``collectives``, so those from before that setting are taken again.
     where = [platform.node(), threads, config and config.model_dump(mode="json", exclude={"workers"})]
     common = [plan.training.model_dump(), plan.warmup, plan.repeats, where]
     cases = {
@@ -71,11 +72,6 @@ def run_scaling(
             stack.enter_context(stop.catch_signals())
             _time_cases(missing, plan, store, _Hardware(given, hardware, stop))
         result = load_scaling(store.path)
-        if any(row["status"] == "done" and row["critical_path_seconds"] is None for row in result.rows):
-            logger.warning(
-                "Some timings are an earlier release's: they have no critical path, and are not compared "
-                "with new ones. A new --out times them again."
-            )
         from anqs_dist.studies.plot_scaling import draw_scaling
 
         return export_study(store, result, draw_scaling, stop.reason)

@@ -66,8 +66,6 @@ def _add_speedups(rows: list[Row], *, is_weak: bool) -> None:
     for row in rows:
         if row["status"] == "done" and row["workers"]:
             base = bases.setdefault((row["molecule"], is_weak or row["samples"]), row)
-            if (base["critical_path_seconds"] is None) != (row["critical_path_seconds"] is None):
-                continue  # Only one of them was timed by a release without collectives.
             for prefix, seconds in (("", "iteration_seconds"), ("critical_path_", "critical_path_seconds")):
                 if base[seconds] and row[seconds]:
                     speedup = base[seconds] / row[seconds] * row["samples"] / base["samples"]
