@@ -17,7 +17,7 @@ from anqs_dist.parallel.worker import Worker
 
 logger = logging.getLogger(__name__)
 
-# Once the workers have lost contact so often, they are no longer asked to reach each other.
+# Once the same workers have lost contact so often, they are no longer asked to reach each other.
 _MOST_CONTACT_FAILURES = 2
 
 
@@ -35,6 +35,7 @@ class GroupPool:
         self._workers = workers
         self._collectives = collectives
         self._is_formed = False
+        self._addresses: list[str] = []
         self._contact_failures = 0
 
     @property
@@ -51,6 +52,8 @@ class GroupPool:
         self._is_formed = False
         size = self._workers.refresh()
         addresses = [handle.address for handle in self._workers.handles]
+        if set(addresses) != set(self._addresses):
+            self._addresses, self._contact_failures = addresses, 0
         hosts = [
             LOOPBACK if each.startswith("inproc:") else get_address_host(each).strip("[]")
             for each in addresses

@@ -1,6 +1,7 @@
 """One call on all of a pool's workers, watched until each has ended or is lost."""
 
 import asyncio
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -50,7 +51,7 @@ class Supervisor:
         aborts: dict[WorkerHandle, asyncio.Task[Any]] = {}
         finished: list[float] = []
         stopwatch, is_off, is_stopped = Stopwatch(self.timeouts.tick), False, False
-        next_look = self.timeouts.tick / 2
+        next_look, off_at = self.timeouts.tick / 2, math.inf
         try:
             while running:
                 await stopwatch.wait(running)
@@ -68,11 +69,19 @@ class Supervisor:
                 is_stopped = is_stopped or (bool(running) and should_stop())
                 if is_off := is_off or is_stopped:
                     relay.close()
+                    off_at = min(off_at, stopwatch.seconds)
+                    for handle in (
+                        running.values() if stopwatch.seconds > off_at + self.timeouts.silence else ()
+                    ):
+                        if handle.estimate_status().is_waiting:
+                            handle.drop(f"is stuck in a collective of '{name}'")
                     # Again at each tick, for a worker that was still joining its group.
                     idle = [each for each in running.values() if each not in aborts or aborts[each].done()]
                     aborts |= {handle: handle.abort() for handle in idle if handle.loss is None}
             if aborts:  # None may arrive late, and hit the next group.
-                await asyncio.wait(aborts.values())
+                await asyncio.wait(aborts.values(), timeout=self.timeouts.silence)
+                for handle in [handle for handle, abort in aborts.items() if not abort.done()]:
+                    handle.drop("could not leave its group")
         finally:
             for task in running:
                 task.cancel()
@@ -108,7 +117,7 @@ class Supervisor:
             if (stuck := min(seconds, statuses[handle].seconds)) > deadline:
                 handle.drop(f"did not finish '{name}' in {stuck:.0f} s")
         waited = min([seconds, *(status.seconds for status in statuses.values())])
-        return bool(running) and not behind and waited > self.timeouts.least_deadline
+        return bool(running) and not behind and waited > (self.timeouts.call or self.timeouts.least_deadline)
 
 
 def _require_present(handles: Sequence[WorkerHandle]) -> None:

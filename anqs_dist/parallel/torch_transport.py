@@ -45,7 +45,10 @@ class Membership(NamedTuple):
 
 def open_rendezvous(host: str) -> Any:
     """Start the store at which the workers swap addresses. By default torch's listens on every interface."""
-    listener = socket.create_server((host, 0), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    try:
+        listener = socket.create_server((host, 0), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:  # Behind NAT, a worker does not own the address at which it is reached.
+        raise GroupBrokenError(f"a worker cannot listen at {host}: {error.strerror}") from None
     port = listener.getsockname()[1]
     return dist.TCPStore(
         host, port, is_master=True, wait_for_workers=False, master_listen_fd=listener.detach()

@@ -1,7 +1,7 @@
 """What PySCF asks a CI solver about a vector that it has found."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -16,12 +16,16 @@ from anqs_dist.hamiltonian.integrals import Integrals, make_integrals
 from anqs_dist.kernels.cpu.search import StringsSearch
 from anqs_dist.kernels.pairs import PairSearch, Share
 from anqs_dist.kernels.spin import SpinSearch
+from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.properties.densities import DensityMatrices
 from anqs_dist.pyscf_plugin.ci_vector import CISpace
 
+# The density matrices of fewer determinants take less time than forming a group of workers.
+LEAST_SHARED = 50_000
+
 
 class CIMethods(lib.StreamObject):
-    """The signatures are PySCF's. Density matrices run on the workers, and the rest in this process.
+    """The signatures are PySCF's. Large density matrices run on the workers, and the rest in this process.
 
     The second-order CASSCF passes trial vectors as bare arrays. Those belong to the latest space.
     """
@@ -66,7 +70,7 @@ class CIMethods(lib.StreamObject):
         # The polarisation identity, on vectors of equal norm so that neither drowns in the other's rounding.
         scales = [np.linalg.norm(each) or 1.0 for each in (bra, ket)]
         mixtures = [bra / scales[0] + phase * ket / scales[1] for phase in (1, 1j)]
-        with start_workers(self._cluster) as coordinator:
+        with self._start_workers(space) as coordinator:
             plain, turned = (
                 DensityMatrices(coordinator, space.determinants, each, norb).make_rdm12() for each in mixtures
             )
@@ -122,8 +126,13 @@ class CIMethods(lib.StreamObject):
     @contextmanager
     def _open_densities(self, fcivec: Any, norb: int) -> Iterator[DensityMatrices]:
         space, vector = self._read(fcivec, norb)
-        with start_workers(self._cluster) as coordinator:
+        with self._start_workers(space) as coordinator:
             yield DensityMatrices(coordinator, space.determinants, vector, norb)
+
+    def _start_workers(self, space: CISpace) -> AbstractContextManager[Coordinator]:
+        return start_workers(
+            self._cluster if len(space.determinants) >= LEAST_SHARED else Cluster(None, "cpu", 1)
+        )
 
     def _read(self, fcivec: Any, norb: int, *, bare: bool = False) -> tuple[CISpace, np.ndarray]:
         """Return a vector's space, and its coefficients in the signs of interleaved spins."""

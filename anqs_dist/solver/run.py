@@ -115,9 +115,10 @@ class Run:
                 self._book_time()
                 record.save_training(training)
 
-        self._drive(method, save, reserve=_CLOSING_ITERATIONS)
+        with suppress(StoppedError):  # The checkpoint is still worth diagonalising, if a worker is left.
+            self._drive(method, save, reserve=_CLOSING_ITERATIONS)
         training = record.training or start
-        if not method.is_finished():
+        if not method.is_finished() or training.iteration < len(method.history):
             record.stop_reason = self.stop.reason
         elif settings.iterations is None and training.schedule.converged:
             record.stop_reason = "converged"

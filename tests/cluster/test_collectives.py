@@ -15,7 +15,7 @@ import anqs_dist as anqs
 from anqs_dist.cluster.coordination import start_workers
 from anqs_dist.parallel.pool import StoppedError, bind
 from tests.cluster import standins
-from tests.cluster.workers import add_for_ever, add_ranks, arm_worker, refuse_peers
+from tests.cluster.workers import add_for_ever, add_ranks, arm_worker, refuse_address, refuse_peers
 from tests.molecules import WATER, load
 from tests.simulated_gpu.nccl import give_worker_a_gpu
 
@@ -88,14 +88,18 @@ def test_a_step_can_be_stopped_or_fail_and_the_next_one_works(cluster, collectiv
         assert is_relayed(coordinator) == (collectives == "relay")
 
 
-def test_workers_that_cannot_reach_each_other_are_relayed(cluster, caplog):
-    cluster.client.run(refuse_peers)
+@pytest.mark.parametrize("obstacle", [refuse_peers, refuse_address])
+def test_workers_that_cannot_reach_each_other_are_relayed(cluster, caplog, obstacle):
+    cluster.client.run(
+        obstacle, workers=[min(cluster.client.nthreads())] if obstacle is refuse_address else None
+    )
     with start_workers(cluster) as coordinator:
         assert is_relayed(coordinator)
     assert "Collectives go through the coordinator" in caplog.text
 
 
-def test_states_and_density_matrices_for_pyscf(cluster):
+def test_states_and_density_matrices_for_pyscf(cluster, monkeypatch):
+    monkeypatch.setattr("anqs_dist.pyscf_plugin.ci_methods.LEAST_SHARED", 0)
     integrals = load(WATER).integrals
     problem = (integrals.h1, integrals.eri, integrals.norb, integrals.nelec)
     matrices = []

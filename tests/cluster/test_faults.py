@@ -16,9 +16,10 @@ from anqs_dist.cluster.dask_pool import DaskPool
 from anqs_dist.cluster.launch import open_cluster
 from anqs_dist.cluster.timeouts import Timeouts
 from anqs_dist.errors import RunError
+from anqs_dist.methods.anqs import training
 from anqs_dist.storage.hamiltonian import write_hamiltonian
 from tests.cluster import standins
-from tests.cluster.workers import arm_worker
+from tests.cluster.workers import arm_worker, fail_regularly, stick_in_collective
 
 SETTINGS = {"samples": 60, "iterations": 12, "dtype": "float64", "width": 16}
 REFINED = {"determinants": 100, "pt2": True}
@@ -131,6 +132,42 @@ def test_frozen_killed_and_stuck_workers_change_nothing(hamiltonian, expected, c
         expected,
     )
     assert "did not finish 'iterate'" in caplog.text
+
+
+def test_a_worker_that_cannot_leave_a_collective_is_dropped(hamiltonian, expected, cluster, pools, caplog):
+    stick = partial(cluster.client.run, stick_in_collective, 9, workers=[min(cluster.client.nthreads())])
+    result = anqs.solve(hamiltonian, client=cluster, callback=after_iterations({3: stick}), **SETTINGS)
+    assert "is stuck in a collective" in caplog.text
+    compare(result, expected)
+
+
+def test_losses_in_quick_succession_cannot_stall_a_replay(hamiltonian, expected, cluster, pools, monkeypatch):
+    monkeypatch.setattr(training, "_CHECKPOINT_BYTES", 0)
+    cluster.client.run(fail_regularly, 4)
+    try:
+        compare(anqs.solve(hamiltonian, client=replace(cluster, worker_wait=30), **SETTINGS), expected)
+    finally:
+        cluster.client.run(fail_regularly, 0)
+
+
+@pytest.mark.parametrize(("allowance", "iterations"), [(1000, 6), (0, 1)])
+def test_a_stop_during_a_loss_still_ends_with_a_diagonalised_state(
+    hamiltonian, expected, cluster, pools, monkeypatch, allowance, iterations
+):
+    def lose_and_stop():
+        handle = pools[-1].handles[0]
+        cluster.client.loop.add_callback(handle.drop, "was lost")
+        standins.wait_until(lambda: handle.loss)
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    monkeypatch.setattr(training, "_CHECKPOINT_BYTES", 0)
+    monkeypatch.setattr(training, "_LAST_REPLAY_SECONDS", allowance)
+    result = anqs.solve(
+        hamiltonian, client=cluster, callback=after_iterations({6: lose_and_stop}), **SETTINGS
+    )
+    assert (result.stop_reason, result.iterations) == ("signal", iterations)
+    np.testing.assert_allclose(result.history["energy"], expected.history["energy"][:iterations], atol=1e-9)
+    assert result.subspace_energy < result.network_energy
 
 
 def test_a_run_that_loses_every_worker_keeps_its_last_checkpoint(

@@ -1,7 +1,10 @@
 """A worker object that misbehaves on request."""
 
+import errno
+import itertools
 import os
 import signal
+import socket
 import sys
 import threading
 import time
@@ -88,6 +91,41 @@ def refuse_peers():
         raise RuntimeError("Connection refused")
 
     sound, GlooTransport._make_group = GlooTransport._make_group, refuse
+
+
+def refuse_address():
+    """Have this process fail to open its next rendezvous, as it would behind NAT."""
+
+    def refuse(*_, **__):
+        socket.create_server = sound
+        raise OSError(errno.EADDRNOTAVAIL, "Cannot assign requested address")
+
+    sound, socket.create_server = socket.create_server, refuse
+
+
+def stick_in_collective(seconds):
+    """Have this process stay in its next gather, deaf to an abort, as a hung NCCL call would be."""
+    from anqs_dist.parallel.torch_transport import GlooTransport
+
+    def stick(*arguments):
+        GlooTransport._gather = sound
+        time.sleep(seconds)
+        sound(*arguments)
+
+    sound, GlooTransport._gather = GlooTransport._gather, stick
+
+
+def fail_regularly(period):
+    """Have this process run out of memory in one iteration out of so many; with 0, in none."""
+    from anqs_dist.parallel.descent import Descent
+
+    def reduce(*arguments):
+        if period and next(count) % period == 0:
+            raise MemoryError
+        return sound(*arguments)
+
+    count, sound = itertools.count(1), getattr(Descent.reduce, "sound", Descent.reduce)
+    reduce.sound, Descent.reduce = sound, reduce
 
 
 def add_ranks(worker, length):

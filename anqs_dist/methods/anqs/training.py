@@ -5,6 +5,7 @@ holds a recent checkpoint, and after a loss it replays the iterations since then
 """
 
 import copy
+import logging
 import math
 import time
 from contextlib import suppress
@@ -29,11 +30,15 @@ from anqs_dist.parallel.descent import OptimizerState, join_state, split_state
 from anqs_dist.parallel.pool import Call, StoppedError, bind
 from anqs_dist.parallel.worker import Worker
 
+logger = logging.getLogger(__name__)
+
 # Iterations over which progress is judged. The energy gradient is much slower than the teacher.
 _WINDOWS = {"teacher": 25, "energy": 500}
 # The coordinator renews its checkpoint after so many seconds, or sooner as long as that moves no more than so
 # many bytes an iteration.
 _REPLAY_SECONDS, _CHECKPOINT_BYTES = 30.0, 250_000
+# A run that has been told to stop still replays so much.
+_LAST_REPLAY_SECONDS = 3.0
 
 
 @dataclass(frozen=True)
@@ -80,12 +85,7 @@ class Training:
 
     def advance(self, coordinator: Coordinator) -> Progress:
         target = len(self.history) + 1
-
-        def work() -> None:
-            self._catch_up(coordinator, target - 1)
-            self._iterate(coordinator)
-
-        coordinator.attempt(work, save=lambda: self._fetch(coordinator))
+        self._reach(coordinator, target, keep=False)
         if coordinator.pool.is_remote and self._is_saved_stale():
             self.collect(coordinator, recover=True)
         expected = target + self._schedule.count_remaining(length=_WINDOWS[self._settings.update])
@@ -97,28 +97,36 @@ class Training:
         return len(self.history) % self._settings.checkpoint_every == 0
 
     def collect(self, coordinator: Coordinator, *, recover: bool) -> TrainingCheckpoint:
-        target = len(self.history)
-
-        def work() -> None:
-            if self._saved.iteration < target:
-                self._catch_up(coordinator, target)
-                self._fetch(coordinator)
-
-        if recover and self._saved.iteration < target:
-            coordinator.attempt(work, save=lambda: self._fetch(coordinator))
+        if recover:
+            self._reach(coordinator, len(self.history), keep=True)
         elif coordinator.pool.is_intact():
             with suppress(RunError):
                 self._fetch(coordinator)
         return self._saved
 
-    def _catch_up(self, coordinator: Coordinator, iteration: int) -> None:
-        """Bring a new group to where the training stood."""
-        if coordinator.resident is not self:
-            self._restore(coordinator)
-        while len(self.history) < iteration:
-            if coordinator.should_stop():
+    def _reach(self, coordinator: Coordinator, target: int, *, keep: bool) -> None:
+        """Bring the workers to the end of an iteration, and the checkpoint too if it is to be kept.
+
+        A replay renews the checkpoint as it goes, so that losses in quick succession cannot stall it.
+        """
+        seconds = self.history.get_last("seconds")
+
+        def work() -> None:
+            if coordinator.resident is not self:
+                self._restore(coordinator)
+            if (
+                coordinator.should_stop()
+                and seconds - self.history.get_last("seconds") > _LAST_REPLAY_SECONDS
+            ):
+                logger.warning("There is no time to replay the iterations after %d.", len(self.history))
                 raise StoppedError("stopped in a replay")
-            self._iterate(coordinator)
+            if len(self.history) < target:
+                self._iterate(coordinator)
+            if keep or len(self.history) < target:
+                self._fetch(coordinator)
+
+        while (self._saved.iteration if keep else len(self.history)) < target:
+            coordinator.attempt(work, save=lambda: self._fetch(coordinator))
 
     def _iterate(self, coordinator: Coordinator) -> None:
         settings, ansatz, iteration = self._settings, self._saved.ansatz, len(self.history) + 1
