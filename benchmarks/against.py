@@ -1,16 +1,18 @@
-"""Time this source tree against another, such as the last release's, in turns and in one process each.
+"""Time this source tree against another, such as the last release's, each in one process.
 
-Run as ``python benchmarks/against.py OTHER``, where OTHER holds an ``anqs_dist``. Only public names are used.
+Run as ``python benchmarks/against.py OTHER``, where OTHER holds an ``anqs_dist``. The two take many short
+turns, so that a machine whose speed drifts treats both alike. Only public names are used.
 """
 
 import argparse
-import json
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import ExitStack
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -18,84 +20,86 @@ from molecules import MOLECULES, WATER, describe_hardware
 
 import anqs_dist as anqs
 
-ITERATIONS, WARMUP = 110, 10
+SCRATCH = tempfile.TemporaryDirectory()
 
 
-def measure(seed: int, stored: Path) -> dict[str, float]:
-    """Return one turn's figures, for whichever tree this process has imported."""
-    figures, molecule = {}, MOLECULES["Li2O"]
-    hamiltonian = molecule.load()
-    for threads in (1, 2):
-        history = anqs.solve(hamiltonian, iterations=ITERATIONS, threads=threads, seed=seed).history
-        seconds = history["seconds"][-1] - history["seconds"][WARMUP - 1]
-        figures[f"Li2O's iteration on {threads} thread(s), ms"] = 1e3 * seconds / (ITERATIONS - WARMUP)
-    figures["iterations to 1.6 mHa"] = history["iteration"][history["energy"] < molecule.reference + 1.6e-3][
-        0
-    ]
-    with tempfile.TemporaryDirectory() as scratch:
-        run = shutil.copytree(stored, Path(scratch, "run.zarr"))
-        for label, pt2 in (("refining C2 to 150,000 determinants, s", False), ("its PT2, s", True)):
-            began = time.perf_counter()
-            anqs.refine(run, determinants=150_000, pt2=pt2, threads=2)
-            figures[label] = time.perf_counter() - began
-    return figures
+@cache
+def train(name: str) -> anqs.Result:
+    return anqs.solve(MOLECULES[name].load(), iterations=150, out=Path(SCRATCH.name, name))
 
 
-def run_python(tree: Path, *arguments: object) -> str:
-    environment = os.environ | {"PYTHONPATH": str(tree.resolve()), "PYTHONDONTWRITEBYTECODE": ""}
-    command = [sys.executable, *map(str, arguments)]
-    return subprocess.check_output(command, env=environment, cwd=tree, stderr=subprocess.DEVNULL, text=True)
+def time_iteration(threads: int, seed: int) -> float:
+    """Return the mean over a whole period of the optimiser's slow steps."""
+    settings = {"iterations": 23, "learning_rate": 1e-3, "screening": False, "seed": seed}
+    result = anqs.solve(train("Li2O").hamiltonian, initial=train("Li2O"), threads=threads, **settings)
+    return 1e3 * (result.history["seconds"][-1] - result.history["seconds"][2]) / 20
 
 
-def take_turn(tree: Path, seed: int, stored: Path) -> dict[str, float]:
-    figures = json.loads(run_python(tree, Path(__file__).resolve(), stored, "--seed", seed))
+def count_iterations(seed: int) -> float:
+    history = anqs.solve(train("Li2O").hamiltonian, iterations=75, seed=seed).history
+    return history["iteration"][history["energy"] < MOLECULES["Li2O"].reference + 1.6e-3][0]
+
+
+def time_refinement(pt2: bool, seed: int) -> float:
+    train("C2")
+    run = shutil.copytree(Path(SCRATCH.name, "C2"), Path(SCRATCH.name, f"{pt2}-{seed}"))
     began = time.perf_counter()
-    run_python(tree, "-m", "anqs_dist", "run", WATER)
-    return figures | {"anqs run of H2O, s": time.perf_counter() - began}
+    anqs.refine(run, determinants=150_000, pt2=pt2)
+    return time.perf_counter() - began
+
+
+def time_command(seed: int) -> float:
+    began = time.perf_counter()
+    subprocess.run([sys.executable, "-m", "anqs_dist", "run", WATER], check=True, capture_output=True)
+    return time.perf_counter() - began
+
+
+# Each figure's function of a seed, and its number of turns.
+FIGURES = {
+    "Li2O's iteration on one thread / ms": (partial(time_iteration, 1), 20),
+    "on two threads / ms": (partial(time_iteration, 2), 20),
+    "iterations to 1.6 mHa": (count_iterations, 5),
+    "refining C2 to 150,000 determinants / s": (partial(time_refinement, False), 5),
+    "the same with PT2 / s": (partial(time_refinement, True), 1),
+    "anqs run of H2O / s": (time_command, 5),
+}
+
+
+def serve() -> None:
+    for name in ("Li2O", "C2"):  # This also compiles the kernels.
+        anqs.solve(train(name).hamiltonian, iterations=2, determinants=100, pt2=True)
+    for line in sys.stdin:
+        seed, label = line.rstrip().split(" ", 1)
+        print(FIGURES[label][0](int(seed)), flush=True)
+
+
+def ask(server: subprocess.Popen, seed: int, label: str) -> float:
+    print(seed, label, file=server.stdin, flush=True)
+    return float(server.stdout.readline())
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", type=Path)
-    parser.add_argument("--turns", type=int, default=5)
-    parser.add_argument("--seed", type=int, help=argparse.SUPPRESS)
+    parser.add_argument("--only", type=int, nargs="+", help="the numbers of the figures, from 0")
     options = parser.parse_args()
-    if options.seed is not None:
-        print(json.dumps(measure(options.seed, options.other)))
-        return
-    trees, c2 = (Path(__file__).resolve().parents[1], options.other), MOLECULES["C2"]
-    with tempfile.TemporaryDirectory() as scratch:
-        stored = Path(scratch, "c2.zarr")
-        run_python(
-            trees[1],
-            "-m",
-            "anqs_dist",
-            "run",
-            c2.geometry,
-            "--basis=cc-pvdz",
-            "--iterations=150",
-            "--out",
-            stored,
-        )
-        for tree in trees:  # Compile the kernels.
-            run_python(
-                tree,
-                "-m",
-                "anqs_dist",
-                "run",
-                MOLECULES["Li2O"].geometry,
-                "--iterations=20",
-                "--determinants=20000",
-                "--pt2",
-            )
-        turns = [[take_turn(tree, seed, stored) for tree in trees] for seed in range(options.turns)]
-    print(f"{describe_hardware()}\n| median | this | other | ratio (range) |")
-    for label in turns[0][0]:
-        this, other = np.array([[figures[label] for figures in turn] for turn in turns]).T
-        low, middle, high = np.quantile(this / other, [0, 0.5, 1])
-        medians = f"{np.median(this):.1f} | {np.median(other):.1f}"
-        print(f"| {label} | {medians} | {middle:.2f} ({low:.2f} to {high:.2f}) |")
+    print(f"{describe_hardware()}\n| median | this | other | ratio (quartiles) |")
+    with ExitStack() as stack:
+        servers = []
+        for tree in (Path(__file__).resolve().parents[1], options.other.resolve()):
+            environment = os.environ | {"PYTHONPATH": str(tree), "PYTHONDONTWRITEBYTECODE": ""}
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+            command = [sys.executable, Path(__file__).resolve(), "--serve"]
+            servers.append(stack.enter_context(subprocess.Popen(command, env=environment, cwd=tree, **pipes)))
+            ask(servers[-1], 0, next(iter(FIGURES)))
+        for number, (label, (_, turns)) in enumerate(FIGURES.items()):
+            if number in (options.only or [number]):
+                this, other = np.array(
+                    [[ask(each, seed, label) for each in servers] for seed in range(turns)]
+                ).T
+                ratios = "{1:.2f} ({0:.2f} to {2:.2f})".format(*np.quantile(this / other, [0.25, 0.5, 0.75]))
+                print(f"| {label} | {np.median(this):.1f} | {np.median(other):.1f} | {ratios} |", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    serve() if sys.argv[1:] == ["--serve"] else main()
