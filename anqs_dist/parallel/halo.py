@@ -9,6 +9,9 @@ from anqs_dist.kernels.partition import Partition, count_slots
 from anqs_dist.kernels.rows import sum_by_position
 from anqs_dist.parallel.group import Group
 
+# Threads all see the whole batch, so a sample of it is enough to balance them.
+_THREADS_STRIDE = 8
+
 
 class _HasTasks(Protocol):
     def list_slots(self, determinants: Array, n_slots: int) -> Any: ...
@@ -24,11 +27,12 @@ class Routes(NamedTuple):
 def plan_routes(group: Group, search: _HasTasks, determinants: Array, parts: int) -> Routes:
     """Agree on a partition of a search's tasks into parts, from this worker's rows of the batch."""
     xp, n_slots = group.device.xp, count_slots(parts)
-    slots = search.list_slots(determinants, n_slots) if parts > 1 else None
+    stride = _THREADS_STRIDE if group.size == 1 else 1
+    slots = search.list_slots(determinants[::stride], n_slots) if parts > 1 else None
     if slots is None:
         return Routes(None, xp.ones((len(determinants), group.size), dtype=bool))
     own = xp.bincount(slots.ravel(), minlength=n_slots) if slots.size else xp.zeros(n_slots)
-    partition = Partition.balance(group.add(own.astype(np.int32)), parts)
+    partition = Partition.balance(group.add(stride * own.astype(np.int32)), parts)
     return Routes(partition, partition.mark_receivers(slots, group.size, xp) if group.size > 1 else None)
 
 

@@ -109,27 +109,31 @@ class Sampler:
         """Sample with the other workers. Activations are kept only if the network is to ``learn``."""
         group, xp = self._group, self._group.device.xp
         wave_function: WaveFunction = self._wave_function
-        if draw.draws is None:
-            cap = draw.samples + draw.samples // 4
-            leaves = self._team.map(
-                lambda span: self._wave_function.sample(
-                    span, key=draw.key, threshold=draw.threshold, cap=cap, learn=learn
-                ),
-                draw.spans,
-            )
-        else:
+        if draw.draws is not None:
             wave_function = in_torch = self.load_torch()
-            leaves = [in_torch.sample_with_replacement(key=draw.key, draws=draw.draws * (group.rank == 0))]
-        determinants, logs, scores = map(xp.concatenate, list(zip(*leaves, strict=True))[1:])
+
+        def walk(span: Span) -> tuple[Leaves, Array]:
+            if draw.draws is None:
+                cap = draw.samples + draw.samples // 4
+                found = self._wave_function.sample(
+                    span, key=draw.key, threshold=draw.threshold, cap=cap, learn=learn
+                )
+            else:
+                found = in_torch.sample_with_replacement(key=draw.key, draws=draw.draws * (group.rank == 0))
+            logs = found.log_amplitudes
+            return found, xp.exp(logs) + (logs.real < _LEAST_LOG_MODULUS) * math.exp(_LEAST_LOG_MODULUS)
+
+        walks = self._team.map(walk, draw.spans or [Span()])
+        leaves = [found for found, _ in walks]
+        scores = xp.concatenate([each.scores for each in leaves])
         chosen, last_score, n_found = select_lowest(group, scores, draw.samples)
         parts = group.size * len(draw.spans)
         spans = [self._measure(each, parts / n_found) for each in leaves if parts > 1 and len(each.scores)]
         survey = Survey(n_found, last_score, spans)
         if n_found < draw.samples:
             return survey, None
-        logs = logs.take(chosen)
-        amplitudes = xp.exp(logs) + (logs.real < _LEAST_LOG_MODULUS) * math.exp(_LEAST_LOG_MODULUS)
-        own = determinants.take(chosen, axis=0)
+        own = xp.concatenate([each.determinants for each in leaves]).take(chosen, axis=0)
+        amplitudes = xp.concatenate([each for _, each in walks]).take(chosen)
         return survey, Batch(own, amplitudes, draw.samples, chosen, leaves, wave_function)
 
     def differentiate(self, batch: Batch, coefficients: Array) -> Array:
