@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 # NumPy is fastest when its temporaries stay in the cache.
 CHUNK = 1 << 17
+_LANES = 4
 
 
 class CpuDevice:
@@ -74,10 +75,23 @@ class CpuDevice:
 def _add_product(
     rows: np.ndarray, cols: np.ndarray, values: np.ndarray, vector: np.ndarray, out: np.ndarray
 ) -> None:
-    for pair in range(len(rows)):
-        row, col, value = rows[pair], cols[pair], values[pair]
-        out[row] += value * vector[col]
-        out[col] += np.conj(value) * vector[row]
+    """Neighbouring pairs add to the same row, and would wait for each other. So distant ones take turns."""
+    length = np.uint64(len(rows) // _LANES)
+    for step in range(length):
+        for lane in range(_LANES):
+            _add_pair(rows, cols, values, step + np.uint64(lane) * length, vector, out)
+    for pair in range(np.uint64(_LANES) * length, np.uint64(len(rows))):
+        _add_pair(rows, cols, values, pair, vector, out)
+
+
+@compile_kernel
+def _add_pair(
+    rows: np.ndarray, cols: np.ndarray, values: np.ndarray, pair: int, vector: np.ndarray, out: np.ndarray
+) -> None:
+    row, col, value = rows[pair], cols[pair], values[pair]
+    at_row, at_col = vector[row], vector[col]
+    out[row] += value * at_col
+    out[col] += np.conj(value) * at_row
 
 
 @compile_kernel
