@@ -6,13 +6,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from anqs_dist.chemistry.options import MoleculeOptions
+from anqs_dist.chemistry.options import DEFAULT_BASIS, MoleculeOptions
 from anqs_dist.errors import InputError
 from anqs_dist.formats.fcidump import parse_fcidump
-from anqs_dist.formats.geometry import Geometry, parse_geometry
+from anqs_dist.formats.frames import names_basis, parse_frames, parse_inline
+from anqs_dist.formats.geometry import Geometry
 from anqs_dist.formats.kinds import Source, identify_source
 from anqs_dist.formats.qubit_text import parse_qubit_operator
-from anqs_dist.formats.xyz import parse_xyz_frames
 from anqs_dist.hamiltonian.files import convert_file, require_integral_options
 from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
@@ -27,8 +27,8 @@ def load_hamiltonian(
     """Build or read the Hamiltonian of any input.
 
     Args:
-        source: An XYZ file, an inline geometry, an FCIDUMP, an OpenFermion ``MolecularData`` file, a
-            ``QubitOperator`` as text, or a stored Hamiltonian or run.
+        source: A geometry, inline or in a file; an FCIDUMP; an OpenFermion ``MolecularData`` file; a sum
+            of Pauli strings as text; or a stored Hamiltonian or run.
         auto_orbitals: What ``orbitals="auto"`` stands for, if the input is a geometry.
         **options: Fields of `MoleculeOptions`; None leaves one unset. One that cannot apply is an error.
     """
@@ -44,12 +44,22 @@ def load_hamiltonian(
     if found.kind == "operator":
         from anqs_dist.hamiltonian.operators import build_qubit_hamiltonian
 
-        chosen.require_only(("electrons", "multiplicity"), "a qubit operator")
-        terms = parse_qubit_operator(found.text, source=found.name)
-        return build_qubit_hamiltonian(terms, nelec=chosen.electrons, multiplicity=chosen.multiplicity)
-    if found.kind == "inline":
-        return _load_geometry(parse_geometry(found.text), chosen, auto_orbitals)
-    first, *others = parse_xyz_frames(found.text, source=found.name)
+        chosen.require_only(("electrons", "multiplicity", "encoding"), "a qubit operator")
+        terms, n_qubits = parse_qubit_operator(found.text, source=found.name)
+        return build_qubit_hamiltonian(
+            terms,
+            nelec=chosen.electrons,
+            multiplicity=chosen.multiplicity,
+            n_qubits=n_qubits,
+            encoding=chosen.encoding,
+        )
+    first, *others = (
+        parse_inline(found.text) if found.kind == "inline" else parse_frames(found.text, source=found.name)
+    )
+    if chosen.basis is None and names_basis(found.text):
+        logger.warning(
+            "The file's method and basis are not read. Taking %s; --basis names another.", DEFAULT_BASIS
+        )
     if others:
         logger.warning(
             "%s holds %d frames; taking the first. `anqs curve` runs all.", found.name, 1 + len(others)
@@ -75,5 +85,7 @@ def _load_geometry(geometry: Geometry, options: MoleculeOptions, auto_orbitals: 
     from anqs_dist.hamiltonian.molecule import build_integrals
 
     if options.orbitals == "auto":
-        options = validate(MoleculeOptions, options.model_dump() | {"orbitals": auto_orbitals})
+        options = options.model_copy(
+            update={"orbitals": validate(MoleculeOptions, {"orbitals": auto_orbitals}).orbitals}
+        )
     return Hamiltonian.build(build_integrals(geometry, options))

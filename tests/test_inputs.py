@@ -7,6 +7,7 @@ from anqs_dist.errors import InputError
 from anqs_dist.inputs import load_hamiltonian
 from anqs_dist.storage.hamiltonian import write_hamiltonian
 from tests.chemistry.helpers import LIH, LIH_FCI, build, format_fcidump, solve_fci
+from tests.formats.samples import FCIDUMPS
 
 XYZ = "2\nnot an operator: [X0]\n" + LIH.replace("; ", "\n") + "\n"
 OPERATOR = "0.5 [X0 X1] +\n0.5 [Y0 Y1] +\n0.25 [Z0] +\n0.25 [Z1]"
@@ -75,3 +76,10 @@ def test_faulty_sources_name_their_cause(source, cause):
 def test_unknown_options_are_refused():
     with pytest.raises(InputError, match="did you mean 'basis'"):
         load_hamiltonian(LIH, bassis="6-31g")
+
+
+@pytest.mark.parametrize("form", FCIDUMPS)
+def test_every_fcidump_gives_the_same_dimer(tmp_path, form):
+    (tmp_path / "dimer").write_text(FCIDUMPS[form])
+    energies = load_hamiltonian(tmp_path / "dimer", references="fci").reference_energies
+    assert energies["fci"] == pytest.approx(2 - 8**0.5)

@@ -1,5 +1,6 @@
-"""Basis sets by name from PySCF's library, with the effective core potentials that belong to them."""
+"""Basis sets from PySCF's library or from files, with the effective core potentials that belong to them."""
 
+import logging
 import re
 import warnings
 from pathlib import Path
@@ -7,7 +8,13 @@ from pathlib import Path
 import numpy as np
 from pyscf import gto
 
+from anqs_dist.chemistry.basis_choice import DEFAULT, split_basis
+from anqs_dist.chemistry.options import DEFAULT_BASIS, MoleculeOptions
 from anqs_dist.errors import InputError
+from anqs_dist.formats.basis_file import BasisFile, parse_basis
+from anqs_dist.formats.elements import GHOST
+
+logger = logging.getLogger(__name__)
 
 # Families whose potentials PySCF files under another name than the basis.
 _POTENTIAL_NAMES = (
@@ -20,29 +27,65 @@ _POTENTIAL_NAMES = (
 _CORE_BINDING = 0.65
 
 
-def load_basis(name: str, symbols: set[str]) -> tuple[dict[str, list], dict[str, list]]:
-    """Return the shells of each element, and the core potential of each that has one."""
+def load_basis(options: MoleculeOptions, symbols: set[str]) -> tuple[dict[str, list], dict[str, list]]:
+    """Return the shells of each element or ghost, and the core potential of each element that has one."""
+    choices = split_basis(options.basis or DEFAULT_BASIS)
+    files = {path: _parse_file(path, text, options.cartesian) for path, text in options.basis_files.items()}
+    shells, potentials = {}, {}
+    for symbol in sorted(symbols):
+        element = symbol.removeprefix(GHOST)
+        if (name := choices.get(element, choices.get(DEFAULT))) is None:
+            raise InputError(
+                f"--basis gives none for {element}; add {element}=NAME, or default=NAME for the rest"
+            )
+        if name not in files:
+            shells[symbol], potential = _load_by_name(name, element)
+        elif element in files[name].shells:
+            shells[symbol], potential = files[name].shells[element], files[name].potentials.get(element, [])
+        else:
+            raise InputError(
+                f"{name} has no functions for {element}; add them, or add ',{element}=NAME' to --basis"
+            )
+        if symbol == element and potential:
+            potentials[symbol] = potential
+        elif symbol == element and not _describes_core(shells[symbol], symbol):
+            raise InputError(
+                f"basis {name!r} has no core functions for {symbol}, and no core potential to go with it; "
+                "choose another basis"
+            )
+    return shells, potentials
+
+
+def _parse_file(path: str, text: str, cartesian: bool) -> BasisFile:
+    try:
+        basis = parse_basis(text)
+    except InputError as error:
+        raise InputError(f"the basis file {path}: {error}") from None
+    if (
+        basis.cartesian
+        and not cartesian
+        and any(shell[0] > 1 for each in basis.shells.values() for shell in each)
+    ):
+        logger.warning(
+            "%s says CARTESIAN, but its functions are taken as spherical without --cartesian.", path
+        )
+    return basis
+
+
+def _load_by_name(name: str, element: str) -> tuple[list, list]:
     key = re.sub(r"[-_ ]", "", name)
     if "gth" in key:
         raise InputError(f"basis {name!r} is made for periodic pseudopotentials, which are not supported")
-    shells, potentials = {}, {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # PySCF advertises another package whenever a name is missing
-        for symbol in sorted(symbols):
-            shells[symbol] = _load_shells(key, symbol)
-            if not shells[symbol]:
-                if any(_load_shells(key, common) for common in ("H", "C", "Cu", "I")):
-                    advice = "" if "def2" in key else ", such as def2-svp"
-                    raise InputError(f"basis {name!r} has no functions for {symbol}; choose another{advice}")
-                raise InputError(f"unknown basis {name!r}; use a name from PySCF's library, such as cc-pvdz")
-            if potential := _load_potential(key, symbol):
-                potentials[symbol] = potential
-            elif not _describes_core(shells[symbol], symbol):
-                raise InputError(
-                    f"basis {name!r} has no core functions for {symbol}, and PySCF has no core potential "
-                    "to go with it; choose another basis"
-                )
-    return shells, potentials
+        if shells := _load_shells(key, element):
+            return shells, _load_potential(key, element)
+        if any(_load_shells(key, common) for common in ("H", "C", "Cu", "I")):
+            advice = "" if "def2" in key else ", such as def2-svp"
+            raise InputError(f"basis {name!r} has no functions for {element}; choose another{advice}")
+    raise InputError(
+        f"unknown basis {name!r}; use a name from PySCF's library, such as cc-pvdz, or a path such as ./basis"
+    )
 
 
 def _avoid_files(key: str) -> str:
@@ -73,6 +116,8 @@ def _load_potential(key: str, symbol: str) -> list:
 
 def _describes_core(shells: list, symbol: str) -> bool:
     """Tell whether the shells bind one electron to the bare nucleus nearly as the exact 1s orbital does."""
+    if gto.charge(symbol) < 3:  # There is no core.
+        return True
     atom = gto.M(atom=[(symbol, (0, 0, 0))], basis={symbol: shells}, spin=None, verbose=0, parse_arg=False)
     values, vectors = np.linalg.eigh(atom.intor("int1e_ovlp"))
     orthonormal = vectors[:, values > 1e-8] / np.sqrt(values[values > 1e-8])

@@ -32,6 +32,7 @@ class Correlation:
         self._n_amplitudes = spin_blocks * (up * n_virtual) ** 2
         # One electron, or no room to move in, leaves Hartree-Fock exact.
         self._is_exact = up + down == 1 or {up, down} <= {0, len(active)}
+        self._has_triples = sum(min(count, len(active) - count) for count in (up, down)) > 2
 
     @property
     def is_cheap(self) -> bool:
@@ -47,7 +48,9 @@ class Correlation:
         if self._ccsd is None:
             return None
         solver, eris = self._ccsd
-        triples = _attempt("CCSD(T)", lambda: solver.ccsd_t(eris=eris)) if method == "ccsd_t" else 0.0
+        triples: float | None = 0.0
+        if method == "ccsd_t" and self._has_triples:
+            triples = _attempt("CCSD(T)", lambda: solver.ccsd_t(eris=eris))
         return None if triples is None or not np.isfinite(triples) else float(solver.e_tot + triples)
 
     def compute_density(self, orbitals: str) -> tuple[str, np.ndarray | None]:

@@ -7,6 +7,13 @@ import numpy as np
 from anqs_dist.errors import InputError
 
 
+def list_irrep_names(group: str) -> tuple[str, ...]:
+    """Return the names of an abelian point group's irreps, by their number."""
+    from pyscf.symm.param import IRREP_ID_TABLE
+
+    return tuple(sorted(IRREP_ID_TABLE[group], key=IRREP_ID_TABLE[group].get))
+
+
 def find_irrep(name: str, irrep_names: Sequence[str]) -> int | None:
     """Return the number of the irrep so named, in any case; None for "any"."""
     if name.lower() == "any":

@@ -7,9 +7,10 @@ from pyscf import gto
 from pyscf.data import radii
 
 from anqs_dist.chemistry.basis import load_basis
-from anqs_dist.chemistry.options import DEFAULT_BASIS, MoleculeOptions
+from anqs_dist.chemistry.options import MoleculeOptions
 from anqs_dist.chemistry.space import choose_electrons
 from anqs_dist.errors import InputError
+from anqs_dist.formats.elements import GHOST
 from anqs_dist.formats.geometry import BOHR, Geometry, require_separated_atoms
 from anqs_dist.limits import MAX_BASIS_FUNCTIONS, measure_available_memory
 
@@ -18,30 +19,33 @@ logger = logging.getLogger(__name__)
 # PySCF reduces every other point group to an abelian one by itself.
 _ABELIAN_SUBGROUPS = {"SO3": "D2h", "Dooh": "D2h", "Coov": "C2v"}
 _ROUNDING = 1e-4  # angstrom
-_HALF_H2_BOND = 0.375  # angstrom; hydrogen's covalent radius is too small for its bonds to itself
-_BOND_STRETCH = 1.35  # the longest bond, in sums of covalent radii
+_HALF_BONDS = {1: 0.375, 9: 0.71}  # angstrom; the covalent radii are too small for H2 and F2
+_ORDINARY_BOND, _LONGEST_BOND = 1.15, 1.35  # in sums of covalent radii
 
 
-def build_mole(geometry: Geometry, options: MoleculeOptions) -> tuple[gto.Mole, int | None]:
+def build_mole(
+    geometry: Geometry, options: MoleculeOptions, *, quiet: bool = False
+) -> tuple[gto.Mole, int | None]:
     """Return the molecule, in the user's frame and with abelian symmetry, and the multiplicity wanted."""
+    if options.encoding is not None:
+        raise InputError("--encoding cannot apply to a geometry; leave it out")
+    if all(symbol.startswith(GHOST) for symbol in geometry.symbols):
+        raise InputError("the geometry has only ghost atoms")
     require_separated_atoms(geometry, options.unit)
-    shells, potentials = load_basis(options.basis or DEFAULT_BASIS, set(geometry.symbols))
+    shells, potentials = load_basis(options, set(geometry.symbols))
     mole = gto.Mole(
         atom=list(
             zip(geometry.symbols, _straighten(np.array(geometry.to_angstrom(options.unit))), strict=True)
         ),
         basis=shells,
         ecp=potentials,
+        cart=options.cartesian,
         spin=None,
         verbose=0,
         max_memory=measure_available_memory() / 2e6,
     ).build(dump_input=False, parse_arg=False)
     if mole.nao > MAX_BASIS_FUNCTIONS:
         raise InputError(f"{mole.nao} basis functions are past the limit of {MAX_BASIS_FUNCTIONS}")
-    if (options.unit or geometry.unit) is None:
-        _warn_if_unbonded(geometry)
-    for symbol, (n_replaced, _) in potentials.items():
-        logger.info("A core potential stands in for %d electrons of %s.", n_replaced, symbol)
 
     neutral = int(mole.nelectron)
     charge = geometry.charge if options.charge is None else options.charge
@@ -55,11 +59,43 @@ def build_mole(geometry: Geometry, options: MoleculeOptions) -> tuple[gto.Mole, 
     if not sum(nelec):
         raise InputError("a molecule needs at least one electron")
     mole.charge, mole.spin = neutral - sum(nelec), abs(nelec[0] - nelec[1])
+    if not quiet:
+        _report_choices(mole, geometry, options, stated_multiplicity)
+    return _add_symmetry(mole), multiplicity
+
+
+def move_atoms(mole: gto.Mole, positions: np.ndarray) -> gto.Mole:
+    """Return the same molecule at other positions, in bohr."""
+    atoms = [(symbol, position) for (symbol, _), position in zip(mole.atom, BOHR * positions, strict=True)]
+    kept = {name: getattr(mole, name) for name in ("basis", "ecp", "cart", "charge", "spin", "max_memory")}
+    return _add_symmetry(gto.M(atom=atoms, verbose=0, dump_input=False, parse_arg=False, **kept))
+
+
+def _report_choices(mole: gto.Mole, geometry: Geometry, options: MoleculeOptions, stated: int | None) -> None:
+    """Say what was taken from the input, and what it may have meant but did not plainly state."""
+    for symbol, (n_replaced, _) in mole.ecp.items():
+        logger.info("A core potential stands in for %d electrons of %s.", n_replaced, symbol)
     if options.charge is None and geometry.charge:
         logger.warning("Taking charge %d from the file; --charge overrides it.", geometry.charge)
-    if options.multiplicity is None and multiplicity == stated_multiplicity == mole.spin + 1 > 2:
-        logger.warning("Taking multiplicity %d from the file; --multiplicity overrides it.", multiplicity)
-    return _add_symmetry(mole), multiplicity
+    if options.multiplicity is None and stated == mole.spin + 1 > 2:
+        logger.warning("Taking multiplicity %d from the file; --multiplicity overrides it.", stated)
+    if options.unit is None and geometry.unit == "bohr":
+        logger.info("The input's coordinates are in bohr; --unit overrides that.")
+    taken = {"charge": mole.charge, "multiplicity": mole.spin + 1, "unit": "angstrom"}
+    for setting, line in geometry.doubts:
+        if getattr(options, setting) is None and (setting == "unit" or options.electrons is None):
+            logger.warning(
+                "%r may give the %s, but is not understood. Taking %s; --%s settles it.",
+                line,
+                setting,
+                taken[setting],
+                setting,
+            )
+    if (options.unit or geometry.unit) is None and _looks_like_bohr(geometry):
+        logger.warning(
+            "No two atoms are within bonding distance, but in bohr they would make an ordinary molecule. If "
+            "the coordinates are in bohr, give --unit bohr; --unit angstrom silences this."
+        )
 
 
 def _straighten(positions: np.ndarray) -> np.ndarray:
@@ -81,17 +117,17 @@ def _add_symmetry(mole: gto.Mole) -> gto.Mole:
     return symmetric
 
 
-def _warn_if_unbonded(geometry: Geometry) -> None:
-    if len(geometry.symbols) == 1:
-        return
-    positions = np.array(geometry.coordinates)
-    sizes = BOHR * radii.COVALENT.take([gto.charge(symbol) for symbol in geometry.symbols], mode="clip")
-    sizes = np.maximum(sizes, _HALF_H2_BOND)
-    distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
-    np.fill_diagonal(distances, np.inf)
-    if (distances > _BOND_STRETCH * np.add.outer(sizes, sizes)).all():
-        logger.warning(
-            "No two atoms are within bonding distance (the nearest are %.3g angstrom apart). If the "
-            "coordinates are in bohr, give --unit bohr; --unit angstrom silences this.",
-            distances.min(),
-        )
+def _looks_like_bohr(geometry: Geometry) -> bool:
+    """Tell a molecule in bohr from a stretched one, by whether shrinking it gives ordinary bonds."""
+    numbers = np.array([gto.charge(symbol) for symbol in geometry.symbols])
+    positions, numbers = np.array(geometry.coordinates)[numbers > 0], numbers[numbers > 0]
+    sizes = BOHR * radii.COVALENT.take(numbers, mode="clip")
+    for number, half_bond in _HALF_BONDS.items():
+        sizes[numbers == number] = half_bond
+    stretches = np.linalg.norm(positions[:, None] - positions, axis=-1) / np.add.outer(sizes, sizes)
+    np.fill_diagonal(stretches, np.inf)
+    if stretches.min(initial=np.inf) < _LONGEST_BOND:
+        return False
+    bonded = BOHR * stretches < _ORDINARY_BOND
+    # Chains and sheets of hydrogen are models, which are studied at any spacing.
+    return bool(bonded.any() and bonded[np.ix_(numbers == 1, numbers == 1)].sum(axis=1).max(initial=0) < 2)

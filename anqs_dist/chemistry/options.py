@@ -1,14 +1,17 @@
 """The options that say which molecule, orbital space and state are meant."""
 
+import os
 import re
 from collections.abc import Collection
 from numbers import Integral
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, field_validator
 
+from anqs_dist.chemistry.basis_choice import is_file, join_basis, split_basis
 from anqs_dist.errors import InputError
 from anqs_dist.formats.geometry import Unit
+from anqs_dist.formats.text import read_text
 
 DEFAULT_BASIS = "sto-3g"
 REFERENCE_METHODS = ("cisd", "ccsd", "ccsd_t", "fci")
@@ -18,7 +21,7 @@ class MoleculeOptions(BaseModel):
     """Options on the way from an input to a Hamiltonian. None leaves the choice to the input.
 
     Attributes:
-        basis: The name of a basis set in PySCF's library; STO-3G if None.
+        basis: A name in PySCF's library or a file, for all elements or for each; STO-3G if None.
         charge: The molecule's net charge.
         multiplicity: 2S + 1 of the wanted state; if the input does not say, the lowest that fits.
         unit: The unit of the coordinates; if the input does not say, angstrom.
@@ -28,6 +31,8 @@ class MoleculeOptions(BaseModel):
         irrep: The name or number of the wanted state's irrep; "any" overrides a file's ISYM.
         electrons: The electrons before any are frozen: a total, or those of spin up and of spin down.
         references: The methods to compute beside Hartree-Fock; "auto" is CCSD and CCSD(T) where cheap.
+        cartesian: Whether shells have Cartesian functions (six d, ten f) in place of spherical ones.
+        encoding: How a qubit operator encodes its fermions; Jordan-Wigner if None.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid")
@@ -42,6 +47,35 @@ class MoleculeOptions(BaseModel):
     irrep: str | None = None
     electrons: int | tuple[int, int] | None = None
     references: Literal["auto"] | tuple[str, ...] = "auto"
+    cartesian: bool = False
+    encoding: Literal["jordan-wigner", "bravyi-kitaev", "parity"] | None = None
+    _basis_files: dict[str, str] = PrivateAttr(default_factory=dict)
+
+    def model_post_init(self, context: Any) -> None:
+        """Read any basis files now, since a worker may not see them."""
+        paths = filter(is_file, split_basis(self.basis or DEFAULT_BASIS).values())
+        self._basis_files = {path: read_text(os.path.expanduser(path)) for path in paths}  # noqa: PTH111
+
+    @property
+    def basis_files(self) -> dict[str, str]:
+        """The text of each file that ``basis`` names."""
+        return self._basis_files
+
+    @property
+    def freezes_orbitals(self) -> bool:
+        """Whether some orbitals may be left uncorrelated."""
+        return bool(self.frozen_core) or self.active_space is not None
+
+    def describe(self) -> dict[str, Any]:
+        """Return JSON values that name a stored result: files by their text, and rare options only if set."""
+        values = self.model_dump(
+            exclude={name for name in ("cartesian", "encoding") if not getattr(self, name)}
+        )
+        if self.basis_files:
+            values["basis"] = {
+                key: self.basis_files.get(each, each) for key, each in split_basis(self.basis).items()
+            }
+        return values
 
     def require_only(self, applicable: Collection[str], kind: str) -> None:
         """Refuse options that were set although they cannot apply to this ``kind`` of input."""
@@ -54,18 +88,15 @@ class MoleculeOptions(BaseModel):
             pronoun = "it" if len(refused) == 1 else "them"
             raise InputError(f"{' and '.join(refused)} cannot apply to {kind}; leave {pronoun} out")
 
-    @field_validator("basis", "unit", "orbitals", mode="before")
+    @field_validator("unit", "orbitals", "encoding", mode="before")
     @classmethod
     def _fold_case(cls, value: Any) -> Any:
-        return value.strip().lower() if isinstance(value, str) else value
+        return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
 
-    @field_validator("basis")
+    @field_validator("basis", mode="before")
     @classmethod
-    def _check_basis(cls, value: str | None) -> str | None:
-        # PySCF would take other text for a file name or for basis data, parts of which it evaluates.
-        if value is not None and not re.fullmatch(r"[a-z0-9][a-z0-9 _+*(),-]{0,60}", value):
-            raise ValueError(f"{value!r} is not the name of a basis set, such as sto-3g or cc-pvdz")
-        return value
+    def _spell_basis(cls, value: Any) -> str | None:
+        return None if value is None else join_basis(split_basis(value))
 
     @field_validator("irrep", mode="before")
     @classmethod

@@ -5,6 +5,7 @@ import logging
 import numpy as np
 from pyscf import gto, scf
 
+from anqs_dist.chemistry.occupations import fill_like_atoms, has_open_d_shell, list_swaps
 from anqs_dist.errors import RunError
 
 logger = logging.getLogger(__name__)
@@ -13,6 +14,9 @@ _GUESSES = ("minao", "huckel", "1e")
 _CLEAR_GAP = 0.5  # hartree; a converged closed shell with a wider HOMO-LUMO gap is not tried again
 _SAME_ENERGY = 1e-7
 _MAX_DESCENTS = 3
+_MAX_REFILLS = 6
+# Trial fillings in one round, times the square of the basis size: all of them up to about 100 functions.
+_REFILL_EFFORT = 250_000
 NUMERICAL_FAILURES = (ArithmeticError, AssertionError, LookupError, RuntimeError, ValueError)
 
 
@@ -25,18 +29,88 @@ def solve_scf(mole: gto.Mole) -> scf.hf.SCF:
         except NUMERICAL_FAILURES as error:
             logger.debug("The SCF from the %s guess failed: %r", guess, error)
             continue
-        if best is None and _is_beyond_doubt(trial):
+        if best is None and _is_beyond_doubt(trial) and not has_open_d_shell(mole):
             return trial
         if best is None or _is_better(trial, best):
             best = trial
     if best is None:
         raise RunError("Hartree-Fock failed from every guess; check the geometry and the basis")
     best = _descend(best)
+    if has_open_d_shell(mole):
+        atomic = _restart(best, *fill_like_atoms(best))
+        is_other = atomic.converged and abs(atomic.e_tot - best.e_tot) > 10 * _SAME_ENERGY
+        best = _refill(best)
+        if is_other and _is_better(trial := _refill(_descend(atomic)), best):
+            best = trial
     if not best.converged:
         logger.warning(
             "Hartree-Fock did not converge. Its last orbitals are used, which changes the exact energy only "
             "if some are frozen."
         )
+    return best
+
+
+def estimate_scf_energy(mole: gto.Mole) -> float:
+    """Return the energy that a short SCF reaches from the usual guess; infinity if it fails."""
+    try:
+        return float(scf.RHF(mole).run(conv_tol=1e-6, max_cycle=25, chkfile=None).e_tot)
+    except NUMERICAL_FAILURES:
+        return np.inf
+
+
+def converge_near(
+    mean_field: scf.hf.SCF, orbitals: np.ndarray, occupations: np.ndarray, *, rough: bool = False
+) -> scf.hf.SCF:
+    """Converge a new mean field on the solution nearest to a determinant, whether or not it is the lowest.
+
+    Each cycle fills the orbitals that overlap most with that determinant's: the initial maximum overlap
+    method of Barca, Gilbert and Gill, J. Chem. Theory Comput. 14, 1501 (2018).
+    """
+    projectors = [orbitals[:, occupations > count].T @ mean_field.get_ovlp() for count in (0, 1)]
+
+    def fill(mo_energy: np.ndarray, mo_coeff: np.ndarray) -> np.ndarray:
+        filled, among = np.zeros(len(mo_energy)), np.arange(len(mo_energy))
+        for projector in projectors:
+            weights = ((projector @ mo_coeff[:, among]) ** 2).sum(axis=0)
+            among = among[np.argsort(-weights, kind="stable")[: len(projector)]]
+            filled[among] += 1
+        return filled
+
+    mean_field.set(conv_tol=1e-5 if rough else 1e-10, max_cycle=8 if rough else 50, chkfile=None)
+    mean_field.get_occ = fill
+    mean_field.kernel(mean_field.make_rdm1(orbitals, occupations))
+    del mean_field.get_occ
+    if mean_field.converged:
+        return mean_field
+    second_order = mean_field.newton()
+    second_order.kernel(mean_field.mo_coeff, mean_field.mo_occ)
+    return second_order.undo_soscf()
+
+
+def _restart(
+    earlier: scf.hf.SCF, orbitals: np.ndarray, occupations: np.ndarray, *, rough: bool = False
+) -> scf.hf.SCF:
+    """Converge near another filling; return the earlier solution if that fails."""
+    mean_field = scf.RHF(earlier.mol)
+    mean_field._eri = earlier._eri
+    try:
+        return converge_near(mean_field, orbitals, occupations, rough=rough)
+    except NUMERICAL_FAILURES as error:
+        logger.debug("The SCF of another filling failed: %r", error)
+        return earlier
+
+
+def _refill(best: scf.hf.SCF) -> scf.hf.SCF:
+    """Move electrons into, out of and within the d and f shells for as long as that lowers the energy."""
+    for _ in range(_MAX_REFILLS):
+        swaps = list_swaps(best)[: max(4, _REFILL_EFFORT // best.mol.nao**2)]
+        trials = (_restart(best, best.mo_coeff, occupations, rough=True) for occupations in swaps)
+        lowest = min(trials, key=lambda trial: trial.e_tot, default=best)
+        if lowest.e_tot > best.e_tot - 10 * _SAME_ENERGY:
+            break
+        if not _is_better(trial := _descend(_restart(best, lowest.mo_coeff, lowest.mo_occ)), best):
+            break
+        best = trial
     return best
 
 

@@ -1,5 +1,6 @@
 """Choose the electrons and the active orbitals that the options ask for."""
 
+import logging
 from numbers import Integral
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from anqs_dist.chemistry.options import MoleculeOptions
 from anqs_dist.errors import InputError
+
+logger = logging.getLogger(__name__)
 
 
 def split_electrons(nelec: Any, multiplicity: int | None, norb: int) -> tuple[int, int]:
@@ -89,3 +92,14 @@ def choose_active_orbitals(
     else:
         return range(n_core, n_core + n_active)
     raise InputError(f"active space {n_electrons},{n_active} is impossible: {problem}")
+
+
+def report_frozen_core(options: MoleculeOptions, active: range) -> None:
+    """Say how many orbitals ``frozen_core=True`` came to, since programs differ over what a core is."""
+    if options.frozen_core is True and active.start:
+        logger.info("%d orbital(s) are frozen.", active.start)
+    elif options.frozen_core is True:
+        logger.warning(
+            "--frozen-core freezes 0 orbitals here: it leaves H to Be alone, and what a core potential has "
+            "replaced. To freeze N, give --set frozen_core=N or --active-space."
+        )

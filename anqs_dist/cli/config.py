@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from anqs_dist.chemistry.basis_choice import locate_basis
 from anqs_dist.chemistry.options import MoleculeOptions
 from anqs_dist.errors import InputError
 from anqs_dist.formats.toml_file import read_toml
@@ -15,6 +16,8 @@ def gather_settings(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return what was given for the molecule and for the method, both checked."""
     merged = {} if config is None else _normalise(read_toml(config))
+    if config is not None and "basis" in merged:
+        merged["basis"] = locate_basis(merged["basis"], config.parent)
     _split(merged, source=config)
     merged |= _normalise(dict(map(parse_assignment, assignments)))
     known = MoleculeOptions.model_fields | Settings.model_fields

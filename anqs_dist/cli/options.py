@@ -16,13 +16,16 @@ Input = Annotated[
     str,
     Argument(
         metavar="INPUT",
-        help="An XYZ file, an inline geometry ('N 0 0 0; N 0 0 1.1'), an FCIDUMP, an OpenFermion file "
-        "or a stored Hamiltonian.",
+        help="A geometry, in a file or inline ('N 0 0 0; N 0 0 1.1'), an FCIDUMP, an OpenFermion file, "
+        "a sum of Pauli strings or a stored Hamiltonian.",
     ),
 ]
 RunPath = Annotated[Path, Argument(metavar="RUN.zarr", help="The store of a run.")]
 
-Basis = Annotated[str | None, _make(_MOLECULE, "A basis set of PySCF's (sto-3g).")]
+Basis = Annotated[
+    str | None, _make(_MOLECULE, "A name or a file, also by element: cc-pvdz,H=sto-3g (sto-3g).")
+]
+Cartesian = Annotated[bool | None, _make(_MOLECULE, "Six d and ten f functions (spherical ones).")]
 Charge = Annotated[int | None, _make(_MOLECULE, "The net charge (0).")]
 Multiplicity = Annotated[int | None, _make(_MOLECULE, "2S + 1 (the lowest that fits).")]
 Unit = Annotated[str | None, _make(_MOLECULE, "Of the coordinates (angstrom).", metavar="angstrom|bohr")]
@@ -33,6 +36,9 @@ Orbitals = Annotated[
 ]
 Irrep = Annotated[str | None, _make(_MOLECULE, "The state's irrep (whichever is lowest).")]
 Electrons = Annotated[str | None, _make(_MOLECULE, "If the input does not say.", metavar="N|UP,DOWN")]
+Encoding = Annotated[
+    str | None, _make(_MOLECULE, "Of a qubit operator: jordan-wigner, bravyi-kitaev or parity.")
+]
 References = Annotated[str | None, _make(_MOLECULE, "Also compute: cisd,ccsd,ccsd_t,fci or none (auto).")]
 
 Samples = Annotated[int | None, _make(_METHOD, "Distinct determinants in each iteration (10000).")]

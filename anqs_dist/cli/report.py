@@ -1,6 +1,7 @@
 """A result, as a table or as JSON."""
 
 import json
+from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -14,6 +15,21 @@ _ENDINGS = {
     "signal": "stopped by a signal",
     "time_limit": "stopped by the time limit",
 }
+_ASSUMPTIONS = {
+    "charge": "charge {}",
+    "multiplicity": "multiplicity {}",
+    "electrons": "{} active electrons",
+    "frozen_orbitals": "{} frozen orbitals",
+    "basis": "basis {}",
+    "functions": "{} functions",
+    "unit": "lengths in {}",
+}
+
+
+def describe_assumptions(assumptions: dict[str, Any]) -> str:
+    """Write what an input was taken to mean, in one line."""
+    known = [_ASSUMPTIONS[name].format(value) for name, value in assumptions.items() if value is not None]
+    return f"Assumed: {', '.join(known) or 'any number of electrons'}"
 
 
 def print_result(result: Result, *, as_json: bool) -> None:
@@ -35,13 +51,8 @@ def print_result(result: Result, *, as_json: bool) -> None:
         error = f"+- {result.pt2_error:.1e}, " if result.pt2_error else ""
         rows.append(("With PT2", result.energy + result.pt2_correction, f"{error}not variational"))
     if result.extrapolated_energy is not None:
-        rows.append(
-            (
-                "Extrapolated",
-                result.extrapolated_energy,
-                f"+- {result.extrapolation_error:.1e}, not variational",
-            )
-        )
+        error = "" if result.extrapolation_error is None else f"+- {result.extrapolation_error:.1e}, "
+        rows.append(("Extrapolated", result.extrapolated_energy, f"{error}not variational"))
     table = Table("Method", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     table.add_column("Energy / Ha", justify="right", no_wrap=True)
     table.add_column("Above best / mHa", justify="right")
@@ -59,4 +70,5 @@ def print_result(result: Result, *, as_json: bool) -> None:
     Console(highlight=False, markup=False).print(table)
     print(f"\nBest variational energy: {result.energy:.8f} Ha")
     print(", ".join(state))
+    print(describe_assumptions(result.assumptions))
     print(f"{result.iterations} iterations, {result.seconds:.1f} s, {ending}")

@@ -29,6 +29,8 @@ def run(
     irrep: o.Irrep = None,
     electrons: o.Electrons = None,
     references: o.References = None,
+    cartesian: o.Cartesian = None,
+    encoding: o.Encoding = None,
     samples: o.Samples = None,
     iterations: o.Iterations = None,
     seed: o.Seed = None,

@@ -87,6 +87,8 @@ def prepare(
     irrep: o.Irrep = None,
     electrons: o.Electrons = None,
     references: o.References = None,
+    cartesian: o.Cartesian = None,
+    encoding: o.Encoding = None,
     json: o.Json = False,
 ) -> None:
     """Build and store a Hamiltonian, to be the INPUT of later runs."""
@@ -106,6 +108,7 @@ def prepare(
             "nelec": hamiltonian.sector.counts,
             "n_symmetries": n_symmetries,
             "reference_energies": hamiltonian.reference_energies,
+            "assumptions": hamiltonian.assumptions,
         }
         print(json_module.dumps(summary))
     else:

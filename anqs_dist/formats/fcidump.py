@@ -1,6 +1,7 @@
 """FCIDUMP files, in the dialects of many programs. PySCF's reader misreads or fails on most of them."""
 
 import logging
+import re
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from anqs_dist.limits import require_orbitals
 
 logger = logging.getLogger(__name__)
 
+_STATE_KEY = re.compile(r"MS|S[2Z]?|I?MULT\w*|\w*SPIN|I?CHARGE?|N(?:ALPHA|BETA|ELEC?_?[AB])|UNITS?")
 _UNSUPPORTED = {"TREL": "relativistic spinor", "ST": "similarity-transformed, non-Hermitian"}
 
 
@@ -25,6 +27,10 @@ def parse_fcidump(text: str) -> IntegralFile:
     norb, total = header.get_integer("NORB"), header.get_integer("NELEC")
     if norb is None or norb < 1:
         raise InputError("the header needs NORB, a positive number of orbitals")
+    for key in filter(_STATE_KEY.fullmatch, header.entries):
+        logger.warning(
+            "%s in the header is not read: only NELEC and MS2 give the electrons and the spin.", key
+        )
     flagged = header.is_true("UHF") or header.is_true("IUHF")
     require_orbitals(norb // 2 if flagged else norb, copies=2.5)
 

@@ -1,4 +1,4 @@
-"""A molecule's atoms, and the parser for lines of them.
+"""A molecule's atoms, and the parser for a line of one.
 
 The parser is ours because PySCF's evaluates coordinates as Python expressions.
 """
@@ -7,13 +7,12 @@ import logging
 import math
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Literal
 
 from anqs_dist.errors import InputError
 from anqs_dist.formats.elements import find_element
-from anqs_dist.formats.text import normalize_text
 from anqs_dist.limits import MAX_ATOMS
 
 logger = logging.getLogger(__name__)
@@ -26,7 +25,7 @@ Unit = Literal["angstrom", "bohr"]
 Position = tuple[float, float, float]
 Atom = tuple[str | None, Position]  # None stands for a dummy atom
 
-_NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:(?:[eEdD]|\*\^)[+-]?\d+)?")
+_NUMBER = re.compile(r"[+-]?(?:\d++[.,]?\d*+|[.,]\d++)(?:(?:[eEdD]|\*\^)[+-]?\d++)?")
 
 
 @dataclass(frozen=True)
@@ -34,11 +33,12 @@ class Geometry:
     """Atoms as the user wrote them. Unit, charge and multiplicity are None unless the input states them.
 
     Attributes:
-        symbols: Each atom's element.
+        symbols: Each atom's element, after ``ghost-`` if it has only that element's basis functions.
         coordinates: Each atom's position, in ``unit``.
         unit: The unit of the coordinates.
         charge: The net charge.
         multiplicity: 2S + 1.
+        doubts: Each of those three that a line mentions without plainly stating it, with that line.
     """
 
     symbols: tuple[str, ...]
@@ -46,6 +46,7 @@ class Geometry:
     unit: Unit | None = None
     charge: int | None = None
     multiplicity: int | None = None
+    doubts: tuple[tuple[str, str], ...] = field(default=(), compare=False)
 
     def __str__(self) -> str:
         """The inline form, which `parse_geometry` reads back exactly."""
@@ -58,30 +59,28 @@ class Geometry:
         return tuple((scale * x, scale * y, scale * z) for x, y, z in self.coordinates)
 
 
-def parse_geometry(text: str, *, unit: Unit | None = None) -> Geometry:
-    """Parse atoms separated by semicolons or newlines, such as ``"N 0 0 0; N 0 0 1.112"``."""
-    lines = [line for line in re.split(r"[;\n]", normalize_text(text)) if split_fields(line)]
-    atoms = []
-    for line in lines:
-        fields = split_fields(line)
-        if len(fields) > 4:
-            raise InputError(f"expected 'ELEMENT X Y Z', not {line.strip()!r}; put ';' between atoms")
-        atoms.append(parse_atom(fields))
-    return make_geometry(atoms, unit=unit)
-
-
 def split_fields(line: str) -> list[str]:
     """Split a line, less any comment, at blanks and semicolons; at commas too unless they are decimal."""
     line = re.split(r"[#!]", line, maxsplit=1)[0].replace('"', " ").replace(";", " ")
     fields = line.split()
-    if len(fields) >= 4 and all(_NUMBER.fullmatch(field) for field in fields if "," in field):
+    if len(fields) >= 4 and all(is_number(word) for word in fields if "," in word):
         return fields
     return line.replace(",", " ").split()
 
 
-def is_number(field: str) -> bool:
+def is_number(word: str) -> bool:
     """Tell whether a field is a number as C, Fortran or a spreadsheet writes it."""
-    return bool(_NUMBER.fullmatch(field))
+    return bool(_NUMBER.fullmatch(word))
+
+
+def parse_number(word: str) -> float:
+    """Parse a field that `is_number` accepts."""
+    return float(re.sub(r"[dD]|\*\^", "e", word).replace(",", "."))
+
+
+def is_atom(fields: list[str]) -> bool:
+    """Tell whether fields begin with a label and three numbers."""
+    return len(fields) >= 4 and all(map(is_number, fields[1:4]))
 
 
 def parse_atom(fields: list[str]) -> Atom:
@@ -90,7 +89,7 @@ def parse_atom(fields: list[str]) -> Atom:
         raise InputError(
             f"expected 'ELEMENT X Y Z' with three Cartesian coordinates, not {' '.join(fields)[:80]!r}"
         )
-    x, y, z = (float(re.sub(r"[dD]|\*\^", "e", field).replace(",", ".")) for field in fields[1:])
+    x, y, z = map(parse_number, fields[1:])
     if max(abs(x), abs(y), abs(z)) > MAX_COORDINATE:
         raise InputError(f"a coordinate of {' '.join(fields)!r} is past the limit of {MAX_COORDINATE:g}")
     return find_element(fields[0]), (x, y, z)

@@ -10,8 +10,9 @@ from anqs_dist.errors import InputError
 from anqs_dist.formats.namelist import has_namelist
 from anqs_dist.formats.qubit_text import has_operator_terms
 from anqs_dist.formats.text import normalize_text, read_text
+from anqs_dist.formats.xyz import has_count
 
-Kind = Literal["store", "openfermion", "fcidump", "operator", "xyz", "inline"]
+Kind = Literal["store", "openfermion", "fcidump", "operator", "geometry", "inline"]
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -35,7 +36,7 @@ def identify_source(source: str | PathLike[str]) -> Source:
     if isinstance(source, str) and not os.path.lexists(name) and _is_inline(source):
         text = normalize_text(source)
         kind = _identify_text(text)
-        return Source("inline" if kind == "xyz" and not _has_count(text) else kind, "the input", text)
+        return Source("inline" if kind == "geometry" else kind, "the input", text)
     if os.path.isdir(name):  # noqa: PTH112
         return Source("store", name)
     if _is_hdf5(Path(name)):
@@ -49,11 +50,7 @@ def identify_source(source: str | PathLike[str]) -> Source:
 def _identify_text(text: str) -> Kind:
     if has_namelist(text):
         return "fcidump"
-    return "operator" if has_operator_terms(text) and not _has_count(text) else "xyz"
-
-
-def _has_count(text: str) -> bool:
-    return bool(re.match(r"\s*\d+[ \t]*\n", text))
+    return "operator" if has_operator_terms(text) and not has_count(text) else "geometry"
 
 
 def _is_inline(source: str) -> bool:

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 from anqs_dist.errors import InputError
 
-_MAX_HEADER = 100_000  # characters
+_USUAL_HEADER = 100_000  # characters
+_MAX_HEADER = 10_000_000  # room for a few matrices over 256 orbitals
 _MAX_REPEAT = 10_000
 _COMMENT_OR_STRING = re.compile(r"""[!#].*|'[^'\n]*'|"[^"\n]*\"""")
 _START = re.compile(r"(?im)^[ \t]*[&$][ \t]*FCI(?:DUMP)?\b|^[ \t]*(?=NORB\s*=)")
-# The closing mark or, where a writer left it out, the first integral.
-_END = re.compile(r"(?im)[&$][ \t]*END\b|/|^[ \t]*[&$][ \t]*$|^(?=[ \t]*\(?[ \t]*[+-]?\d*\.\d)")
+_END = re.compile(r"(?im)[&$][ \t]*+END\b|/|^[ \t]*+[&$][ \t]*+$")
+_FIRST_INTEGRAL = re.compile(r"(?m)^(?=[ \t]*+\(?[ \t]*+[+-]?\d*+\.\d)")
 _KEY = re.compile(r"\b([A-Za-z]\w*)\s*(?:\(\s*1\s*(?::\s*\d+\s*)?\)\s*)?=")
 
 
@@ -25,11 +26,11 @@ class Namelist:
         matches = [
             re.fullmatch(r"(?:(\d{1,9})\*)?([+-]?\d{1,9})", value) for value in self.entries.get(key, [])
         ]
-        numbers = []
+        numbers: list[int] = []
         for match in matches:
             if match is None:
                 return None
-            numbers += [int(match[2])] * min(int(match[1] or 1), _MAX_REPEAT)
+            numbers += [int(match[2])] * min(int(match[1] or 1), _MAX_REPEAT - len(numbers))
         return numbers or None
 
     def get_integer(self, key: str) -> int | None:
@@ -48,16 +49,18 @@ class Namelist:
 
 def has_namelist(text: str) -> bool:
     """Tell whether a text begins, perhaps after a title, with an FCIDUMP's header."""
-    return bool(_START.search(text[:_MAX_HEADER]))
+    return bool(_START.search(text[:_USUAL_HEADER]))
 
 
 def parse_namelist(text: str) -> tuple[Namelist, int]:
     """Return the header of an FCIDUMP, and the position in ``text`` at which the integrals begin."""
-    head = _COMMENT_OR_STRING.sub(lambda match: " " * len(match[0]), text[:_MAX_HEADER])
-    start = _START.search(head)
-    if start is None:
+    head = _blank_comments(text[:_USUAL_HEADER])
+    if (start := _START.search(head)) is None:
         raise InputError("there is no &FCI header")
-    end = _END.search(head, start.end())
+    if not _END.search(head, start.end()):
+        head = _blank_comments(text[:_MAX_HEADER])
+    # Only where a writer has left the closing mark out does a line of numbers end the header.
+    end = _END.search(head, start.end()) or _FIRST_INTEGRAL.search(head, start.end())
     if end is None:
         raise InputError("the header has no end (&END or /); the file may be truncated")
     _, *parts = _KEY.split(head[start.end() : end.start()])
@@ -67,3 +70,7 @@ def parse_namelist(text: str) -> tuple[Namelist, int]:
         if entries.setdefault(key.upper(), values) != values:
             raise InputError(f"the header gives {key.upper()} twice, with different values")
     return Namelist(entries), end.end()
+
+
+def _blank_comments(text: str) -> str:
+    return _COMMENT_OR_STRING.sub(lambda match: " " * len(match[0]), text)

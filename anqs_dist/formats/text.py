@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import zlib
 from os import PathLike
 from pathlib import Path
@@ -51,6 +52,8 @@ def normalize_text(text: str) -> str:
             text = text.replace(character, plain)
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\x1b" in text:  # a terminal's colours, in text that was captured from one
+        text = re.sub(r"\x1b\[[0-9;]*[mK]", "", text)
     return text.removesuffix("\x1a")  # DOS's end-of-file mark
 
 

@@ -53,15 +53,16 @@ def reduce_spin_orbitals(records: Records, norb: int) -> tuple[np.ndarray, np.nd
 
 
 def _reduce(up: Records, down: Records, mixed: Records, norb: int) -> tuple[np.ndarray, np.ndarray]:
-    require_orbitals(norb, copies=3)
-    h1, eri = fill_h1(up, norb), fill_eri(up, norb)
-    expected = _compute_invariants(h1, eri)
-    h1_down = fill_h1(down, norb)
-    agree = _agree(expected, _compute_invariants(h1_down, fill_eri(down, norb)))
-    if agree:
-        mixed_eri = fill_mixed_eri(mixed, norb)
-        agree = _agree(expected[:-norb], _compute_invariants(h1, mixed_eri)[:-norb])
-    if not agree:
+    require_orbitals(norb, copies=4)
+    h1, h1_down, mixed_eri = fill_h1(up, norb), fill_h1(down, norb), fill_mixed_eri(mixed, norb)
+    if _agree(h1, h1_down) and all(_acts_alike(fill_eri(spin, norb), mixed_eri) for spin in (up, down)):
+        return h1, mixed_eri
+    eri = fill_eri(up, norb)
+    expected = _compute_invariants(h1, eri, h1)
+    if not (
+        _agree(expected, _compute_invariants(h1_down, fill_eri(down, norb), h1_down))
+        and _agree(expected[:-norb], _compute_invariants(h1, mixed_eri, h1_down)[:-norb])
+    ):
         raise InputError(
             "the unrestricted integrals of the two spins are not those of one orbital space (as after "
             "freezing UHF orbitals), or NORB is wrong; spin-dependent Hamiltonians are not supported, so "
@@ -73,10 +74,25 @@ def _reduce(up: Records, down: Records, mixed: Records, norb: int) -> tuple[np.n
     return h1, eri
 
 
-def _compute_invariants(h1: np.ndarray, eri: np.ndarray) -> np.ndarray:
-    """Return a norm and some spectra. All but the last spectrum allow each pair its own rotation."""
+def _acts_alike(same_spin: np.ndarray, mixed: np.ndarray) -> bool:
+    """Between like spins only (pq|rs) - (ps|rq) has any effect, so writers may leave out (ii|ii) and more."""
+    differences = (one - other for one, other in zip(same_spin, mixed, strict=True))
+    is_symmetric = all(
+        _agree(block, image) for block, image in zip(mixed, mixed.transpose(2, 3, 0, 1), strict=True)
+    )
+    return is_symmetric and all(_agree(block, block.transpose(2, 1, 0)) for block in differences)
+
+
+def _compute_invariants(h1: np.ndarray, eri: np.ndarray, h1_second: np.ndarray) -> np.ndarray:
+    """Return a norm and some spectra. All but the last spectrum allow each pair its own rotation.
+
+    ``h1`` is over the orbitals of the first pair of ``eri``, and ``h1_second`` over those of the second.
+    """
     coulomb, exchange = np.einsum("pqrr->pq", eri), np.einsum("prrq->pq", eri)
-    spectra = [np.linalg.eigvalsh(matrix) for matrix in (h1, coulomb, h1 + coulomb, h1 + exchange)]
+    # This one tells a field that is opposite for the two spins from a rotation of the spin-down orbitals.
+    coupled = np.tensordot(eri, h1_second) / max(1.0, float(np.linalg.norm(h1_second)))
+    matrices = (h1, coulomb, h1 + coulomb, h1 + coupled, h1 + exchange)
+    spectra = [np.linalg.eigvalsh(matrix) for matrix in matrices]
     return np.concatenate([[np.linalg.norm(eri.ravel())], *spectra])
 
 

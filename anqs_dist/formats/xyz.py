@@ -3,13 +3,20 @@
 import logging
 import re
 from dataclasses import replace
-from os import PathLike
 from typing import NamedTuple
 
 from anqs_dist.errors import InputError
 from anqs_dist.formats.elements import SYMBOLS, find_element
-from anqs_dist.formats.geometry import Geometry, Unit, is_number, make_geometry, parse_atom, split_fields
-from anqs_dist.formats.text import read_text
+from anqs_dist.formats.geometry import (
+    Geometry,
+    is_atom,
+    is_number,
+    make_geometry,
+    parse_atom,
+    parse_number,
+    split_fields,
+)
+from anqs_dist.formats.statements import PAIR, apply_statements, parse_statements
 
 logger = logging.getLogger(__name__)
 
@@ -20,23 +27,22 @@ class _Line(NamedTuple):
     fields: list[str]
 
 
-def read_xyz_frames(path: str | PathLike[str], *, unit: Unit | None = None) -> list[Geometry]:
-    """Read every frame of an XYZ file. A ``unit`` overrides one that the file states."""
-    return parse_xyz_frames(read_text(path), source=str(path), unit=unit)
+def has_count(text: str) -> bool:
+    """Tell whether a text begins with a count of atoms."""
+    return bool(re.match(r"\s*+\d++[ \t]*+\n", text))
 
 
-def parse_xyz_frames(text: str, *, source: str, unit: Unit | None = None) -> list[Geometry]:
-    """Parse the text of an XYZ file; ``source`` names it in messages."""
+def parse_xyz(text: str) -> list[Geometry]:
+    """Return every frame of an XYZ file."""
     numbered = enumerate(text.split("\n"), start=1)
     lines = [_Line(number, line, split_fields(line)) for number, line in numbered if line.strip(" \t,;")]
-    try:
-        first = next((index for index, line in enumerate(lines) if _is_count(line) or _is_atom(line)), None)
-        if first is None:
-            raise InputError("no lines of 'ELEMENT X Y Z' found, nor an FCIDUMP header or Pauli terms")
-        frames = _parse_counted(lines[first:]) if _is_count(lines[first]) else [_parse_uncounted(lines)]
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
-    return [replace(frame, unit=unit or frame.unit) for frame in frames]
+    first = next((index for index, line in enumerate(lines) if _is_count(line) or _is_atom(line)), None)
+    if first is None:
+        raise InputError("no lines of 'ELEMENT X Y Z' found, nor any other format that is supported")
+    if not _is_count(lines[first]):
+        return [_parse_uncounted(lines)]
+    preamble = [line.text for line in lines[:first]]
+    return [apply_statements(frame, preamble) for frame in _parse_counted(lines[first:])]
 
 
 def _parse_counted(lines: list[_Line]) -> list[Geometry]:
@@ -50,6 +56,7 @@ def _parse_counted(lines: list[_Line]) -> list[Geometry]:
         head, body = lines[start], lines[start + 1 : stop]
         if frames and not any(len(line.fields) >= 4 for line in body[1:] or body):
             logger.warning("Line %d may begin a frame, but no atoms follow; it is ignored.", head.number)
+            frames[-1] = _apply_trailer(frames[-1], body)
         else:
             frames.append(_parse_frame(head, body))
     return frames
@@ -59,7 +66,8 @@ def _parse_frame(head: _Line, body: list[_Line]) -> Geometry:
     count, comment = int(head.fields[0]), ""
     if body and not _begins_with_atoms(head, body, count):
         comment, body = body[0].text, body[1:]
-    body = _select_columns([line for line in body if line.fields], comment, count)
+    remarks = [head.text, *_list_comments(body)]
+    body, comment = _select_columns([line for line in body if line.fields], comment, count)
     atoms, rest = body[:count], body[count:]
     geometry = _parse_atoms(atoms) if atoms else None
     # Bond lists and the like may follow the atoms, but further atoms show that the count is wrong.
@@ -69,7 +77,25 @@ def _parse_frame(head: _Line, body: list[_Line]) -> Geometry:
     if geometry is None or len(atoms) < count or extra:
         found = "more follow" if extra else f"{len(atoms)} follow; the file may be truncated"
         raise InputError(f"line {head.number} announces {count} atoms, but {found}")
-    return _apply_comment(geometry, comment)
+    if re.search(r"(?i)\blattice\s*=", comment) and not re.search(r'(?i)\bpbc\s*=\s*"F F F"', comment):
+        logger.warning("The file gives a periodic cell, which is ignored: the atoms are taken as a molecule.")
+    return _apply_trailer(apply_statements(geometry, [comment, *remarks]), rest)
+
+
+def _apply_trailer(geometry: Geometry, lines: list[_Line]) -> Geometry:
+    """After the atoms, two integers may be a bond as well as a charge and a multiplicity."""
+    pairs = [line.text.strip() for line in lines if PAIR.fullmatch(" ".join(line.fields))]
+    if len(pairs) == 1:
+        geometry = replace(
+            geometry, doubts=(*geometry.doubts, ("charge", pairs[0]), ("multiplicity", pairs[0]))
+        )
+    return apply_statements(geometry, [line.text for line in lines if not all(map(is_number, line.fields))])
+
+
+def _list_comments(lines: list[_Line]) -> list[str]:
+    """Return what follows a comment sign, or else any words after an atom's numbers."""
+    tails = (" ".join(re.findall(r"[#!].*", line.text) or line.fields[4:]) for line in lines)
+    return [tail for tail in tails if re.search(r"[A-Za-z]{2}", tail)]
 
 
 def _begins_with_atoms(head: _Line, body: list[_Line], count: int) -> bool:
@@ -82,12 +108,16 @@ def _begins_with_atoms(head: _Line, body: list[_Line], count: int) -> bool:
 def _parse_uncounted(lines: list[_Line]) -> Geometry:
     found = [index for index, line in enumerate(lines) if _is_atom(line) or _is_broken_atom(line)]
     geometry = _parse_atoms([line for line in lines[found[0] : found[-1] + 1] if line.fields])
-    for line in lines[: found[0]] + lines[found[-1] + 1 :]:
-        stated = _apply_comment(geometry, line.text)
-        if stated == geometry and line.fields:
+    before, after = lines[: found[0]], lines[found[-1] + 1 :]
+    for line in before + after:
+        if line.fields and not parse_statements(line.text):
             logger.warning("Line %d is not an atom, and is ignored: %r", line.number, line.text[:60])
-        geometry = stated
-    return geometry
+    geometry = apply_statements(
+        geometry, [*(line.text for line in before), *_list_comments(lines[found[0] :])]
+    )
+    if len(after) == 1:  # A list of bonds would have come with a count.
+        return apply_statements(geometry, [after[0].text])
+    return _apply_trailer(geometry, after)
 
 
 def _parse_atoms(lines: list[_Line]) -> Geometry:
@@ -98,7 +128,7 @@ def _parse_atoms(lines: list[_Line]) -> Geometry:
         except InputError as error:
             raise InputError(f"line {line.number}: {error}") from None
     if all(len(line.fields) >= 5 and all(map(is_number, line.fields[1:5])) for line in lines):
-        charges = [SYMBOLS.index(symbol) + 1 if symbol else 0 for symbol, _ in atoms]
+        charges = [SYMBOLS.index(symbol) + 1 if symbol in SYMBOLS else 0 for symbol, _ in atoms]
         if charges == [position[0] for _, position in atoms]:  # GAMESS puts the nuclear charge first
             atoms = [parse_atom([line.fields[0], *line.fields[2:5]]) for line in lines]
         elif all("." not in line.fields[1] and "".join(line.fields[2:5]).count(".") == 3 for line in lines):
@@ -109,36 +139,38 @@ def _parse_atoms(lines: list[_Line]) -> Geometry:
     return make_geometry(atoms)
 
 
-def _select_columns(lines: list[_Line], comment: str, count: int) -> list[_Line]:
-    """Reduce the atom lines of an extended XYZ frame to ``ELEMENT X Y Z``."""
-    properties = re.search(r'(?i)\bproperties\s*=\s*"?((?:[^\s:"]+:[SRIL]:\d{1,4}:?)+)', comment)
+def _select_columns(lines: list[_Line], comment: str, count: int) -> tuple[list[_Line], str]:
+    """Reduce the atom lines of an extended XYZ frame to ``ELEMENT X Y Z``.
+
+    The comment that is returned names only those columns that add up to a charge or a spin.
+    """
+    properties = re.search(r'(?i)\bproperties\s*=\s*"?((?:[^\s:"]++:[SRIL]:\d{1,4}+:?)+)', comment)
     if not properties:
-        return lines
+        return lines, comment
     columns, width = {}, 0
     for name, size in re.findall(r"([^:]+):.:(\d+)", properties[1]):
         columns[name.lower()], width = width, width + int(size)
     element, position = columns.get("species", columns.get("z")), columns.get("pos", columns.get("positions"))
     if element is None or position is None:
         raise InputError(f"Properties={properties[1]} must name pos, and species or Z")
+    summed = [
+        name
+        for name, column in columns.items()
+        if re.search("charge|magmom|spin", name)
+        and abs(
+            sum(
+                parse_number(word)
+                for line in lines[:count]
+                for word in line.fields[column : column + 1]
+                if is_number(word)
+            )
+        )
+        > 0.5
+    ]
     return [
         line._replace(fields=line.fields[element : element + 1] + line.fields[position : position + 3])
         for line in lines[:count]
-    ] + lines[count:]
-
-
-def _apply_comment(geometry: Geometry, comment: str) -> Geometry:
-    """Take the charge, multiplicity and unit that a comment states."""
-    if pair := re.fullmatch(r"\s*([+-]?\d)\s+([1-9])\s*", comment):
-        geometry = replace(geometry, charge=int(pair[1]), multiplicity=int(pair[2]))
-    if charge := re.search(r'(?i)(?<![\w-])charge\s*[=:]\s*"?([+-]?\d{1,3})(?:\.0*)?(?![\w.])', comment):
-        geometry = replace(geometry, charge=int(charge[1]))
-    if spin := re.search(r'(?i)\bmult(?:iplicity)?\s*[=:]\s*"?([1-9]\d?)(?:\.0*)?(?![\w.])', comment):
-        geometry = replace(geometry, multiplicity=int(spin[1]))
-    if unit := re.search(r'(?i)\bunits?\s*[=: ]\s*"?(bohr|angstrom)', comment):
-        geometry = replace(geometry, unit="bohr" if unit[1].lower() == "bohr" else "angstrom")
-    if re.search(r"(?i)\blattice\s*=", comment) and not re.search(r'(?i)\bpbc\s*=\s*"F F F"', comment):
-        logger.warning("The file gives a periodic cell, which is ignored: the atoms are taken as a molecule.")
-    return geometry
+    ] + lines[count:], comment.replace(properties[1], ":".join(summed))
 
 
 def _is_count(line: _Line) -> bool:
@@ -151,7 +183,7 @@ def _is_count(line: _Line) -> bool:
 
 
 def _is_atom(line: _Line) -> bool:
-    return len(line.fields) >= 4 and all(map(is_number, line.fields[1:4]))
+    return is_atom(line.fields)
 
 
 def _is_broken_atom(line: _Line) -> bool:

@@ -5,24 +5,49 @@ from itertools import combinations, islice
 
 import numpy as np
 
-from anqs_dist.bits import pack_integers
+from anqs_dist.bits import pack_integers, unpack_integers
 from anqs_dist.errors import InputError
+from anqs_dist.hamiltonian.blocks import list_block_references
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.pauli import PauliTable
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.hamiltonian.symmetry import list_references
 
 _MAX_SPIN_PARTNERS = 1000
+_WHOLE_DETERMINANTS, _WHOLE_STATES, _WHOLE_PRODUCTS = 5000, 2**14, 10**8
+
+
+def is_small(hamiltonian: Hamiltonian) -> bool:
+    """Tell whether all the sectors can be diagonalised whole in about a second."""
+    size, operator = hamiltonian.sector.bound_size(), hamiltonian.operator
+    if isinstance(operator, PauliTable):
+        return size <= _WHOLE_STATES and size * len(operator.yz) <= _WHOLE_PRODUCTS
+    return size <= _WHOLE_DETERMINANTS
 
 
 def list_sectors(hamiltonian: Hamiltonian) -> list[Sector]:
-    """Return the Hamiltonian's sector and, unless that is settled, those with other parities."""
+    """Return the Hamiltonian's sector and, unless that is settled, those with other parities.
+
+    Where a large Pauli table conserves more, a sector is listed once for each block, with a reference in it.
+    """
     sector, operator = hamiltonian.sector, hamiltonian.operator
-    if sector.settled or not sector.parity_masks:
+    if sector.settled:
         return [sector]
-    if isinstance(operator, PauliTable):
-        return _reach_parities(operator, sector)
-    return [replace(sector, reference=each) for each in list_references(operator, sector.parity_masks)]
+    if not isinstance(operator, PauliTable):
+        references = list_references(operator, sector.parity_masks)
+    elif is_small(hamiltonian):
+        own = pack_integers([sector.reference], sector.n_qubits)
+        everything = np.vstack([own, replace(sector, parity_masks=()).list_determinants()])
+        masks = pack_integers(sector.parity_masks, sector.n_qubits)
+        labels = (
+            np.bitwise_count(everything[:, None] & masks).sum(axis=2, dtype=int)
+            % 2
+            @ 2 ** np.arange(len(masks))
+        )
+        references = unpack_integers(everything[np.sort(np.unique(labels, return_index=True)[1])])
+    else:
+        references = list_block_references(operator, sector)
+    return [replace(sector, reference=each) for each in references]
 
 
 def list_higher_spin_sectors(hamiltonian: Hamiltonian) -> list[Sector]:
@@ -44,35 +69,3 @@ def list_spin_partners(determinant: int) -> list[int]:
     choices = combinations(lone, sum(determinant >> 2 * p & 1 for p in lone))
     partners = (all_down ^ sum(3 << 2 * p for p in up) for up in islice(choices, _MAX_SPIN_PARTNERS))
     return list(dict.fromkeys([determinant, *partners]))
-
-
-def _reach_parities(table: PauliTable, sector: Sector) -> list[Sector]:
-    """Spread from the reference by flips that keep the counts, taking the lowest way into each sector."""
-    counted = sum(sector.count_masks)
-    still = table.n_flips == 0
-    yz, weights = table.yz[still], table.coefficients[still].real
-
-    def evaluate(determinant: int) -> float:
-        return float(
-            weights
-            @ (-1.0) ** np.bitwise_count(yz & pack_integers([determinant], table.n_qubits)).sum(axis=1)
-        )
-
-    found = [sector]
-    seen = {sector.parities}
-    for source in found:
-        qubits = [1 << qubit for qubit in range(table.n_qubits)]
-        moves = [qubit for qubit in qubits if not qubit & counted]
-        for mask in sector.count_masks:
-            filled, empty = source.reference & mask, ~source.reference & mask
-            moves += [i | a for i in qubits if i & filled for a in qubits if a & empty]
-        reached: dict[tuple[int, ...], list[Sector]] = {}
-        for move in moves:
-            neighbour = replace(source, reference=source.reference ^ move)
-            if (parities := neighbour.parities) not in seen:
-                reached.setdefault(parities, []).append(neighbour)
-        seen.update(reached)
-        found += [min(ways, key=lambda way: evaluate(way.reference)) for ways in reached.values()]
-        if len(found) == 2 ** len(sector.parity_masks):
-            break
-    return found

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from anqs_dist.errors import InputError, import_optional
+from anqs_dist.hamiltonian.encodings import JORDAN_WIGNER
 from anqs_dist.hamiltonian.integrals import make_integrals
 from anqs_dist.hamiltonian.jordan_wigner import transform_ladders
 from anqs_dist.hamiltonian.pauli import PauliTable, add_tables, check_terms, tabulate_terms
@@ -19,7 +20,7 @@ _EXPANSION = 1 << 22
 
 
 def convert_openfermion(
-    operator: Any, *, nelec: Electrons = None, multiplicity: int | None = None
+    operator: Any, *, nelec: Electrons = None, multiplicity: int | None = None, encoding: str | None = None
 ) -> Problem:
     """Take a ``QubitOperator``, ``FermionOperator``, ``InteractionOperator`` or ``MolecularData``.
 
@@ -27,7 +28,9 @@ def convert_openfermion(
     """
     openfermion = import_optional("openfermion", extra="openfermion")
     if isinstance(operator, openfermion.QubitOperator):
-        return interpret_terms(operator.terms, nelec, multiplicity)
+        return interpret_terms(operator.terms, nelec, multiplicity, encoding=encoding)
+    if encoding is not None:
+        raise InputError(f"an encoding applies only to a QubitOperator, not to a {type(operator).__name__}")
     if isinstance(operator, openfermion.MolecularData):
         return _convert_molecule(operator, nelec, multiplicity)
     if isinstance(operator, openfermion.FermionOperator):
@@ -39,7 +42,7 @@ def convert_openfermion(
             "expected an OpenFermion QubitOperator, FermionOperator, InteractionOperator or MolecularData, "
             f"not {type(operator).__name__}"
         )
-    return interpret_table(table, nelec, multiplicity, fermionic=True)
+    return interpret_table(table, nelec, multiplicity, JORDAN_WIGNER)
 
 
 def _convert_molecule(molecule: Any, nelec: Electrons, multiplicity: int | None) -> Problem:

@@ -42,18 +42,26 @@ class Hamiltonian:
     @classmethod
     def from_pyscf(cls, mean_field: Any) -> "Hamiltonian":
         """Take the orbitals, the electrons and the spin of a PySCF mean-field calculation."""
-        from anqs_dist.hamiltonian.molecule import integrals_from_pyscf
+        from anqs_dist.hamiltonian.mean_field import integrals_from_pyscf
 
         return cls.build(integrals_from_pyscf(mean_field))
 
     @classmethod
     def from_openfermion(
-        cls, operator: Any, nelec: int | tuple[int, int] | None = None, *, multiplicity: int | None = None
+        cls,
+        operator: Any,
+        nelec: int | tuple[int, int] | None = None,
+        *,
+        multiplicity: int | None = None,
+        encoding: str | None = None,
     ) -> "Hamiltonian":
-        """Take a ``QubitOperator``, ``FermionOperator``, ``InteractionOperator`` or ``MolecularData``."""
+        """Take a ``QubitOperator``, ``FermionOperator``, ``InteractionOperator`` or ``MolecularData``.
+
+        ``encoding`` is that of a ``QubitOperator``: ``jordan-wigner``, ``bravyi-kitaev`` or ``parity``.
+        """
         from anqs_dist.hamiltonian.fermions import convert_openfermion
 
-        return cls(*convert_openfermion(operator, nelec=nelec, multiplicity=multiplicity))
+        return cls(*convert_openfermion(operator, nelec=nelec, multiplicity=multiplicity, encoding=encoding))
 
     @classmethod
     def build(cls, integrals: Integrals) -> "Hamiltonian":
@@ -88,6 +96,22 @@ class Hamiltonian:
     def reference_energies(self) -> dict[str, float]:
         """Whichever of ``hf``, ``cisd``, ``ccsd``, ``ccsd_t`` and ``fci`` came with the input."""
         return dict(self.integrals.reference_energies) if self.integrals else {}
+
+    @property
+    def assumptions(self) -> dict[str, Any]:
+        """What was given or taken for granted on the way from the input. None marks what it cannot tell."""
+        integrals, counts = self.integrals, self.sector.counts
+        source = integrals.source if integrals else {}
+        functions = "cartesian" if source.get("cartesian") else "spherical"
+        return {
+            "charge": source.get("charge"),
+            "multiplicity": integrals.multiplicity if integrals else None,
+            "electrons": sum(counts) if counts else None,
+            "frozen_orbitals": source.get("frozen_orbitals", 0) if integrals else None,
+            "basis": source.get("basis"),
+            "functions": functions if "charge" in source else None,
+            "unit": source.get("unit"),
+        }
 
     @property
     def irrep(self) -> str | None:

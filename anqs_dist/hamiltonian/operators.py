@@ -11,6 +11,7 @@ def build_qubit_hamiltonian(
     nelec: Electrons = None,
     multiplicity: int | None = None,
     n_qubits: int | None = None,
+    encoding: str | None = None,
 ) -> Hamiltonian:
     """Build a Hamiltonian from weighted Pauli strings, such as ``{((0, "X"), (2, "X")): -0.2, (): 0.9}``.
 
@@ -23,5 +24,6 @@ def build_qubit_hamiltonian(
             is solved over all magnetisations.
         multiplicity: 2S + 1 of the wanted state.
         n_qubits: The number of qubits, if more than the terms act on.
+        encoding: ``bravyi-kitaev`` or ``parity`` has the operator turned into Jordan-Wigner form first.
     """
-    return Hamiltonian(*interpret_terms(terms, nelec, multiplicity, n_qubits=n_qubits))
+    return Hamiltonian(*interpret_terms(terms, nelec, multiplicity, n_qubits=n_qubits, encoding=encoding))

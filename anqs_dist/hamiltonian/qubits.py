@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from anqs_dist.errors import InputError
+from anqs_dist.hamiltonian.encodings import ENCODINGS, JORDAN_WIGNER, decode_table
 from anqs_dist.hamiltonian.integrals import Integrals, split_electrons
 from anqs_dist.hamiltonian.pauli import (
     PauliTable,
@@ -18,8 +19,14 @@ from anqs_dist.hamiltonian.pauli import (
     tabulate_terms,
 )
 from anqs_dist.hamiltonian.qubit_sector import find_qubit_sector, measure_leak
-from anqs_dist.hamiltonian.recovery import count_extra_signs, recover_integrals
-from anqs_dist.hamiltonian.sector import Sector, make_spin_masks
+from anqs_dist.hamiltonian.recognition import (
+    ROUNDING,
+    find_encoding,
+    find_integrals,
+    list_spin_orders,
+    resembles_molecule,
+)
+from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.hamiltonian.symmetry import find_integral_sector
 
 logger = logging.getLogger(__name__)
@@ -29,26 +36,27 @@ Problem: TypeAlias = tuple[Integrals | PauliTable, Sector]
 
 # OpenFermion drops coefficients below 1e-8 as it goes, so its operators obey their identities no better.
 TOLERANCE = 1e-7
-# Text with few digits breaks a conservation law by up to this many tolerances.
-ROUNDING = 1000
-# Beyond this, dense integrals would take gigabytes, where a Pauli table that fits in memory is sparse.
-MAX_RECOVERED_ORBITALS = 96
 
 
 def interpret_terms(
-    terms: PauliTerms, nelec: Electrons, multiplicity: int | None, *, n_qubits: int | None = None
+    terms: PauliTerms,
+    nelec: Electrons,
+    multiplicity: int | None,
+    *,
+    n_qubits: int | None = None,
+    encoding: str | None = None,
 ) -> Problem:
     """As `interpret_table`, for weighted Pauli strings."""
     table = tabulate_terms(terms, check_terms(terms, ("X", "Y", "Z"), n_qubits))
-    return interpret_table(table, nelec, multiplicity)
+    return interpret_table(table, nelec, multiplicity, encoding)
 
 
 def interpret_table(
-    table: PauliTable, nelec: Electrons, multiplicity: int | None, *, fermionic: bool = False
+    table: PauliTable, nelec: Electrons, multiplicity: int | None, encoding: str | None
 ) -> Problem:
     """Check a table, and return it as integrals if it is their transform, else with the symmetries it has.
 
-    ``fermionic`` says that it is known to come from ladder operators.
+    An ``encoding`` says that it is known to come from ladder operators.
     """
     if not np.isfinite(table.coefficients).all():
         raise InputError("the operator has a coefficient that is NaN or infinite")
@@ -56,12 +64,20 @@ def interpret_table(
     scale = float(np.abs(table.coefficients[varying]).max(initial=0))
     tolerance = max(TOLERANCE * min(1.0, scale), 1e-12 * scale)
     table = _make_hermitian(table, tolerance, noise=1e-13 * min(1.0, scale))
+    if encoding not in (None, *ENCODINGS):
+        raise InputError(f"unknown encoding {encoding!r}; choose among {', '.join(ENCODINGS)}")
+    given, table = table, decode_table(table, encoding or JORDAN_WIGNER)
     everything = 2**table.n_qubits - 1
     leak = measure_leak(table, everything)
     conserved = leak <= ROUNDING * tolerance
+    found = find_integrals(table, tolerance) if conserved else None
+    # A small molecule may keep the number of set qubits by accident, in an encoding where that means nothing.
+    other = None if found else find_encoding(given, tolerance)
+    if other and (encoding or nelec is not None):
+        raise InputError(f"the operator is a molecule's in the {other} encoding; give --encoding {other}")
 
     if nelec is None:
-        if conserved and (fermionic or _resembles_molecule(table, tolerance)):
+        if conserved and not other and (encoding or resembles_molecule(table, found is not None)):
             raise InputError(
                 "this operator conserves the number of electrons, and its lowest state need not have yours; "
                 "give the number with --electrons (nelec in Python)"
@@ -70,15 +86,16 @@ def interpret_table(
             raise InputError(
                 "a multiplicity needs the number of electrons too: --electrons (nelec in Python)"
             )
-        logger.info("No electron count applies: seeking the lowest state of all %d qubits", table.n_qubits)
+        _report_free_count(table, other)
         return table, find_qubit_sector(table, {})
 
     if not conserved:
         raise InputError(
-            f"an electron count was given, but the operator changes the number of set qubits (by terms up to "
-            f"{leak:.2g}); use the untapered Jordan-Wigner encoding, or leave out --electrons (nelec)"
+            f"an electron count was given, but as {encoding or JORDAN_WIGNER} the operator changes the "
+            f"number of electrons (by terms up to {leak:.2g}); name its --encoding or, if it is tapered, "
+            "leave out --electrons (nelec)"
         )
-    if found := _find_integrals(table, tolerance):
+    if found:
         integrals, blocked = found
         if blocked:
             logger.warning("The qubits are in spin-blocked order; results use qubit 2p + spin for orbital p")
@@ -108,38 +125,16 @@ def _make_hermitian(table: PauliTable, tolerance: float, *, noise: float) -> Pau
     )
 
 
-def _is_two_body(table: PauliTable) -> bool:
-    """Tell whether each term is the Jordan-Wigner transform of at most four ladder operators."""
-    return bool(np.all(table.n_flips + 2 * count_extra_signs(table) <= 4))
-
-
-def _resembles_molecule(table: PauliTable, tolerance: float) -> bool:
-    """Tell a molecule from a spin model. A Heisenberg chain is two-body too, but its hops cross no Z."""
-    if not table.xy.any() or not _is_two_body(table):
-        return False
-    xy, n_flips = table.xy[table.groups], table.n_flips
-    has_string = (n_flips > 0) & (table.yz & ~xy).any(axis=1)
-    return bool(np.any(has_string | (n_flips == 4))) or _find_integrals(table, tolerance) is not None
-
-
-def _list_spin_orders(table: PauliTable, tolerance: float) -> dict[bool, tuple[int, int]]:
-    """Return the spin masks of whichever orders conserve Sz, by whether the order is blocked."""
-    half = 2 ** (table.n_qubits // 2) - 1
-    orders = {False: make_spin_masks(table.n_qubits), True: (half, half << table.n_qubits // 2)}
-    return {
-        blocked: masks
-        for blocked, masks in orders.items()
-        if measure_leak(table, masks[0]) <= ROUNDING * tolerance
-    }
-
-
-def _find_integrals(table: PauliTable, tolerance: float) -> tuple[Integrals, bool] | None:
-    """Return the integrals of which this is the transform, and whether its order is spin-blocked."""
-    if table.n_qubits <= 2 * MAX_RECOVERED_ORBITALS and _is_two_body(table):
-        for blocked in _list_spin_orders(table, tolerance):
-            if integrals := recover_integrals(table, blocked=blocked, tolerance=tolerance):
-                return integrals, blocked
-    return None
+def _report_free_count(table: PauliTable, encoding: str | None) -> None:
+    sizes = np.bitwise_count(table.xy[table.groups] | table.yz).sum(axis=1)
+    if encoding is None and table.n_qubits > 2 and sizes.max(initial=0) <= 2:  # plainly a spin model
+        logger.info("No electron count applies: seeking the lowest state of all %d qubits", table.n_qubits)
+        return
+    logger.warning(
+        "No electron count was given, so all counts compete, and the lowest state may have another than "
+        "yours. %s, give --electrons and --encoding%s.",
+        *(("To choose one", f" {encoding}") if encoding else ("For fermions that are not tapered", "")),
+    )
 
 
 def _fix_spin_counts(
@@ -149,7 +144,7 @@ def _fix_spin_counts(
     # An odd count means that no term acts on the last spin-down qubit. The masks need no further word.
     table = replace(table, n_qubits=table.n_qubits + table.n_qubits % 2)
     counts = split_electrons(nelec, multiplicity, table.n_qubits // 2)
-    orders = _list_spin_orders(table, tolerance)
+    orders = list_spin_orders(table, tolerance)
     if not orders:
         raise InputError(
             "the operator conserves Sz neither in interleaved nor in spin-blocked order; "

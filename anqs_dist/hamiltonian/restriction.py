@@ -7,7 +7,7 @@ import numpy as np
 
 from anqs_dist.chemistry.irreps import find_irrep, require_reachable
 from anqs_dist.chemistry.options import MoleculeOptions
-from anqs_dist.chemistry.space import choose_active_orbitals
+from anqs_dist.chemistry.space import choose_active_orbitals, report_frozen_core
 from anqs_dist.hamiltonian.integrals import Integrals
 
 logger = logging.getLogger(__name__)
@@ -20,6 +20,7 @@ def apply_options(
     if options.irrep is not None:
         integrals = replace(integrals, irrep=find_irrep(options.irrep, integrals.irrep_names))
     active = choose_active_orbitals(options, integrals.nelec, integrals.norb, chemical_core=chemical_core)
+    report_frozen_core(options, active)
     if len(active) < integrals.norb:
         order = order_by_occupation(integrals)
         integrals = _freeze(integrals, order[: active.start], order[active])

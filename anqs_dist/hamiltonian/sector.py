@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import combinations
 from types import ModuleType
 from typing import Any
 
@@ -49,6 +50,18 @@ class Sector:
         """Return the number of determinants with the right counts, whatever their parities."""
         sizes = [mask.bit_count() for mask in self.count_masks]
         return 2 ** (self.n_qubits - sum(sizes)) * math.prod(map(math.comb, sizes, self.counts))
+
+    def list_determinants(self) -> np.ndarray:
+        """Return them all, packed. This takes time and memory for ``bound_size`` of them."""
+        packed = pack_integers([0], self.n_qubits)
+        free = [1 << qubit for qubit in range(self.n_qubits) if not sum(self.count_masks) >> qubit & 1]
+        choices: list[Iterable[int]] = [(0, bit) for bit in free]
+        for mask, count in zip(self.count_masks, self.counts, strict=True):
+            bits = [1 << qubit for qubit in range(self.n_qubits) if mask >> qubit & 1]
+            choices.append(map(sum, combinations(bits, count)))
+        for choice in choices:
+            packed = (pack_integers(choice, self.n_qubits)[:, None] | packed).reshape(-1, packed.shape[1])
+        return packed[self.contains(packed)]
 
     def contains(self, determinants: Any, xp: ModuleType = np) -> Any:
         """Tell which packed determinants, shape ``(n, words)``, in arrays of ``xp``, lie in the sector."""

@@ -77,7 +77,8 @@ class SpinControl:
         return self.penalise(state) if self.gap else state.energy
 
     def choose(self, states: list[State]) -> State:
-        """Return the lowest state, or the first among equals. A pure one beats a mixed one."""
-        states = [state for state in states if self.measure_excess(state) <= SPIN_TOLERANCE] or states
-        lowest = min(map(self.rank, states))
-        return next(state for state in states if self.rank(state) <= lowest + 1e-9)
+        """Return the lowest state, or the first among equals. A pure one wins; mixed ones pay the penalty."""
+        pure = [state for state in states if self.measure_excess(state) <= SPIN_TOLERANCE]
+        rank = self.rank if pure else self.penalise
+        lowest = min(map(rank, pure or states))
+        return next(state for state in pure or states if rank(state) <= lowest + 1e-9)

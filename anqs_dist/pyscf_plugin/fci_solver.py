@@ -4,6 +4,7 @@ import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,7 +14,7 @@ from anqs_dist.cluster.coordination import Where, describe_cluster
 from anqs_dist.errors import InputError, RunError
 from anqs_dist.hamiltonian.integrals import Integrals, make_integrals, split_electrons
 from anqs_dist.hamiltonian.model import Hamiltonian
-from anqs_dist.methods.sci.screening import screen_sectors
+from anqs_dist.methods.sci.screening import find_lower_irrep, screen_sectors
 from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.pyscf_plugin import ci_following
@@ -171,7 +172,16 @@ class FCISolver(CIMethods):
         state = record.refinement.state if record.refinement else record.subspace
         if state is None or record.training is None:
             raise RunError("training ended without a state")
-        return state, record.training.spin, None
+        sector, spin, integrals = record.training.ansatz.sector, record.training.spin, hamiltonian.integrals
+        if integrals and integrals.irrep is not None and self.settings.screening:
+            unbound = Hamiltonian.build(replace(integrals, irrep=None))
+            if gap := find_lower_irrep(coordinator, unbound, sector, spin):
+                logger.warning(
+                    "A state of another irrep lies lower than that of wfnsym, by about %.3g mHa. Unless you "
+                    "set wfnsym, PySCF sets it to Hartree-Fock's irrep; name another, or turn symmetry off.",
+                    1e3 * gap,
+                )
+        return state, spin, None
 
     def _follow(
         self,

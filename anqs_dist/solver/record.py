@@ -11,8 +11,10 @@ from anqs_dist.methods.anqs.start import TrainedNetwork
 from anqs_dist.methods.anqs.training import TrainingCheckpoint
 from anqs_dist.methods.history import History
 from anqs_dist.methods.sci.refinement import Refinement
-from anqs_dist.methods.state import SPIN_TOLERANCE, State
+from anqs_dist.methods.sci.screening import Bound
+from anqs_dist.methods.state import State
 from anqs_dist.solver import checkpoints
+from anqs_dist.solver.notes import Shortfall, doubt_extrapolation, doubt_state
 from anqs_dist.solver.result import Result
 from anqs_dist.solver.settings import Settings
 from anqs_dist.storage.hamiltonian import RECORD, unpack_hamiltonian
@@ -28,6 +30,7 @@ class RunRecord:
     Attributes:
         subspace: The lowest state among the best batch's determinants, if up to date with the training.
         refinement: The latest refinement, finished or not.
+        bound, shortfall: What the screening, and a look beyond the last state, say of the exact energy.
     """
 
     hamiltonian: Hamiltonian
@@ -40,6 +43,8 @@ class RunRecord:
     seconds: float = 0.0
     stop_reason: str | None = None
     notes: list[str] = field(default_factory=list)
+    bound: Bound | None = None
+    shortfall: Shortfall | None = None
 
     @classmethod
     def load(cls, store: Store) -> "RunRecord":
@@ -50,6 +55,8 @@ class RunRecord:
         settings = validate(Settings, store.settings | status.get("changes", {}), source=store.path)
         record = cls(unpack_hamiltonian(packed), settings, store)
         record.seconds, record.notes = status.get("seconds", 0.0), status.get("notes", [])
+        record.bound = Bound(*status["bound"]) if status.get("bound") else None
+        record.shortfall = Shortfall(*status["shortfall"]) if status.get("shortfall") else None
         if checkpoint := store.load_checkpoint("training"):
             record.training = checkpoints.unpack_training(checkpoint, record.hamiltonian.sector)
             if status.get("iteration") == record.iteration:
@@ -84,9 +91,8 @@ class RunRecord:
                 if value != original.get(name)
             }
             values = {"iteration": self.iteration, "stop_reason": self.stop_reason, "changes": changes}
-            self.store.save(
-                "status", Snapshot(values=values | {"seconds": self.seconds, "notes": self.notes})
-            )
+            values |= {name: getattr(self, name) for name in ("seconds", "notes", "bound", "shortfall")}
+            self.store.save("status", Snapshot(values=values))
 
     def save_training(self, training: TrainingCheckpoint) -> None:
         """Keep a later training checkpoint, which outdates the subspace state and the reason to stop."""
@@ -116,26 +122,38 @@ class RunRecord:
         saved = self.store and self.store.salvage(f"refined/{self.iteration}-{size}")
         return checkpoints.unpack_refinement(saved) if saved else None
 
+    def choose_state(self) -> State | None:
+        """Return the best of the stages' states."""
+        if self.training is None or self.training.best is None:
+            return None
+        stages = [self.refinement.state if self.refinement else None, self.subspace, self.training.best.state]
+        return self.training.spin.choose([state for state in stages if state is not None])
+
     def make_result(self) -> Result:
         """Sum up."""
         training, refinement, hamiltonian = self.training, self.refinement, self.hamiltonian
-        best = training.best if training else None
+        best, final = training.best if training else None, self.choose_state()
         words, notes = count_words(hamiltonian.n_qubits), list(self.notes)
-        final = None
-        if training and best:
-            hamiltonian = replace(hamiltonian, sector=training.ansatz.sector)
-            stages = [refinement.state if refinement else None, self.subspace, best.state]
-            final = training.spin.choose([state for state in stages if state is not None])
-            if refinement and refinement.state is not final:
-                notes.append("Refinement did not improve on the sampled batch; raise --determinants.")
-            if training.spin.measure_excess(final) > SPIN_TOLERANCE:
-                notes.append(
-                    f"The state is mixed in spin: S^2 is {final.s_squared:.3f} in place of "
-                    f"{training.spin.target:g}. Raise --samples, --iterations or --spin-penalty."
-                )
         # A correction belongs to its own state, and is never shown beside another's energy.
         corrected = refinement if refinement and refinement.state is final else None
         pt2, extrapolation = (corrected.pt2, corrected.extrapolation) if corrected else (None, None)
+        doubt = None
+        if training and final:
+            hamiltonian = replace(hamiltonian, sector=training.ansatz.sector)
+            if refinement and refinement.size and not corrected:
+                notes.append("Refinement did not improve on the sampled batch; raise --determinants.")
+            if refinement and refinement.pt2 and not corrected:
+                notes.append(
+                    "PT2 is left out: it corrects a diagonalised state, and the spin penalty has left that "
+                    "worse than the network's own. Raise --samples, or refine with --determinants."
+                )
+            if extrapolation:
+                is_whole = len(final.determinants) == training.ansatz.masks.size
+                doubt = doubt_extrapolation(
+                    final, training.spin, extrapolation, self.bound, is_whole=is_whole
+                )
+                notes += [doubt] if doubt else []
+            notes += doubt_state(hamiltonian, final, training.spin, self.bound, self.shortfall)
         return Result(
             energy=final.energy if final else None,
             network_energy=best.state.energy if best else None,
@@ -144,7 +162,7 @@ class RunRecord:
             pt2_correction=pt2.value if pt2 else None,
             pt2_error=pt2.error if pt2 else None,
             extrapolated_energy=extrapolation.value if extrapolation else None,
-            extrapolation_error=extrapolation.error if extrapolation else None,
+            extrapolation_error=extrapolation.error if extrapolation and not doubt else None,
             s_squared=final.s_squared if final else None,
             ipr=final.ipr if final else None,
             irrep=hamiltonian.irrep if final else None,
@@ -157,6 +175,7 @@ class RunRecord:
             stop_reason=self.stop_reason,
             seconds=self.seconds,
             reference_energies=hamiltonian.reference_energies,
+            assumptions=hamiltonian.assumptions,
             notes=notes,
             hamiltonian=hamiltonian,
             determinants=final.determinants if final else np.zeros((0, words), np.uint64),

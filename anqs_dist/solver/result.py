@@ -37,7 +37,7 @@ class Result:
         pt2_correction: The Epstein-Nesbet correction to the refined energy, if asked for.
         pt2_error: Its standard error; 0 if it was summed exactly.
         extrapolated_energy: The corrected energy, extrapolated to no correction. It is not variational.
-        extrapolation_error: A guide to its error.
+        extrapolation_error: A guide to its error; None, with a note, where there is cause to distrust it.
         s_squared: The total spin S(S + 1) of the final state.
         ipr: The inverse participation ratio of the final state.
         irrep: The name of its irrep, if the orbitals have names.
@@ -47,6 +47,7 @@ class Result:
         stop_reason: ``converged``, ``iterations``, ``time_limit`` or ``signal``; None if it has not ended.
         seconds: The time spent solving, over all resumptions.
         reference_energies: Whichever of ``hf``, ``cisd``, ``ccsd``, ``ccsd_t`` and ``fci`` were computed.
+        assumptions: The charge, multiplicity, frozen orbitals and so on that the input was taken to mean.
         notes: The warnings that bear on this result.
         determinants: The final state's, uint64, shape ``(n, words)``.
         coefficients: The final state's, normalised.
@@ -80,6 +81,7 @@ class Result:
     coefficients: np.ndarray = field(repr=False)
     history: dict[str, np.ndarray] = field(repr=False)
     network: TrainedNetwork | None = field(repr=False)
+    assumptions: dict[str, Any] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the JSON object of the command line: every field but the bulky ones."""

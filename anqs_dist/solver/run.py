@@ -7,17 +7,22 @@ from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+import numpy as np
+
 from anqs_dist.errors import RunError
 from anqs_dist.methods.anqs.seeding import sample_space
 from anqs_dist.methods.anqs.start import TrainedNetwork, start_network
 from anqs_dist.methods.anqs.training import Training, TrainingCheckpoint
 from anqs_dist.methods.interface import Method
 from anqs_dist.methods.interface import Progress as Progress
-from anqs_dist.methods.sci.diagonalisation import diagonalise_state
-from anqs_dist.methods.sci.refinement import Correction, Refinement, SelectedCI
+from anqs_dist.methods.sci.diagonalisation import diagonalise_sector, diagonalise_state
+from anqs_dist.methods.sci.refinement import Correction, Refinement, SelectedCI, look_beyond
 from anqs_dist.methods.sci.screening import screen_sectors
+from anqs_dist.methods.sharded_state import examine_state
+from anqs_dist.methods.state import SPIN_TOLERANCE
 from anqs_dist.parallel.coordinator import Coordinator
-from anqs_dist.parallel.pool import StoppedError
+from anqs_dist.parallel.pool import StoppedError, bind
+from anqs_dist.solver.notes import Shortfall, is_spread
 from anqs_dist.solver.record import RunRecord
 from anqs_dist.solver.stopping import StopRequest
 
@@ -28,6 +33,8 @@ Checkpoint = TypeVar("Checkpoint")
 _CHECKPOINT_SECONDS = 600
 # What stopping takes: a checkpoint, then a short diagonalisation that costs about two iterations.
 _CLOSING_SECONDS, _CLOSING_ITERATIONS, _CLOSING_PRODUCTS = 1.5, 4, 12
+# A sector up to so many times a state's size costs no more to diagonalise whole than the training did.
+_WHOLE_FACTOR, _MOST_LISTED = 4, 10**6
 
 
 @dataclass
@@ -55,6 +62,7 @@ class Run:
                     self._refine(training, record.settings.determinants)
                 if record.settings.pt2:
                     self._correct(training)
+                self._look_beyond(training)
             if not train and record.stop_reason not in ("converged", "iterations"):
                 record.stop_reason = "converged" if training.schedule.converged else "iterations"
         except StoppedError:
@@ -102,7 +110,7 @@ class Run:
         for note in verdict.notes:
             logger.warning("%s", note)
         hamiltonian = replace(record.hamiltonian, sector=verdict.sector)
-        record.notes = list(verdict.notes)
+        record.notes, record.bound = list(verdict.notes), verdict.bound
         record.training = TrainingCheckpoint(*start_network(hamiltonian, settings, initial), verdict.spin)
         return record.training
 
@@ -143,7 +151,13 @@ class Run:
             record.save_subspace(diagonalise_state(*problem, max_products=_CLOSING_PRODUCTS), final=False)
             raise StoppedError("stopped after a short diagonalisation")
         with self._allow_stop():
-            record.save_subspace(diagonalise_state(*problem, noise_seed=record.settings.seed), final=True)
+            state = diagonalise_state(*problem, noise_seed=record.settings.seed)
+            is_whole = len(state.determinants) == training.ansatz.masks.size
+            if is_whole and record.bound and training.spin.penalise(state) > record.bound.energy + 1e-7:
+                # The network has left the lowest block of an undeclared symmetry, which noise overlaps.
+                noise = np.random.default_rng(0).normal(size=len(state.determinants))
+                state = diagonalise_state(self.coordinator, replace(state, coefficients=noise), *problem[2:])
+            record.save_subspace(state, final=True)
 
     def _refine(self, training: TrainingCheckpoint, size: int) -> None:
         record, ansatz, spin = self.record, training.ansatz, training.spin
@@ -170,6 +184,26 @@ class Run:
         if refinement.extrapolation is None:
             self._report(Progress("pt2"))
         self._improve(Correction(refinement, training.ansatz.sector, training.spin, record.settings.seed))
+
+    def _look_beyond(self, training: TrainingCheckpoint) -> None:
+        """Estimate what the final state lacks, unless that is known."""
+        record, state, refinement = self.record, self.record.choose_state(), self.record.refinement
+        if state is None or len(state.determinants) == training.ansatz.masks.size:
+            return
+        sector, spin = training.ansatz.sector, training.spin
+        record.shortfall = None
+        if record.bound and record.bound.is_exact:
+            return
+        is_near = training.ansatz.masks.size <= _WHOLE_FACTOR * len(state.determinants)
+        if is_near and is_spread(state) and sector.bound_size() <= _MOST_LISTED:
+            whole = diagonalise_sector(self.coordinator, state, sector, spin)
+            if spin.measure_excess(whole) < SPIN_TOLERANCE:
+                record.shortfall = Shortfall(state.energy, state.energy - whole.energy, is_exact=True)
+                return
+        is_corrected = refinement and refinement.state is state and refinement.pt2
+        if not is_corrected and state is not (training.best and training.best.state):
+            gain = examine_state(self.coordinator, state, bind(look_beyond, sector, spin))
+            record.shortfall = Shortfall(state.energy, gain)
 
     def _improve(self, method: SelectedCI) -> None:
         record = self.record

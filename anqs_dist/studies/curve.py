@@ -19,6 +19,8 @@ from anqs_dist.storage.store import Store
 from anqs_dist.studies.curve_plan import CurvePlan, plan_curve
 from anqs_dist.studies.curve_result import CurveResult, label_values, load_curve
 from anqs_dist.studies.exports import export_study
+from anqs_dist.studies.guide_record import obeys_guide
+from anqs_dist.studies.guides import make_guides
 from anqs_dist.studies.jobs import Job, Outcome, Runner, Watch
 from anqs_dist.studies.records import choose_store, open_study, save_failure
 
@@ -72,7 +74,10 @@ def complete_curve(
         "points": [each.describe() for each in plan.points],
     }
     with open_study(out, "curve", described) as store:
-        jobs = _list_missing(plan, store)
+        with stop.catch_signals():
+            for path in plan.paths:
+                make_guides(path, store, stop)
+        jobs = [] if plan.paths and stop.is_due() else _list_missing(plan, store)
         try:
             if jobs:
                 with cluster as opened, stop.catch_signals():
@@ -88,14 +93,38 @@ def _list_missing(plan: CurvePlan, store: Store) -> list[Job]:
     jobs: dict[str, Job] = {}
     for point in plan.points:
         label = f"References at {label_values(point.coordinates) or 'the geometry'}"
-        jobs.setdefault(point.references_record, Job(point.references_record, label, point.molecule))
-        jobs.setdefault(
-            point.record, Job(point.record, f"Point {point}", point.molecule, point.settings, point.after)
-        )
+        references = Job(point.references_record, label, point.molecule, guide_record=point.guide)
+        jobs.setdefault(references.record, references)
+        run = replace(references, record=point.record, label=f"Point {point}", settings=point.settings)
+        jobs.setdefault(run.record, replace(run, after=point.after))
+    _drop_strays(plan, store)
     missing = {name: job for name, job in jobs.items() if store.salvage(name) is None}
     if n_done := sum(point.record not in missing for point in plan.points):
         logger.info("%d of %d points are already in %s.", n_done, len(plan.points), store.path)
     return list(missing.values())
+
+
+def _drop_strays(plan: CurvePlan, store: Store) -> None:
+    """Remove the results that were found with other active orbitals than the curve now has."""
+    obeys: dict[str, bool] = {}
+    for point in plan.points:
+        if point.guide is None or (guide := store.salvage(point.guide)) is None:
+            continue
+        run, references = store.salvage(point.record), store.salvage(point.references_record)
+        if run:
+            obeys[point.record] = obeys_guide(run.arrays["orbitals"], guide)
+        if references and "orbitals" in references.arrays:
+            obeys[point.references_record] = obeys_guide(references.arrays["orbitals"], guide)
+        elif references:  # Those that kept no orbitals share them with their runs.
+            obeys[point.references_record] = obeys.get(point.references_record) or obeys.get(
+                point.record, False
+            )
+    if strays := [name for name, is_right in obeys.items() if not is_right]:
+        logger.warning(
+            "%d stored results have other active orbitals than the curve, and are redone.", len(strays)
+        )
+    for name in strays:
+        remove_directory(store.path / name)
 
 
 def _run_jobs(jobs: list[Job], plan: CurvePlan, store: Store, runner: Runner) -> None:
@@ -109,7 +138,7 @@ def _run_jobs(jobs: list[Job], plan: CurvePlan, store: Store, runner: Runner) ->
     else:
         from anqs_dist.studies.side_by_side import run_side_by_side
 
-        outcomes = run_side_by_side(jobs, client, runner.cluster, runner.stop, partial(_add_start, store))
+        outcomes = run_side_by_side(jobs, client, runner.cluster, runner.stop, partial(_add_records, store))
     with closing(outcomes):
         for job, outcome in outcomes:
             n_left -= job.settings is not None
@@ -128,7 +157,7 @@ def _run_in_turn(jobs: list[Job], store: Store, runner: Runner) -> Generator[tup
         if runner.stop.is_due():
             return
         if (
-            outcome := runner.run(_add_start(store, job), checkpoints=_locate_checkpoints(store, job))
+            outcome := runner.run(_add_records(store, job), checkpoints=_locate_checkpoints(store, job))
         ) is None:
             return
         if outcome.failure and _is_deserted(runner.cluster):
@@ -148,8 +177,9 @@ def _is_deserted(cluster: Cluster) -> bool:
     return False
 
 
-def _add_start(store: Store, job: Job) -> Job:
-    return replace(job, start=store.salvage(job.after)) if job.after else job
+def _add_records(store: Store, job: Job) -> Job:
+    start, guide = (store.salvage(name) if name else None for name in (job.after, job.guide_record))
+    return replace(job, start=start, guide=guide)
 
 
 def _locate_checkpoints(store: Store, job: Job) -> Path:

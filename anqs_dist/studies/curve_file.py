@@ -8,11 +8,11 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
-from anqs_dist.formats.geometry import Geometry, parse_geometry
-from anqs_dist.formats.xyz import read_xyz_frames
+from anqs_dist.formats.frames import read_frames
+from anqs_dist.formats.geometry import Geometry
+from anqs_dist.formats.inline import parse_geometry
 from anqs_dist.studies.settings import MAX_POINTS
 from anqs_dist.studies.template import NAME, fill_template
-from anqs_dist.studies.zmatrix import parse_zmatrix
 
 Mode = Literal["auto", "side_by_side", "sharded"]
 _Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
@@ -31,7 +31,7 @@ class CurveFile(BaseModel):
     Attributes:
         geometry: Cartesian atoms, with scanned coordinates in braces.
         zmatrix: The same as a Z-matrix.
-        xyz: An XYZ file of one or more frames, relative to the study file.
+        xyz: A file of one or more geometries, relative to the study file.
         scan: The values of each coordinate. Every combination is a geometry.
         settings: Fields of ``MoleculeOptions`` and ``Settings``.
         sweep: Tables of such fields with their values. Every combination within each table is run.
@@ -79,12 +79,13 @@ class CurveFile(BaseModel):
     def list_frames(self, folder: Path) -> list[Frame]:
         """Return the geometries. ``folder`` holds the study file."""
         if self.xyz is not None:
-            frames = read_xyz_frames(folder / Path(self.xyz).expanduser())
+            frames = read_frames(folder / Path(self.xyz).expanduser())
             return [Frame({"frame": number}, frame) for number, frame in enumerate(frames, start=1)]
-        parse = parse_geometry if self.zmatrix is None else parse_zmatrix
         grid = [dict(zip(self.scan, values, strict=True)) for values in product(*self.scan.values())]
         template = self.geometry or self.zmatrix or ""
-        return [Frame(coordinates, parse(fill_template(template, coordinates))) for coordinates in grid]
+        return [
+            Frame(coordinates, parse_geometry(fill_template(template, coordinates))) for coordinates in grid
+        ]
 
     def list_angles(self) -> list[str]:
         """Return the coordinates that stand where a Z-matrix has its angles."""

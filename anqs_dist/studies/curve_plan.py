@@ -9,6 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from anqs_dist.chemistry.basis_choice import locate_basis
 from anqs_dist.errors import InputError
 from anqs_dist.formats.geometry import require_separated_atoms
 from anqs_dist.formats.toml_file import read_toml
@@ -35,6 +36,7 @@ class Point:
         coordinates: The values of the scanned coordinates, or the number of the frame.
         swept: The values of the swept settings.
         after: The record of the neighbour whose network it starts from, if any.
+        guide: The record of the orbitals that it must use, if it freezes any.
     """
 
     coordinates: dict[str, float]
@@ -42,6 +44,7 @@ class Point:
     molecule: Molecule
     settings: Settings
     after: str | None = None
+    guide: str | None = None
 
     @cached_property
     def record(self) -> str:
@@ -65,6 +68,7 @@ class Point:
             "hamiltonian": make_key(self.molecule.drop_references().describe()),
             "record": self.record,
             "references_record": self.references_record,
+            "guide": self.guide,
         }
 
     def __str__(self) -> str:
@@ -77,12 +81,14 @@ class CurvePlan:
 
     Attributes:
         angles: The coordinates that are angles, in degrees.
+        paths: For each curve with frozen orbitals, one point at each of its geometries, kept or not.
     """
 
     title: str
     mode: Mode
     points: list[Point]
     angles: list[str]
+    paths: list[list[Point]]
 
 
 def plan_curve(
@@ -93,22 +99,32 @@ def plan_curve(
     content = validate(CurveFile, read_toml(path), source=path)
     try:
         frames = content.list_frames(path.parent)
-        listed = _list_points(content, frames, overrides)
+        listed = _list_points(content, frames, overrides, path.parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    listed, paths = _assign_guides(listed)
     if content.warm_start:
         listed = list(_link_neighbours(listed))
     title = make_title(content.title or path.stem, overrides)
-    return CurvePlan(title, content.mode, keep_first(listed, points), content.list_angles())
+    kept = keep_first(listed, points)
+    guides = {point.guide for point in kept}
+    paths = [each for each in paths if any(point.guide in guides for point in each)]
+    return CurvePlan(title, content.mode, kept, content.list_angles(), paths)
 
 
-def _list_points(content: CurveFile, frames: list[Frame], overrides: dict[str, Any]) -> list[Point]:
+def _list_points(
+    content: CurveFile, frames: list[Frame], overrides: dict[str, Any], folder: Path
+) -> list[Point]:
     fixed = normalise_names(content.settings)
     sweeps = list(_list_sweeps(content, fixed, overrides, len(frames)))
     taken = RESERVED_NAMES.union(*sweeps)
     if clashes := sorted(taken & content.scan.keys()):
         raise InputError(f"the name {clashes[0]!r} is taken by another column; rename the coordinate")
-    variants = [(swept, *split_settings(fixed | swept | overrides)) for swept in sweeps]
+    variants = []
+    for swept in sweeps:
+        given = fixed | swept
+        given |= {"basis": locate_basis(given["basis"], folder)} if "basis" in given else {}
+        variants.append((swept, *split_settings(given | overrides)))
 
     # One geometry of each molecule stands for the rest: the most compact, which should show a bond.
     compact = sorted((frame.geometry for frame in frames), key=lambda each: -_find_gap(each.coordinates))
@@ -148,6 +164,23 @@ def _list_sweeps(
         count += n_frames * math.prod(map(len, lists.values()))
         require_few_points(count)
         yield from (dict(zip(lists, values, strict=True)) for values in product(*lists.values()))
+
+
+def _assign_guides(points: list[Point]) -> tuple[list[Point], list[list[Point]]]:
+    """Name the guide of each point that freezes orbitals, after all the geometries that may lead to it."""
+    curves: dict[str, dict[str, list[int]]] = {}
+    for place, point in enumerate(points):
+        if point.molecule.options.freezes_orbitals:
+            geometry, *rest = point.molecule.drop_correlation().describe()
+            curve = curves.setdefault(make_key(point.molecule.geometry.symbols, *rest), {})
+            curve.setdefault(geometry, []).append(place)
+    guided = list(points)
+    for molecule, curve in curves.items():
+        path = make_key(molecule, sorted(curve))
+        for geometry, places in curve.items():
+            for place in places:
+                guided[place] = replace(points[place], guide="guides/" + make_key(path, geometry))
+    return guided, [[guided[curve[geometry][0]] for geometry in sorted(curve)] for curve in curves.values()]
 
 
 def _link_neighbours(points: list[Point]) -> Iterator[Point]:

@@ -126,6 +126,7 @@ def load_curve(path: str | PathLike[str]) -> CurveResult:
         plan, failures = load_plan(store), load_values(store, "failures") or {}
         points = plan["points"]
         names = {point[key] for point in points for key in ("record", "references_record")}
+        names |= {point["guide"] for point in points if point.get("guide")}
         records = {name: load_values(store, name) for name in sorted(names)}
     coordinates, swept = (
         list(dict.fromkeys(name for point in points for name in point[key]))
@@ -137,7 +138,10 @@ def load_curve(path: str | PathLike[str]) -> CurveResult:
         errors = [failures[point[key]] for key in ("record", "references_record") if point[key] in failures]
         status = "failed" if errors else "done" if result and references else "missing"
         result, references = result or {}, references or {}
-        notes = dict.fromkeys([*errors, *references.get("notes", []), *result.get("notes", [])])
+        guide = records.get(point.get("guide")) or {}
+        notes = dict.fromkeys(
+            [*errors, *guide.get("notes", []), *references.get("notes", []), *result.get("notes", [])]
+        )
         rows.append(
             point["coordinates"]
             | {name: point["swept"].get(name) for name in swept}

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,7 @@ from anqs_dist.storage.files import remove_directory
 from anqs_dist.storage.hamiltonian import RECORD, pack_hamiltonian
 from anqs_dist.storage.snapshot import DamagedError, Snapshot
 from anqs_dist.storage.store import Store
+from anqs_dist.studies.guide_record import obeys_guide, unpack_guide
 from anqs_dist.studies.settings import Molecule
 
 logger = logging.getLogger(__name__)
@@ -42,6 +44,8 @@ class Job:
     Attributes:
         after: The record of the neighbour to start from, if any.
         start: That record, once it is there. If the neighbour failed, the run starts cold.
+        guide_record: The record of the orbitals that it must use, if any.
+        guide: That record, once the job is about to run.
     """
 
     record: str
@@ -50,6 +54,8 @@ class Job:
     settings: Settings | None = None
     after: str | None = None
     start: Snapshot | None = None
+    guide_record: str | None = None
+    guide: Snapshot | None = None
 
 
 @dataclass(frozen=True)
@@ -74,8 +80,9 @@ class Runner:
         try:
             with _collect_warnings() as notes:
                 if job.settings is None:
-                    energies = self._build(job.molecule)[0].reference_energies
-                    snapshot = Snapshot(values={"energies": energies, "notes": []})
+                    hamiltonian, orbitals = self._build(job.molecule, job.guide)
+                    values = {"energies": hamiltonian.reference_energies, "notes": []}
+                    snapshot = Snapshot({"orbitals": orbitals} if job.guide else {}, values)
                 elif (solved := self._solve(job, job.settings, checkpoints)) is None:
                     return None
                 else:
@@ -87,13 +94,20 @@ class Runner:
         values = snapshot.values | {"notes": list(dict.fromkeys(notes + snapshot.values["notes"]))}
         return Outcome(Snapshot(snapshot.arrays, values))
 
-    def _build(self, molecule: Molecule, start: Snapshot | None = None) -> tuple[Hamiltonian, np.ndarray]:
+    def _build(
+        self, molecule: Molecule, guide: Snapshot | None, start: Snapshot | None = None
+    ) -> tuple[Hamiltonian, np.ndarray]:
         """Return the Hamiltonian and its orbitals, which take the order and signs of those of ``start``."""
         if start is None and molecule in self._last:
             return self._last[molecule]
         self._last.clear()
         previous = start.arrays["orbitals"] if start else None
-        integrals, orbitals = build_matched_integrals(molecule.geometry, molecule.options, previous=previous)
+        integrals, orbitals = build_matched_integrals(
+            molecule.geometry,
+            molecule.options,
+            previous=previous,
+            guide=partial(unpack_guide, guide) if guide else None,
+        )
         built = Hamiltonian.build(integrals), orbitals
         if start is None:
             self._last[molecule.drop_references()] = built
@@ -101,10 +115,10 @@ class Runner:
 
     def _solve(self, job: Job, settings: Settings, checkpoints: Path | None) -> Snapshot | None:
         with ExitStack() as stack:
-            if checkpoints and (interrupted := _find_interrupted(checkpoints, stack)):
+            if checkpoints and (interrupted := _find_interrupted(checkpoints, job.guide, stack)):
                 record, orbitals = interrupted
             else:
-                hamiltonian, orbitals = self._build(job.molecule.drop_references(), job.start)
+                hamiltonian, orbitals = self._build(job.molecule.drop_references(), job.guide, job.start)
                 record = RunRecord(hamiltonian, settings)
                 if checkpoints:
                     first = {
@@ -147,7 +161,9 @@ def _unpack_network(point: Snapshot, hamiltonian: Hamiltonian) -> TrainedNetwork
     return TrainedNetwork(AutoregressiveAnsatz(architecture, sector, parameters.dtype.name), parameters)
 
 
-def _find_interrupted(path: Path, stack: ExitStack) -> tuple[RunRecord, np.ndarray] | None:
+def _find_interrupted(
+    path: Path, guide: Snapshot | None, stack: ExitStack
+) -> tuple[RunRecord, np.ndarray] | None:
     """Return the record and the orbitals of a run that an earlier sitting left unfinished."""
     if not path.exists():
         return None
@@ -156,6 +172,8 @@ def _find_interrupted(path: Path, stack: ExitStack) -> tuple[RunRecord, np.ndarr
         record, orbitals = RunRecord.load(store), store.load("orbitals")
         if orbitals is None:
             raise DamagedError(f"{path} has lost its orbitals")
+        if guide and not obeys_guide(orbitals.arrays["orbitals"], guide):
+            raise InputError(f"{path} has other active orbitals than the curve")
     except InputError as error:
         logger.info("The point starts afresh, since %s.", error)
         remove_directory(path)

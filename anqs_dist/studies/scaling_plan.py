@@ -10,9 +10,10 @@ from typing import Annotated, Any
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from anqs_dist.errors import InputError
-from anqs_dist.formats.geometry import Geometry, parse_geometry
+from anqs_dist.formats.frames import read_frames
+from anqs_dist.formats.geometry import Geometry
+from anqs_dist.formats.inline import parse_geometry
 from anqs_dist.formats.toml_file import read_toml
-from anqs_dist.formats.xyz import read_xyz_frames
 from anqs_dist.solver.settings import Settings
 from anqs_dist.studies.settings import (
     Molecule,
@@ -127,7 +128,7 @@ def plan_scaling(
 def _read_geometry(source: str, folder: Path) -> Geometry:
     if ";" in source or "\n" in source or (len(source.split()) == 4 and "xyz" not in source.lower()):
         return parse_geometry(source)
-    first, *others = read_xyz_frames(folder / Path(source).expanduser())
+    first, *others = read_frames(folder / Path(source).expanduser())
     if others:
         raise InputError(f"{source} holds {1 + len(others)} frames, but a molecule is one")
     return first

@@ -81,23 +81,23 @@ class Molecule:
         """Keep only what decides the Hamiltonian."""
         return replace(self, options=self.options.model_copy(update={"references": ()}))
 
+    def drop_correlation(self) -> "Molecule":
+        """Keep only what decides the Hartree-Fock solution and the active space."""
+        unset = {"references": (), "orbitals": "auto", "irrep": None}
+        return replace(self, options=self.options.model_copy(update=unset))
+
     def describe(self) -> list[Any]:
         """Return JSON values for ``make_key``."""
         geometry = self.geometry
-        return [str(geometry), geometry.charge, geometry.multiplicity, self.options.model_dump()]
+        return [str(geometry), geometry.charge, geometry.multiplicity, self.options.describe()]
 
     def check(self) -> None:
         """Refuse a basis, charge, spin, active space or irrep that cannot be, before any SCF."""
-        from pyscf import symm
-        from pyscf.data.elements import chemcore
-
-        from anqs_dist.chemistry.irreps import find_irrep
+        from anqs_dist.chemistry.irreps import find_irrep, list_irrep_names
         from anqs_dist.chemistry.mole import build_mole
-        from anqs_dist.chemistry.space import choose_active_orbitals
+        from anqs_dist.chemistry.solution import choose_active
 
         mole, _ = build_mole(self.geometry, self.options)
-        core = chemcore(mole) if self.options.frozen_core is True else None
-        choose_active_orbitals(self.options, mole.nelec, mole.nao, chemical_core=core)
+        choose_active(mole, self.options)
         if self.options.irrep is not None:
-            numbers = symm.param.IRREP_ID_TABLE[mole.groupname]
-            find_irrep(self.options.irrep, tuple(sorted(numbers, key=numbers.get)))
+            find_irrep(self.options.irrep, list_irrep_names(mole.groupname))

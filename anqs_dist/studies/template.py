@@ -36,7 +36,7 @@ def fill_template(template: str, coordinates: Mapping[str, float]) -> str:
     if unused:
         name = min(unused)
         raise InputError(f"[scan] gives {name!r}, but the geometry has no {{{name}}}")
-    return filled
+    return "\n".join([filled, *re.findall(r"[#!][^;\n]*", template)])  # A comment may state a unit.
 
 
 def _parse_sum(text: str) -> list[tuple[float, str | None]]:

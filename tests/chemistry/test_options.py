@@ -36,7 +36,7 @@ def test_command_line_forms_are_parsed_and_survive_json(name, given, expected):
         ("electrons", 1.5),
         ("multiplicity", 0),
         ("unit", "feet"),
-        ("basis", "../basis.nw"),
+        ("basis", "Qq=sto-3g"),
         ("basis", "H S\n1.0 1.0"),
         ("references", "dmrg"),
     ],

@@ -5,7 +5,8 @@ from pyscf.data.elements import ELEMENTS
 
 from anqs_dist.errors import InputError
 from anqs_dist.formats.elements import SYMBOLS
-from anqs_dist.formats.geometry import Geometry, parse_geometry
+from anqs_dist.formats.geometry import Geometry
+from anqs_dist.formats.inline import parse_geometry
 
 
 def test_the_periodic_table_is_pyscfs():
@@ -34,7 +35,7 @@ def test_spellings_of_one_geometry(text):
         ("H 0 0 1+1", "Cartesian"),
         ("H 0 0 nan", "Cartesian"),
         ("H 0 0 1e999", "limit"),
-        ("H; H 1 0.74", "Cartesian"),
+        ("H; H 1 r", "neither a number nor a variable"),
         ("H 0 0 0 H 0 0 1", "between atoms"),
         ("X 0 0 0", "no atoms"),
     ],

@@ -20,6 +20,11 @@ def test_every_way_of_saving_gives_the_same_text(tmp_path, encoding, newline, pa
     assert read_text(tmp_path / "file") == TEXT
 
 
+def test_a_terminals_colours_are_dropped(tmp_path):
+    (tmp_path / "file").write_text(f"\x1b[1;32m{TEXT}\x1b[0m", encoding="utf-8")
+    assert read_text(tmp_path / "file") == TEXT
+
+
 def test_typographic_characters_become_plain(tmp_path):
     (tmp_path / "file").write_bytes(TEXT.replace(" ", "\u00a0").replace("-", "\u2212").encode())
     assert read_text(tmp_path / "file") == TEXT

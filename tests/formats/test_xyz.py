@@ -3,8 +3,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from anqs_dist.errors import InputError
-from anqs_dist.formats.geometry import parse_geometry
-from anqs_dist.formats.xyz import parse_xyz_frames, read_xyz_frames
+from anqs_dist.formats.frames import parse_frames
+from anqs_dist.formats.inline import parse_geometry
 
 ATOMS = "O 0.1 0.2 0.3\nH 1.0 0.0 0.0\nH 0.0 -1.0 0.0\n"
 CLEAN = "3\nwater\n" + ATOMS
@@ -12,7 +12,7 @@ EXPECTED = parse_geometry(ATOMS)
 
 
 def parse(text):
-    return parse_xyz_frames(text, source="file")
+    return parse_frames(text, source="file")
 
 
 FORMS = {
@@ -63,11 +63,6 @@ def test_the_comment_may_state_charge_spin_and_unit(comment, stated):
     for text in (f"3\n{comment}\n{ATOMS}", f"{comment}\n{ATOMS}"):
         [geometry] = parse(text)
         assert (geometry.charge, geometry.multiplicity, geometry.unit) == stated
-
-
-def test_a_given_unit_overrides_the_files(tmp_path):
-    (tmp_path / "water.xyz").write_text("3\nunits=angstrom\n" + ATOMS)
-    assert read_xyz_frames(tmp_path / "water.xyz", unit="bohr")[0].unit == "bohr"
 
 
 @pytest.mark.parametrize(

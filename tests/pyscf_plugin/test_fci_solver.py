@@ -179,3 +179,15 @@ def test_bad_arguments_are_refused(water):
         FCISolver(1000)
     with pytest.raises(InputError, match="not a CI vector"):
         make_solver().make_rdm1(np.eye(2), 2, (1, 1))
+
+
+def test_an_irrep_is_obeyed_but_a_lower_one_is_named(caplog):
+    radical = run_scf("C 0 0 0; N 0 0 1.55", spin=1, symmetry="C2v")
+    energies = {}
+    for irrep in ("A1", "B1"):
+        caplog.clear()
+        casci = plug(mcscf.CASCI(radical, 8, 9))
+        casci.fcisolver.mol, casci.fcisolver.wfnsym = radical.mol, irrep
+        energies[irrep] = casci.kernel()[0]
+        assert ("another irrep lies lower" in caplog.text) == (irrep == "B1")
+    assert energies["A1"] < energies["B1"] - 0.01

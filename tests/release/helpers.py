@@ -1,4 +1,4 @@
-"""The release's answers, and comparisons that let keys and columns be added but never lost."""
+"""The release's answers, and comparisons that let keys, columns and notes be added but never lost."""
 
 import csv
 import json
@@ -17,6 +17,8 @@ def assert_kept(found, expected, *, tolerance=0, unpinned=(), where="result"):
             assert key in found, f"{where} has lost {key!r}"
             if key in unpinned:
                 assert value is None or type(found[key]) is type(value), f"{where}.{key}"
+            elif key == "notes" and isinstance(value, list):
+                assert set(value) <= set(found[key]), f"{where}.{key}"
             else:
                 assert_kept(found[key], value, tolerance=tolerance, unpinned=unpinned, where=f"{where}.{key}")
     elif isinstance(expected, list):

@@ -11,13 +11,8 @@ from anqs_dist.studies.template import fill_template
     [("{r}", -3), ("{-r}", 3), ("-{r}", 3), ("{ r/2 }", -1.5), ("{r*2}", -6), ("{1 - 1e-1*r + r}", -1.7)],
 )
 def test_sums_are_substituted(field, value):
-    assert fill_template(f"H 0 0 {field}; H # {{x}}", {"r": -3.0}).split() == [
-        "H",
-        "0",
-        "0",
-        f"{value:.1f};",
-        "H",
-    ]
+    filled = fill_template(f"H 0 0 {field}; H # {{x}}", {"r": -3.0})
+    assert filled.split() == ["H", "0", "0", f"{value:.1f};", "H", "#", "{x}"]
 
 
 @pytest.mark.parametrize(

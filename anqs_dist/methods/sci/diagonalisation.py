@@ -1,7 +1,11 @@
 """The lowest state among given determinants, as one step for the coordinator."""
 
+from dataclasses import replace
+from itertools import count
+
 import numpy as np
 
+from anqs_dist.bits import unpack_integers
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.kernels.external import Terms
 from anqs_dist.kernels.rows import hash_rows
@@ -35,6 +39,18 @@ def diagonalise_state(
     """
     step = bind(diagonalise, sector, spin, noise_seed, max_products)
     return change_state(coordinator, start, lambda: coordinator.broadcast(step))[0]
+
+
+def diagonalise_sector(coordinator: Coordinator, start: State, sector: Sector, spin: SpinControl) -> State:
+    """Return the lowest state of a whole sector, from a state in it and a trace of noise."""
+    everything = sector.list_determinants()
+    places = dict(zip(unpack_integers(everything), count()))
+    vector = np.random.default_rng(0).normal(size=len(everything)) * 0.01 / len(everything) ** 0.5
+    vector = vector.astype(start.coefficients.dtype)
+    vector[[places[each] for each in unpack_integers(start.determinants)]] += start.coefficients
+    return diagonalise_state(
+        coordinator, replace(start, determinants=everything, coefficients=vector), sector, spin
+    )
 
 
 def diagonalise(

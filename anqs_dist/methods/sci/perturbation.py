@@ -13,6 +13,7 @@ from anqs_dist.methods.state import State
 _BINS = 256
 _PILOT_FRACTION = 1 / 256
 _GROWTH = 3.0
+_SMALL_STATE = 30_000
 
 
 class Estimate(NamedTuple):
@@ -46,6 +47,15 @@ def compute_pt2(spaces: Subspaces, state: State, *, seed: int, max_external: int
     weak = add_up(0.0, fraction)[0] - add_up(threshold, fraction)[0]
     error = np.sqrt((1 - fraction) * _BINS * weak.var(ddof=1)) / fraction
     return Estimate(float(add_up(threshold, 1.0)[0].sum() + weak.sum() / fraction), float(error))
+
+
+def estimate_gain(spaces: Subspaces, state: State) -> float:
+    """Return, quickly and roughly, minus the correction of the strong terms alone."""
+    is_small = spaces.count(state.determinants) <= _SMALL_STATE
+    threshold = (0.03 if is_small else 0.3) * spaces.find_median(state)
+    fraction = 1 if is_small else 8
+    gains = weigh_external(spaces.worker, state, Expansion(threshold, range(HASHES // fraction)))
+    return -fraction * float(gains.corrections.sum())
 
 
 def extrapolate(energies: Sequence[float], corrections: Sequence[Estimate]) -> Estimate:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.methods.interface import Progress
-from anqs_dist.methods.sci.perturbation import Estimate, compute_pt2, extrapolate
+from anqs_dist.methods.sci.perturbation import Estimate, compute_pt2, estimate_gain, extrapolate
 from anqs_dist.methods.sci.subspace import Subspaces
 from anqs_dist.methods.sharded_state import change_state, examine_state, hand_over
 from anqs_dist.methods.state import SpinControl, State
@@ -104,6 +104,11 @@ def grow_space(
 def correct_energy(worker: Worker, sector: Sector, spin: SpinControl, seed: int) -> Estimate:
     """Return the state's second-order correction."""
     return compute_pt2(Subspaces(worker, sector, spin), worker.recall(State), seed=seed)
+
+
+def look_beyond(worker: Worker, sector: Sector, spin: SpinControl) -> float:
+    """Return roughly how far the determinants outside the state would lower its energy."""
+    return estimate_gain(Subspaces(worker, sector, spin), worker.recall(State))
 
 
 def extrapolate_energy(

@@ -1,34 +1,33 @@
 """Which sector holds the wanted state, and how hard other spins must be pushed away.
 
 The lowest determinant often lies in the wrong sector, as in C2 or square H4. So each sector gets a small
-selected CI, and those that could still be lowest get larger ones. These are too small to shard, so the
-sectors are dealt among the workers, and the verdict does not depend on their number.
+selected CI, and those that could still be lowest get larger ones. A small space is diagonalised whole.
 """
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-import numpy as np
-
-from anqs_dist.bits import pack_integers, unpack_integers
-from anqs_dist.hamiltonian.candidates import list_higher_spin_sectors, list_sectors, list_spin_partners
+from anqs_dist.hamiltonian.candidates import is_small, list_higher_spin_sectors, list_sectors
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.sector import Sector
-from anqs_dist.kernels.external import Terms
-from anqs_dist.methods.sci.external import Gains
-from anqs_dist.methods.sci.subspace import LOOSE, TIGHT, Subspaces
-from anqs_dist.methods.state import SpinControl, State
+from anqs_dist.methods.sci.contenders import TIE, Contender, eliminate, find_lower
+from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl
 from anqs_dist.parallel.coordinator import Coordinator
-from anqs_dist.parallel.group import Group
 from anqs_dist.parallel.pool import bind
 from anqs_dist.parallel.worker import Worker
 
-_SIZES = (20, 80, 300, 1200, 5000, 20_000)
-_FIRST_VERDICT = 2
-# States closer than this are taken as degenerate, and the one with the lower determinant wins.
-_TIE = 2e-6
 _MAX_PENALTY_RAISES = 3
+# How near S^2 must lie to some S(S + 1) for a state to be taken as having that spin.
+_PURITY = 0.05
 _NAMES = {1: "singlet", 2: "doublet", 3: "triplet", 4: "quartet", 5: "quintet", 6: "sextet", 7: "septet"}
+
+
+class Bound(NamedTuple):
+    """The variational energy of a state of the wanted spin, and whether that is the exact lowest one."""
+
+    energy: float
+    is_exact: bool
 
 
 @dataclass(frozen=True)
@@ -38,60 +37,7 @@ class Verdict:
     sector: Sector
     spin: SpinControl
     notes: tuple[str, ...] = ()
-
-
-class _Contender:
-    """A sector's growing selected CI. One worker computes it, and all of them know where it stands.
-
-    Attributes:
-        estimate: Its energy with the penalty and the second-order correction.
-        doubt: A generous error bar. It also covers the penalty that a truncated pure state still pays.
-    """
-
-    def __init__(self, worker: Worker, sector: Sector, spin: SpinControl, owner: int) -> None:
-        self.sector = sector
-        self.estimate = self.doubt = self.s_squared = 0.0
-        self._owner = owner % worker.group.size
-        self._is_own = self._owner == worker.group.rank
-        self._spaces = Subspaces(worker.go_alone(), sector, spin)
-        self._round = -1
-        self._state: State
-        self._gains: Gains
-
-    def advance(self, rounds: int) -> list[float]:
-        """Grow for so many rounds in all. The owner returns the estimate, doubt and S^2; others, zeros."""
-        if not self._is_own:
-            return [0.0] * 3
-        spaces = self._spaces
-        while self._round < 0 or (self._round < rounds and not self._is_exact):
-            self._state = self._start() if self._round < 0 else spaces.grow(self._state, self._gains.best)
-            self._round += 1
-            self._gains = spaces.select(self._state, _SIZES[min(self._round, len(_SIZES) - 1)])
-            if self._is_exact and self._round:
-                self._state = spaces.diagonalise(self._state.terms, tolerance=10 * TIGHT)
-        penalised, correction = spaces.spin.penalise(self._state), float(self._gains.corrections.sum())
-        doubt = 0.0 if self._is_exact else 0.5 * abs(correction) + 0.5 * abs(penalised - self._state.energy)
-        return [penalised + correction, doubt, self._state.s_squared or 0.0]
-
-    def find_reference(self, group: Group) -> int:
-        """Return the leading determinant: the first of those whose coefficients are about the largest."""
-        lead = pack_integers([0], self.sector.n_qubits)
-        if self._is_own:
-            determinants, coefficients = map(group.device.to_host, self._state.terms)
-            lead = determinants[[np.argmax(np.abs(coefficients) > 0.999 * np.abs(coefficients).max())]]
-        return unpack_integers(group.agree(lead, self._owner))[0]
-
-    @property
-    def _is_exact(self) -> bool:
-        return not len(self._gains.best.determinants)
-
-    def _start(self) -> State:
-        reference, xp = self.sector.reference, self._spaces.worker.device.xp
-        seeds = [reference] if self._spaces.spin.penalty is None else list_spin_partners(reference)
-        # Noise gives the start an overlap with the lowest state whatever symmetries remain unused.
-        vector = 0.1 * np.random.default_rng(0).normal(size=len(seeds)) + (np.arange(len(seeds)) == 0)
-        start = Terms(xp.asarray(pack_integers(seeds, self.sector.n_qubits)), xp.asarray(vector))
-        return self._spaces.diagonalise(start, tolerance=LOOSE)
+    bound: Bound | None = None
 
 
 def screen_sectors(
@@ -101,71 +47,84 @@ def screen_sectors(
 
     Without ``screening`` the Hamiltonian's own sector is trusted.
     """
-    integrals = hamiltonian.integrals
+    integrals, whole = hamiltonian.integrals, is_small(hamiltonian)
     multiplicity = integrals.multiplicity if integrals else None
     spin = SpinControl(penalty=0.0 if integrals else None)
     if multiplicity is not None:
         spin = SpinControl(spin_penalty, (multiplicity**2 - 1) / 4)
-    sectors = list_sectors(hamiltonian) if screening else [hamiltonian.sector]
-    if not screening or (len(sectors) == 1 and multiplicity is None):
-        return Verdict(replace(sectors[0], settled=True), spin)
+    if not screening:
+        return Verdict(replace(hamiltonian.sector, settled=True), spin)
     higher = list_higher_spin_sectors(hamiltonian) if multiplicity else []
-    step = bind(compare_sectors, sectors, higher, spin, multiplicity)
+    step = bind(compare_sectors, list_sectors(hamiltonian), higher, spin, multiplicity, whole)
     return coordinator.attempt(lambda: coordinator.broadcast(step))[0]
 
 
 def compare_sectors(
-    worker: Worker, sectors: list[Sector], higher: list[Sector], spin: SpinControl, multiplicity: int | None
+    worker: Worker,
+    sectors: list[Sector],
+    higher: list[Sector],
+    spin: SpinControl,
+    multiplicity: int | None,
+    whole: bool,
 ) -> Verdict:
     """The workers' side. ``higher`` are the sectors with one more unit of S_z."""
-
-    def enter(entrants: list[Sector], control: SpinControl) -> list[_Contender]:
-        return [_Contender(worker, sector, control, owner) for owner, sector in enumerate(entrants)]
-
     for raises in range(_MAX_PENALTY_RAISES + 1):
-        winner, *rivals = _eliminate(worker.group, enter(sectors, spin))
-        if not spin.penalty or winner.s_squared - (spin.target or 0.0) < 1 or raises == _MAX_PENALTY_RAISES:
+        winner, *rivals = eliminate(worker.group, _enter(worker, sectors, spin, whole))
+        # A state that is merely mixed has been truncated, and a higher penalty would only distort it.
+        is_higher = multiplicity and (_find_multiplicity(winner, multiplicity) or 0) > multiplicity
+        if not spin.penalty or not is_higher or raises == _MAX_PENALTY_RAISES:
             break
         spin = replace(spin, penalty=4 * spin.penalty)
     notes = []
-    if any(abs(rival.estimate - winner.estimate) > _TIE for rival in rivals):
+    if any(abs(rival.estimate - winner.estimate) > TIE for rival in rivals):
+        advice = "; give each irrep in turn to compare" * (spin.penalty is not None)
         notes.append(
-            f"Another symmetry sector lies within {1e3 * (rivals[-1].estimate - winner.estimate):.2g} mHa "
-            "of the chosen one, too close for the screening to be sure; give each irrep in turn to compare."
+            f"The screening cannot tell whether {len(rivals)} other symmetry sector{'s' * (len(rivals) > 1)} "
+            f"may hold a lower state than the chosen one{advice}."
         )
-
-    if multiplicity is not None:
-        lowest = _eliminate(worker.group, [winner, *enter(higher, SpinControl(penalty=0.0))], winner)[0]
-        if lowest is not winner:
-            gap = winner.estimate - lowest.estimate
-            penalty = spin.penalty and max(spin.penalty, 2 * gap / (multiplicity + 1))
-            spin = replace(spin, penalty=penalty, gap=gap)
-            other = round(math.sqrt(1 + 4 * lowest.s_squared))
-            notes.append(
-                f"A {_name(other)} lies lower than this {_name(multiplicity)}, by about {1e3 * gap:.3g} mHa; "
-                f"multiplicity {other} selects it."
-            )
+    lowest = find_lower(worker.group, winner, _enter(worker, higher, SpinControl(penalty=0.0), whole))
+    if multiplicity and lowest:
+        gap = winner.estimate - lowest.estimate
+        spin = replace(
+            spin, penalty=spin.penalty and max(spin.penalty, 2 * gap / (multiplicity + 1)), gap=gap
+        )
+        other = _find_multiplicity(lowest, multiplicity)
+        notes.append(
+            f"A {_name(other)} lies lower than this {_name(multiplicity)}, by about {1e3 * gap:.3g} mHa; "
+            f"multiplicity {other or f'{multiplicity + 2} or more'} selects it."
+        )
+    is_pure = spin.measure_excess(winner) < SPIN_TOLERANCE
+    bound = Bound(spin.penalise(winner), whole) if is_pure else None
     sector = replace(winner.sector, reference=winner.find_reference(worker.group), settled=True)
-    return Verdict(sector, spin, tuple(notes))
+    return Verdict(sector, spin, tuple(notes), bound)
 
 
-def _eliminate(
-    group: Group, contenders: list[_Contender], watched: _Contender | None = None
-) -> list[_Contender]:
-    """Return those that may still be lowest, the likeliest first. Stop early once ``watched`` is out."""
-    for rounds in range(_FIRST_VERDICT, len(_SIZES) + 1):
-        standings = group.add(np.array([contender.advance(rounds) for contender in contenders]))
-        for contender, standing in zip(contenders, standings.tolist(), strict=True):
-            contender.estimate, contender.doubt, contender.s_squared = standing
-        ceiling = min(contender.estimate + contender.doubt for contender in contenders)
-        contenders = [each for each in contenders if each.estimate - each.doubt <= ceiling + _TIE]
-        if len(contenders) == 1 or (watched is not None and watched not in contenders):
-            break
-    lowest = min(contender.estimate for contender in contenders)
-    return sorted(
-        contenders, key=lambda each: 0.0 if each.estimate < lowest + _TIE else each.estimate - lowest
-    )
+def find_lower_irrep(
+    coordinator: Coordinator, hamiltonian: Hamiltonian, sector: Sector, spin: SpinControl
+) -> float | None:
+    """Return how far below a sector's lowest state that of some other sector lies, if one surely does."""
+    others = [each for each in list_sectors(hamiltonian) if each.parities != sector.parities]
+    step = bind(_challenge, [sector, *others], spin, is_small(hamiltonian))
+    return coordinator.attempt(lambda: coordinator.broadcast(step))[0]
 
 
-def _name(multiplicity: int) -> str:
+def _challenge(worker: Worker, sectors: list[Sector], spin: SpinControl, whole: bool) -> float | None:
+    holder, *challengers = _enter(worker, sectors, spin, whole)
+    lowest = find_lower(worker.group, holder, challengers)
+    return holder.estimate - lowest.estimate if lowest else None
+
+
+def _enter(worker: Worker, sectors: list[Sector], spin: SpinControl, whole: bool) -> list[Contender]:
+    return [Contender(worker, sector, spin, owner, whole=whole) for owner, sector in enumerate(sectors)]
+
+
+def _find_multiplicity(contender: Contender, wanted: int) -> int | None:
+    """Return the state's, among those that its electrons allow, or None if it is mixed."""
+    nearest = wanted + 2 * round((math.sqrt(1 + 4 * max(contender.s_squared, 0)) - wanted) / 2)
+    return nearest if abs(contender.s_squared - (nearest**2 - 1) / 4) < _PURITY * nearest else None
+
+
+def _name(multiplicity: int | None) -> str:
+    if multiplicity is None:
+        return "state of higher spin"
     return _NAMES.get(multiplicity, f"state of multiplicity {multiplicity}")

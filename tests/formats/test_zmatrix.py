@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from pyscf import gto
 
 from anqs_dist.errors import InputError
-from anqs_dist.studies.zmatrix import parse_zmatrix
+from anqs_dist.formats.inline import parse_geometry
 
 
 def describe_shape(positions):
@@ -21,12 +21,12 @@ def describe_shape(positions):
 def test_shape_equals_pyscf(length, angle, dihedral):
     text = f"O\nO 1 1.4\nH 1 {length} 2 {angle}\nH 2 0.9 1 100 3 {dihedral}"
     expected = describe_shape([position for _, position in gto.mole.from_zmatrix(text)])
-    assert describe_shape(parse_zmatrix(text).coordinates) == pytest.approx(expected, abs=1e-6)
+    assert describe_shape(parse_geometry(text).coordinates) == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("text", ["Be; F 1 2; F 1 2 2 180", "Be; F 1 2; X 1 1 2 90; F 1 2 3 90 2 180"])
 def test_linear_molecules_are_exactly_linear(text):
-    assert parse_zmatrix(text).coordinates == ((0, 0, 0), (0, 0, 2), (0, 0, -2))
+    assert parse_geometry(text).coordinates == ((0, 0, 0), (0, 0, 2), (0, 0, -2))
 
 
 @pytest.mark.parametrize(
@@ -43,4 +43,4 @@ def test_linear_molecules_are_exactly_linear(text):
 )
 def test_faults_are_refused(text):
     with pytest.raises(InputError):
-        parse_zmatrix(text)
+        parse_geometry(text)

@@ -1,0 +1,106 @@
+"""What the evidence at hand says against a run's final state. None of it steers the run."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.hamiltonian.restricted_energy import estimate_restricted_energy
+from anqs_dist.methods.sci.perturbation import Estimate
+from anqs_dist.methods.sci.screening import Bound
+from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
+
+_CHEMICAL_ACCURACY, _ROUNDING = 1.6e-3, 1e-6
+_MOST_MEAN_FIELD_ORBITALS = 40
+# Below this weight of the leading determinant, whole families of determinants may be out of PT2's sight.
+_LEAST_WEIGHT = 0.25
+# The median weight over the mean: about 2e-4 where a batch holds a molecule's state to 0.1 mHa.
+_TAIL = 1e-3
+_ADVICE = "Raise --samples, or refine with --determinants"
+
+
+class Shortfall(NamedTuple):
+    """A state's energy, and how far its strongest external determinants, or all, would lower it."""
+
+    energy: float
+    gain: float
+    is_exact: bool = False
+
+
+def is_spread(state: State) -> bool:
+    """Tell whether no determinant leads, so that second order may see little of what is missing."""
+    return bool(np.abs(state.coefficients).max() ** 2 < _LEAST_WEIGHT)
+
+
+def doubt_state(
+    hamiltonian: Hamiltonian,
+    state: State,
+    spin: SpinControl,
+    bound: Bound | None,
+    shortfall: Shortfall | None,
+) -> list[str]:
+    """Return a note on the state's spin, and one on the strongest evidence that its energy is too high."""
+    notes = []
+    excess = state.energy - bound.energy if bound else 0.0
+    shortfall = shortfall if shortfall and shortfall.energy == state.energy else None
+    gain = shortfall.gain if shortfall else 0.0
+    if (bound and bound.is_exact) or (shortfall and shortfall.is_exact):
+        if (excess := max(excess, gain)) > _ROUNDING:
+            notes.append(
+                f"The energy is {1e3 * excess:.3g} mHa too high: the whole space was small enough to "
+                f"diagonalise, and gives {state.energy - excess:.8f}. {_ADVICE}."
+            )
+    elif (above := state.energy - _find_mean_field(hamiltonian)) > _ROUNDING:
+        notes.append(
+            f"The energy is {1e3 * above:.3g} mHa above even the mean field's, so these determinants do not "
+            f"hold the state. {_ADVICE}; or give integrals over canonical or natural orbitals."
+        )
+    elif max(excess, gain) > _CHEMICAL_ACCURACY:
+        cause = (
+            "by a rough second-order estimate" if gain > excess else "since the screening got so much lower"
+        )
+        notes.append(
+            f"The energy is probably {1e3 * max(excess, gain):.2g} mHa or more too high, {cause}. {_ADVICE}."
+        )
+    elif (
+        shortfall
+        and is_spread(state)
+        and np.median(np.abs(state.coefficients)) ** 2 > _TAIL / len(state.determinants)
+    ):
+        notes.append(
+            "No determinant leads, and even the lesser half of them matter. Such a state can be far too high "
+            f"with no sign of it. {_ADVICE}, and compare."
+        )
+    if spin.measure_excess(state) > SPIN_TOLERANCE:
+        notes.append(
+            f"The state is mixed in spin: S^2 is {state.s_squared:.3f} in place of {spin.target:g}. "
+            "Raise --samples, --iterations or --spin-penalty."
+        )
+    return notes
+
+
+def doubt_extrapolation(
+    state: State, spin: SpinControl, extrapolation: Estimate, bound: Bound | None, *, is_whole: bool
+) -> str | None:
+    """Return why the extrapolated energy gets no error bar, if so. ``is_whole``: nothing is external."""
+    miss = extrapolation.value - bound.energy if bound else 0.0
+    if bound and (abs(miss) if bound.is_exact else miss) > extrapolation.error + _ROUNDING:
+        known = "the exact energy" if bound.is_exact else "a variational energy that the screening found"
+        return f"The extrapolation misses {known} by {1e3 * abs(miss):.3g} mHa, so it gets no error bar."
+    if is_whole or (bound and bound.is_exact):
+        return None
+    if is_spread(state) or spin.measure_excess(state) > SPIN_TOLERANCE:
+        return (
+            "PT2 can be blind to much of what a state lacks if, like this one, it is mixed in spin or has no "
+            "leading determinant. So the extrapolation gets no error bar; compare sizes of --determinants."
+        )
+    return None
+
+
+def _find_mean_field(hamiltonian: Hamiltonian) -> float:
+    """Infinity stands for none that is known to bound the wanted state."""
+    integrals = hamiltonian.integrals
+    if integrals is None or "hf" in integrals.reference_energies:
+        return hamiltonian.reference_energies.get("hf", np.inf)
+    is_at_hand = integrals.irrep is None and integrals.norb <= _MOST_MEAN_FIELD_ORBITALS
+    return estimate_restricted_energy(integrals) if is_at_hand else np.inf
