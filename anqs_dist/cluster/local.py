@@ -4,7 +4,7 @@ import logging
 import os
 import signal
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import resource_tracker
 from typing import Any
 
@@ -41,10 +41,17 @@ def start_local(config: LocalCpu | LocalCuda) -> Iterator[LocalCluster]:
         stack.enter_context(_set_worker_environment(config.threads or 1))
         try:
             with _block_interrupts():
-                cluster = stack.enter_context(factory(**options))
+                cluster = factory(**options)
+                stack.callback(_close, cluster)
         except (RuntimeError, OSError) as error:
             raise RunError(f"the workers did not start: {error.__cause__ or error}") from error
         yield cluster
+
+
+def _close(cluster: LocalCluster) -> None:
+    """On a loaded machine, killed workers may outlast Dask's patience. That must not cost the result."""
+    with suppress(TimeoutError):
+        cluster.close()
 
 
 @contextmanager

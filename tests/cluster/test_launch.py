@@ -132,6 +132,20 @@ def test_gpu_workers_are_started_through_dask_cuda(monkeypatch):
     assert dict(os.environ) == environment
 
 
+def test_workers_that_are_slow_to_die_do_not_fail_the_run(monkeypatch):
+    close = LocalCluster.close
+
+    def close_late(cluster, timeout=None):
+        monkeypatch.undo()
+        close(cluster)
+        raise TimeoutError
+
+    monkeypatch.setattr(LocalCluster, "close", close_late)
+    with open_cluster(workers=1) as cluster:
+        assert len(cluster.client.nthreads()) == 1
+    assert LocalCluster.close is close
+
+
 def test_local_workers_are_quiet_on_loopback_deaf_to_ctrl_c_and_die_with_the_coordinator():
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     command = [sys.executable, "-c", COORDINATOR]
