@@ -60,7 +60,7 @@ def test_a_state_with_no_leading_determinant_gets_no_error_bar():
 
 
 def test_a_spread_state_is_checked_against_a_sector_that_is_not_much_larger():
-    chain = make_chain(9, 2.3, "fci")
+    chain = make_chain(9, 1.8, "fci")
     [note, *_] = solve(chain, samples=2500, iterations=60, screening=False).notes
     assert float(note.split("gives ")[1][:11]) == pytest.approx(chain.reference_energies["fci"], abs=1e-4)
 
