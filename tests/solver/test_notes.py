@@ -60,9 +60,11 @@ def test_a_state_with_no_leading_determinant_gets_no_error_bar():
 
 
 def test_a_spread_state_is_checked_against_a_sector_that_is_not_much_larger():
-    chain = make_chain(9, 1.8, "fci")
+    chain = make_chain(9, 2.3)
     [note, *_] = solve(chain, samples=2500, iterations=60, screening=False).notes
-    assert float(note.split("gives ")[1][:11]) == pytest.approx(chain.reference_energies["fci"], abs=1e-4)
+    h1, eri, core = chain.integrals.h1, chain.integrals.eri, chain.integrals.core_energy
+    exact = fci.direct_spin1.kernel(h1, eri, 9, (5, 4), ecore=core, max_cycle=400, max_space=40)[0]
+    assert float(note.split("gives ")[1][:11]) == pytest.approx(exact, abs=1e-4)
 
 
 def test_a_mixed_state_is_still_corrected():
