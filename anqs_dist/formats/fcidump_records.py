@@ -14,7 +14,7 @@ from anqs_dist.limits import require_memory
 
 logger = logging.getLogger(__name__)
 
-_PLAIN_NUMBERS = bytes.maketrans(b"dD!,;", b"ee#  ")
+_PLAIN_NUMBERS = bytes.maketrans(b"dD!,;\v\f\x1c\x1d\x1e\x1f", b"ee#" + 8 * b" ")
 _ROW = np.dtype([("value", np.float64), ("indices", np.int32, 4)])
 _FOURFOLD = ((0, 1, 2, 3), (2, 3, 0, 1), (1, 0, 3, 2), (3, 2, 1, 0))
 

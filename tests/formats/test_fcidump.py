@@ -233,3 +233,8 @@ def test_options_override_the_electrons():
 def test_options_that_cannot_apply_are_errors(options):
     with pytest.raises(InputError, match="--" + next(iter(options)).replace("_", "-")):
         load_hamiltonian(CLEAN, **options)
+
+
+def test_a_body_of_odd_blanks_holds_no_integrals():
+    with pytest.raises(InputError, match="no integrals"):
+        parse_fcidump("&FCI NORB=2,NELEC=2 /\x1e,")
