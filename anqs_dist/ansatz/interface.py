@@ -18,7 +18,7 @@ class WaveFunction(Protocol):
         """Take a new flat vector of parameters."""
 
     def evaluate(self, determinants: Array) -> Array:
-        """Return psi in complex128, for packed determinants of shape ``(n, words)``."""
+        """Return psi in complex128 or float64, for packed determinants of shape ``(n, words)``."""
 
     def compute_gradient(self, sample: Any, coefficients: Array) -> Array:
         """Return the flat gradient of the sum of Re(c) log|psi| + Im(c) phase over a sample.

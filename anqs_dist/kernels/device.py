@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Protocol, TypeVar
 import numpy as np
 
 from anqs_dist.hamiltonian.integrals import Integrals
+from anqs_dist.kernels.couplings import CouplingSampler, SampledOperator
 from anqs_dist.kernels.density import DensitySums
 from anqs_dist.kernels.external import ExternalSearch
 from anqs_dist.kernels.pairs import Array, Pairs, PairSearch
@@ -61,6 +62,11 @@ class Device(Protocol):
 
     def make_density_sums(self, complement: np.ndarray, reference: np.ndarray, norb: int) -> DensitySums:
         """Return the tuned sums for density matrices; ``StringTables`` explains the first two arguments."""
+
+    def make_coupling_sampler(
+        self, operator: SampledOperator, n_qubits: int, n_particles: int
+    ) -> CouplingSampler:
+        """Return the tuned draw of couplings, for configurations of so many particles."""
 
     def add_product(self, pairs: Pairs, vector: Array, out: Array) -> None:
         """Add to ``out`` the product with ``vector`` of these elements and of their Hermitian mirror.

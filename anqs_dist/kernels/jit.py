@@ -20,7 +20,7 @@ _DENORMAL_BITS = 0x8040
 
 
 # Callers do not pass an intrinsic's first parameter, which its declared type cannot express.
-_define_intrinsic: Callable[[Callable[..., Any]], Any] = intrinsic
+define_intrinsic: Callable[[Callable[..., Any]], Any] = intrinsic
 
 
 def compile_kernel(function: Callable[..., Any], **options: Any) -> Any:
@@ -40,6 +40,11 @@ def compile_vector_kernel(function: Callable[..., Any]) -> Any:
     return compile_kernel(function, fastmath={"reassoc", "contract", "nsz", "nnan"})
 
 
+def compile_inner_kernel(function: Callable[..., Any]) -> Any:
+    """Compile a kernel that allocates nothing, without the reference counts that slow a short call."""
+    return compile_kernel(function, _nrt=False)
+
+
 @contextmanager
 def flush_denormals() -> Iterator[None]:
     """Have the calling thread take denormal numbers as zero, on x86, where they are slow."""
@@ -53,7 +58,7 @@ def flush_denormals() -> Iterator[None]:
         _swap_control_bits(before)
 
 
-@_define_intrinsic
+@define_intrinsic
 def _access_control_register(_typing: Any, value: Any) -> Any:
     """Return x86's MXCSR, having set its bits for denormal numbers to those of a uint32."""
 
@@ -76,13 +81,13 @@ def _swap_control_bits(bits: int) -> int:
     return _access_control_register(numba.uint32(bits)) & _DENORMAL_BITS
 
 
-@_define_intrinsic
+@define_intrinsic
 def count_bits(_typing: Any, word: Any) -> Any:
     """Return the number of set bits of a 64-bit word."""
     return numba.int64(word), lambda _context, builder, _signature, arguments: builder.ctpop(arguments[0])
 
 
-@_define_intrinsic
+@define_intrinsic
 def find_lowest_bit(_typing: Any, word: Any) -> Any:
     """Return the position of the lowest set bit of a non-zero 64-bit word."""
 
@@ -92,26 +97,26 @@ def find_lowest_bit(_typing: Any, word: Any) -> Any:
     return numba.int64(word), generate
 
 
-def _point_at_vector(context: Any, builder: Any, array_type: Any, array: Any, start: Any) -> tuple[Any, Any]:
+def point_at_vector(context: Any, builder: Any, array_type: Any, array: Any, start: Any) -> tuple[Any, Any]:
     """Return a pointer to the vector at an index of a contiguous array, and that vector's type."""
     vector_type = ir.VectorType(context.get_data_type(array_type.dtype), VECTOR)
     element = builder.gep(context.make_array(array_type)(context, builder, array).data, [start])
     return builder.bitcast(element, vector_type.as_pointer()), vector_type
 
 
-@_define_intrinsic
+@define_intrinsic
 def copy_vector(_typing: Any, source: Any, start: Any, target: Any, place: Any) -> Any:
     """Copy one vector from ``source[start:]`` to ``target[place:]``."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        vector = builder.load(_point_at_vector(context, builder, source, *arguments[:2])[0], align=1)
-        builder.store(vector, _point_at_vector(context, builder, target, *arguments[2:])[0], align=1)
+        vector = builder.load(point_at_vector(context, builder, source, *arguments[:2])[0], align=1)
+        builder.store(vector, point_at_vector(context, builder, target, *arguments[2:])[0], align=1)
         return context.get_dummy_value()
 
     return numba.void(source, start, target, place), generate
 
 
-@_define_intrinsic
+@define_intrinsic
 def compress_vector(_typing: Any, flags: Any, source: Any, start: Any, target: Any, place: Any) -> Any:
     """Of the vector at ``source[start:]``, move those whose float64 flag is not 0 to ``target[place:]``.
 
@@ -119,10 +124,10 @@ def compress_vector(_typing: Any, flags: Any, source: Any, start: Any, target: A
     """
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        pointer, flags_type = _point_at_vector(context, builder, flags, arguments[0], arguments[2])
+        pointer, flags_type = point_at_vector(context, builder, flags, arguments[0], arguments[2])
         mask = builder.fcmp_unordered("!=", builder.load(pointer, align=1), flags_type(None))
-        vector = builder.load(_point_at_vector(context, builder, source, *arguments[1:3])[0], align=1)
-        pointer, kind = _point_at_vector(context, builder, target, *arguments[3:])
+        vector = builder.load(point_at_vector(context, builder, source, *arguments[1:3])[0], align=1)
+        pointer, kind = point_at_vector(context, builder, target, *arguments[3:])
         if target.dtype == numba.int32:
             vector = builder.trunc(builder.lshr(vector, vector.type([32] * VECTOR)), kind)
         name = f"llvm.experimental.vector.compress.v{VECTOR}{kind.element.intrinsic_name}"
@@ -135,7 +140,7 @@ def compress_vector(_typing: Any, flags: Any, source: Any, start: Any, target: A
     return numba.int64(flags, source, start, target, place), generate
 
 
-@_define_intrinsic
+@define_intrinsic
 def prefetch_row(_typing: Any, table: Any, row: Any) -> Any:
     """Start loading a row of a contiguous matrix into the cache, to be written soon."""
 

@@ -16,14 +16,29 @@ GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 MIXERS = (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB))
 
 
+def make_key(*numbers: int) -> int:
+    """Hash non-negative integers, such as a seed and an iteration, into the key of a sample's noise."""
+    return int(np.random.SeedSequence(numbers).generate_state(1, np.uint64).view(np.int64)[0])
+
+
+def mix_words(words: Array) -> Array:
+    """Scramble each uint64 with SplitMix64's finaliser, a bijection."""
+    words = (words ^ words >> np.uint64(30)) * MIXERS[0]
+    words = (words ^ words >> np.uint64(27)) * MIXERS[1]
+    return words ^ words >> np.uint64(31)
+
+
+def unpack_rows(words: Array, n_bits: int, dtype: Any, xp: ModuleType) -> Array:
+    """Return the zeros and ones of each row, shape ``(n, n_bits)``."""
+    bits = xp.arange(n_bits)
+    return (words[:, bits >> 6] >> (bits & 63).astype(np.uint64) & np.uint64(1)).astype(dtype)
+
+
 def hash_rows(words: Array, xp: ModuleType) -> Array:
     """Return a 32-bit hash of each row, in uint64. It is the same on every device."""
     keys = xp.full(len(words), GOLDEN, dtype=np.uint64)
     for column in range(words.shape[1]):
-        keys ^= words[:, column]
-        keys = (keys ^ keys >> np.uint64(30)) * MIXERS[0]
-        keys = (keys ^ keys >> np.uint64(27)) * MIXERS[1]
-        keys ^= keys >> np.uint64(31)
+        keys = mix_words(keys ^ words[:, column])
     return keys >> np.uint64(32)
 
 

@@ -62,7 +62,7 @@ class Searches:
     def __init__(self, hamiltonian: Hamiltonian, device: Device, pairs: str = "strings") -> None:
         self._pairs = pairs
         self.is_real = hamiltonian.is_real
-        self._hamiltonian = hamiltonian
+        self.hamiltonian = hamiltonian
         self.device = device
         self.spin = device.select(numba=CpuSpinSearch, portable=SpinSearch)(device.xp)
         self._made: dict[str, PairSearch] = {}
@@ -86,15 +86,15 @@ class Searches:
     @cached_property
     def external(self) -> ExternalSearch:
         """The fastest search for couplings that leave a state."""
-        if self._hamiltonian.integrals is not None:
-            return self.device.make_external_search(self._hamiltonian.integrals)
+        if self.hamiltonian.integrals is not None:
+            return self.device.make_external_search(self.hamiltonian.integrals)
         from anqs_dist.kernels.paper.external import PauliExternalSearch
 
-        return PauliExternalSearch(self.terms, self._hamiltonian.n_qubits)
+        return PauliExternalSearch(self.terms, self.hamiltonian.n_qubits)
 
     def _make(self, name: str) -> PairSearch:
-        if name == "strings" and self._hamiltonian.integrals is not None:
-            return self.device.make_strings_search(self._hamiltonian.integrals)
+        if name == "strings" and self.hamiltonian.integrals is not None:
+            return self.device.make_strings_search(self.hamiltonian.integrals)
         from anqs_dist.kernels.paper.batch import BatchSearch
         from anqs_dist.kernels.paper.terms import TermsSearch
         from anqs_dist.kernels.paper.trie import TrieSearch
@@ -104,4 +104,4 @@ class Searches:
             "batch": BatchSearch,
             "trie": TrieSearch,
         }
-        return kinds[name](self._hamiltonian.paulis, self.device)
+        return kinds[name](self.hamiltonian.paulis, self.device)

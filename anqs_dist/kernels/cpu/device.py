@@ -9,6 +9,8 @@ import psutil
 from llvmlite.binding import get_host_cpu_name
 
 from anqs_dist.hamiltonian.integrals import Integrals
+from anqs_dist.kernels.couplings import SampledOperator
+from anqs_dist.kernels.cpu.couplings import CpuCouplingSampler
 from anqs_dist.kernels.cpu.density import CpuDensitySums
 from anqs_dist.kernels.cpu.heat_bath import HeatBathSearch
 from anqs_dist.kernels.cpu.search import StringsSearch
@@ -65,6 +67,11 @@ class CpuDevice:
 
     def make_density_sums(self, complement: np.ndarray, reference: np.ndarray, norb: int) -> CpuDensitySums:
         return CpuDensitySums(complement, reference, norb)
+
+    def make_coupling_sampler(
+        self, operator: SampledOperator, n_qubits: int, n_particles: int
+    ) -> CpuCouplingSampler:
+        return CpuCouplingSampler(operator, n_qubits)
 
     def add_product(self, pairs: Pairs, vector: np.ndarray, out: np.ndarray) -> None:
         kernel = _add_real_product if pairs.values.dtype == np.float64 != vector.dtype else _add_product

@@ -10,6 +10,8 @@ import torch
 
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.integrals import Integrals
+from anqs_dist.kernels.couplings import SampledOperator
+from anqs_dist.kernels.cuda.couplings import CudaCouplingSampler
 from anqs_dist.kernels.cuda.density import CudaDensitySums
 from anqs_dist.kernels.cuda.heat_bath import CudaHeatBathSearch
 from anqs_dist.kernels.cuda.launch import Kernels
@@ -86,6 +88,12 @@ class CudaDevice:
 
     def make_density_sums(self, complement: np.ndarray, reference: np.ndarray, norb: int) -> CudaDensitySums:
         return CudaDensitySums(complement, reference, 2 * norb, self.xp)
+
+    def make_coupling_sampler(
+        self, operator: SampledOperator, n_qubits: int, n_particles: int
+    ) -> CudaCouplingSampler:
+        self._require_room(sum(array.nbytes for array in operator), "the sorted excitations")
+        return CudaCouplingSampler(operator, n_qubits, n_particles, self.xp)
 
     def add_product(self, pairs: Pairs, vector: Array, out: Array) -> None:
         kernel = _PRODUCT_KERNELS.get((pairs.values.dtype.name, vector.dtype.name))

@@ -1,0 +1,105 @@
+"""Products and determinants of matrices too small, or too scattered, for BLAS and LAPACK to be quick."""
+
+import numpy as np
+
+from anqs_dist.kernels.jit import VECTOR, compile_inner_kernel
+from anqs_dist.kernels.lanes import copy_sign, fill, load, spread, store, take_larger, take_root, transpose
+
+
+@compile_inner_kernel
+def multiply_rows(
+    inputs: np.ndarray,
+    sources: np.ndarray,
+    weights: np.ndarray,
+    out: np.ndarray,
+    targets: np.ndarray,
+    count: int,
+) -> None:
+    """Set ``out[targets[k]] = inputs[sources[k]] @ weights + bias`` for k below ``count``.
+
+    Eight rows share each load of the weights, so both lists must hold valid rows up to a multiple of eight.
+
+    Args:
+        weights: In strips of ``VECTOR`` columns, shape ``(strips, depth + 1, VECTOR)``; the bias comes last.
+    """
+    depth, step, width = weights.shape[1] - 1, inputs.shape[1], out.shape[1]
+    one = weights.shape[2] // VECTOR  # LLVM would unroll a loop whose step it knew, and run out of registers.
+    for first in range(0, count, 8):
+        a, b, c, d = sources[first], sources[first + 1], sources[first + 2], sources[first + 3]
+        e, f, g, h = sources[first + 4], sources[first + 5], sources[first + 6], sources[first + 7]
+        for strip in range(len(weights)):
+            start = strip * (depth + 1) * VECTOR
+            sum_a = sum_b = sum_c = sum_d = load(weights, start + depth * VECTOR)
+            sum_e = sum_f = sum_g = sum_h = sum_a
+            inner = 0
+            while inner < depth:
+                weight = load(weights, start + inner * VECTOR)
+                sum_a += weight * spread(inputs, a * step + inner)
+                sum_b += weight * spread(inputs, b * step + inner)
+                sum_c += weight * spread(inputs, c * step + inner)
+                sum_d += weight * spread(inputs, d * step + inner)
+                sum_e += weight * spread(inputs, e * step + inner)
+                sum_f += weight * spread(inputs, f * step + inner)
+                sum_g += weight * spread(inputs, g * step + inner)
+                sum_h += weight * spread(inputs, h * step + inner)
+                inner += one
+            column = strip * VECTOR
+            store(out, targets[first] * width + column, sum_a)
+            store(out, targets[first + 1] * width + column, sum_b)
+            store(out, targets[first + 2] * width + column, sum_c)
+            store(out, targets[first + 3] * width + column, sum_d)
+            store(out, targets[first + 4] * width + column, sum_e)
+            store(out, targets[first + 5] * width + column, sum_f)
+            store(out, targets[first + 6] * width + column, sum_g)
+            store(out, targets[first + 7] * width + column, sum_h)
+
+
+@compile_inner_kernel
+def multiply_by_determinants(rows: np.ndarray, first: int, work: np.ndarray, out: np.ndarray) -> None:
+    """Multiply ``out[first + k]`` by the determinant of matrix ``first + k``, one k in each lane.
+
+    Householder reflections need no pivoting, so all lanes do the same. Each has the determinant -1.
+
+    Args:
+        rows: The n rows of each matrix in turn, padded to a multiple of ``VECTOR`` columns.
+        work: Shape ``(n, padded columns, VECTOR)``.
+    """
+    size, width = len(work), rows.shape[1]
+    line, zero, tiny = width * VECTOR, fill(work, 0), fill(work, 1e-30)
+    for row in range(size):
+        for column in range(0, width, VECTOR):
+            start = (first * size + row) * width + column
+            transpose(rows, start, size * width, work, row * line + column * VECTOR)
+    for row in range(size - 1):
+        start, stop = row * (line + VECTOR), row * line + size * VECTOR
+        square = zero
+        for place in range(start, stop, VECTOR):
+            square += load(work, place) * load(work, place)
+        norm = copy_sign(take_root(square), load(work, start))
+        lead = load(work, start) + norm
+        store(work, start, lead)
+        scale = fill(work, 1) / take_larger(norm * lead, tiny)
+        # Rows are taken in fours, which hides the latency of their sums. Those past the end fall on the last.
+        last = (size - 1 - row) * line
+        for a in range(line, last + 1, 4 * line):
+            b, c, d = min(a + line, last), min(a + 2 * line, last), min(a + 3 * line, last)
+            sum_a = sum_b = sum_c = sum_d = zero
+            for place in range(start, stop, VECTOR):
+                mirror = load(work, place)
+                sum_a += mirror * load(work, place + a)
+                sum_b += mirror * load(work, place + b)
+                sum_c += mirror * load(work, place + c)
+                sum_d += mirror * load(work, place + d)
+            sum_a, sum_b, sum_c, sum_d = sum_a * scale, sum_b * scale, sum_c * scale, sum_d * scale
+            for place in range(start + VECTOR, stop, VECTOR):
+                mirror = load(work, place)
+                new_a, new_b = load(work, place + a) - mirror * sum_a, load(work, place + b) - mirror * sum_b
+                new_c, new_d = load(work, place + c) - mirror * sum_c, load(work, place + d) - mirror * sum_d
+                store(work, place + a, new_a)
+                store(work, place + b, new_b)
+                store(work, place + c, new_c)
+                store(work, place + d, new_d)
+        store(work, start, norm)
+    for row in range(size):
+        for lane in range(VECTOR):
+            out[np.uint64(first + lane)] *= work[row, row, lane]
