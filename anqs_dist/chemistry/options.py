@@ -27,7 +27,7 @@ class MoleculeOptions(BaseModel):
         unit: The unit of the coordinates; if the input does not say, angstrom.
         frozen_core: True freezes the atoms' chemical cores, and a number that many orbitals.
         active_space: The active electrons and orbitals, around the Fermi level.
-        orbitals: Canonical orbitals, or the natural ones of MP2 or CCSD within the active space.
+        orbitals: Canonical or local orbitals, or the natural ones of MP2 or CCSD, within the active space.
         irrep: The name or number of the wanted state's irrep; "any" overrides a file's ISYM.
         electrons: The electrons before any are frozen: a total, or those of spin up and of spin down.
         references: The methods to compute beside Hartree-Fock; "auto" is CCSD and CCSD(T) where cheap.
@@ -43,7 +43,7 @@ class MoleculeOptions(BaseModel):
     unit: Unit | None = None
     frozen_core: bool | int = False
     active_space: tuple[int, int] | None = None
-    orbitals: Literal["auto", "canonical", "mp2", "ccsd"] = "auto"
+    orbitals: Literal["auto", "canonical", "mp2", "ccsd", "local"] = "auto"
     irrep: str | None = None
     electrons: int | tuple[int, int] | None = None
     references: Literal["auto"] | tuple[str, ...] = "auto"

@@ -23,9 +23,14 @@ def standardize_orbitals(
         block = coefficients[:, members]
         coefficients[:, members] = block @ np.linalg.eigh(block.T * weights @ block)[1]
 
+    return fix_signs(coefficients), order
+
+
+def fix_signs(coefficients: np.ndarray) -> np.ndarray:
+    """Make the first large element of each column positive."""
     sizes = np.abs(coefficients)
     leading = np.argmax(sizes > 0.61 * sizes.max(axis=0), axis=0)  # a ratio that symmetry does not produce
-    return coefficients * np.sign(coefficients[leading, np.arange(len(keys))]), order
+    return coefficients * np.sign(coefficients[leading, np.arange(len(leading))])
 
 
 def find_natural_orbitals(

@@ -32,7 +32,7 @@ Unit = Annotated[str | None, _make(_MOLECULE, "Of the coordinates (angstrom).", 
 FrozenCore = Annotated[bool | None, _make(_MOLECULE, "Freeze the atoms' cores.")]
 ActiveSpace = Annotated[str | None, _make(_MOLECULE, "Correlate only these.", metavar="ELECTRONS,ORBITALS")]
 Orbitals = Annotated[
-    str | None, _make(_MOLECULE, "auto, canonical, or the natural ones of mp2 or ccsd (auto).")
+    str | None, _make(_MOLECULE, "auto, canonical, local, or the natural ones of mp2 or ccsd (auto).")
 ]
 Irrep = Annotated[str | None, _make(_MOLECULE, "The state's irrep (whichever is lowest).")]
 Electrons = Annotated[str | None, _make(_MOLECULE, "If the input does not say.", metavar="N|UP,DOWN")]
@@ -41,7 +41,12 @@ Encoding = Annotated[
 ]
 References = Annotated[str | None, _make(_MOLECULE, "Also compute: cisd,ccsd,ccsd_t,fci or none (auto).")]
 
-Samples = Annotated[int | None, _make(_METHOD, "Distinct determinants in each iteration (10000).")]
+Method = Annotated[
+    str | None, _make(_METHOD, "The paper's, or backflow Monte Carlo (anqs).", metavar="anqs|vmc")
+]
+Samples = Annotated[
+    int | None, _make(_METHOD, "Distinct determinants in each iteration (10000), or vmc's chains (512).")
+]
 Iterations = Annotated[int | None, _make(_METHOD, "Run exactly so many in all (until converged).")]
 Seed = Annotated[int | None, _make(_METHOD, "Of all random numbers (0).")]
 Preset = Annotated[str | None, _make(_METHOD, "The recipe (default).", metavar="default|paper")]
@@ -64,7 +69,9 @@ ClusterFile = Annotated[Path | None, _make(_HARDWARE, "Start the cluster in this
 Scheduler = Annotated[str | None, _make(_HARDWARE, "Use a running Dask cluster.", metavar="ADDRESS_OR_FILE")]
 Device = Annotated[str, _make(_HARDWARE, "Where workers compute (auto).", metavar="auto|cpu|cuda")]
 Threads = Annotated[int | None, _make(_HARDWARE, "Threads of each worker (its share of the cores).")]
-TimeLimit = Annotated[float | None, _make(_HARDWARE, "Checkpoint and stop by then.", metavar="SECONDS")]
+TimeLimit = Annotated[
+    float | None, _make(_HARDWARE, "Checkpoint and stop by then; vmc uses all of it.", metavar="SECONDS")
+]
 DryRun = Annotated[bool, _make(_HARDWARE, "Print the job script of --cluster, and stop.", "--dry-run")]
 
 Out = Annotated[Path | None, _make(_OUTPUT, "A new store for the run.", metavar="RUN.zarr")]

@@ -13,6 +13,8 @@ _STAGES = {
     "screening": "screening symmetry sectors",
     "subspace": "diagonalising among the sampled determinants",
     "refinement": "refining",
+    "mean_field": "finding the mean field",
+    "estimate": "estimating the energy from fresh samples",
     "pt2": "adding the second-order correction",
 }
 
@@ -55,7 +57,9 @@ def show_progress() -> Iterator[Callable[[Progress], None]]:
     def log(progress: Progress) -> None:
         nonlocal last_stage, last_time
         text, now = narrator.describe(progress), time.monotonic()
-        is_routine = progress.stage == last_stage == "training" and progress.done != progress.total
+        is_routine = (
+            progress.stage == last_stage in ("training", "estimate") and progress.done != progress.total
+        )
         if not is_routine or now > last_time + _LOG_SECONDS:
             print(text, file=sys.stderr, flush=True)
             last_stage, last_time = progress.stage, now

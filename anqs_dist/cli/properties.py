@@ -8,15 +8,20 @@ from anqs_dist.properties import observables
 from anqs_dist.solver.result import Result
 
 
-def gather_properties(result: Result, cluster: Cluster, *, leading: int) -> dict[str, Any]:
+def gather_properties(result: Result, cluster: Cluster, *, leading: int, spins: bool) -> dict[str, Any]:
     """Return JSON values; None for whatever the input cannot give."""
-    hamiltonian, determinants = result.hamiltonian, result.list_leading_determinants(leading)
+    hamiltonian, determinants = (
+        result.hamiltonian,
+        [] if result.sampled else result.list_leading_determinants(leading),
+    )
     properties: dict[str, Any] = dict.fromkeys(("natural_occupations", "dipole_debye", "dipole_au"))
     if observables.has_spin_orbitals(hamiltonian):
         dm1 = result.make_rdm1(client=cluster)
         properties["natural_occupations"] = observables.compute_natural_occupations(dm1).tolist()
         for unit in ("debye", "au") if observables.has_dipole(hamiltonian) else ():
             properties[f"dipole_{unit}"] = observables.compute_dipole(hamiltonian, dm1, unit=unit).tolist()
+    if spins or result.sampled:
+        properties["spin_correlations"] = result.compute_spin_correlations(client=cluster).tolist()
     properties["leading_determinants"] = [
         {
             "occupations": each.occupations,
@@ -42,7 +47,12 @@ def print_properties(properties: dict[str, Any]) -> None:
                 f"{axis} {round(part, 5) + 0:.5f}" for axis, part in zip("xyz", dipole, strict=True)
             )
             print(f"\nDipole moment: {sum(part**2 for part in dipole) ** 0.5:.5f} debye ({axes})")
-    rows = properties["leading_determinants"]
+    if correlations := properties.get("spin_correlations"):
+        print("\nSpin correlations <S_p . S_q> between the orbitals")
+        for line in correlations:
+            print(" ".join(f"{round(each, 3) + 0:6.3f}" for each in line))
+    if not (rows := properties["leading_determinants"]):
+        return
     is_complex = any(row["coefficient_imaginary"] for row in rows)
     legend = "Qubits, from 0" if occupations is None else "Orbitals (2 both, a up, b down, 0 empty)"
     print(f"\nLeading determinants\n{'Weight':>8}  {'Coefficient':>{21 if is_complex else 11}}  {legend}")

@@ -38,7 +38,11 @@ def print_result(result: Result, *, as_json: bool) -> None:
         print(json.dumps(result.to_dict(), allow_nan=False))
         return
     if result.energy is None:
-        print("No iteration has been recorded yet.")
+        print(
+            f"No energy has been estimated yet, after {result.iterations} iterations."
+            if result.iterations
+            else "No iteration has been recorded yet."
+        )
         return
     references = result.reference_energies
     rows = [(name, references.get(key), "") for key, name in _METHODS.items()]
@@ -47,6 +51,8 @@ def print_result(result: Result, *, as_json: bool) -> None:
         ("Subspace", result.subspace_energy, "variational"),
         ("Refined", result.refined_energy, "variational"),
     ]
+    if result.energy_error is not None:
+        rows.append(("Monte Carlo", result.energy, f"+- {result.energy_error:.1e}, sampled"))
     if result.pt2_correction is not None:
         error = f"+- {result.pt2_error:.1e}, " if result.pt2_error else ""
         rows.append(("With PT2", result.energy + result.pt2_correction, f"{error}not variational"))
@@ -63,12 +69,20 @@ def print_result(result: Result, *, as_json: bool) -> None:
                 name, f"{energy:.8f}", f"{round(1e3 * (energy - result.energy), 3) + 0:.3f}", remark
             )
 
-    state = [f"{result.n_qubits} qubits", f"{result.n_determinants:,} determinants", f"IPR {result.ipr:.4f}"]
-    state += [] if result.s_squared is None else [f"S^2 {abs(result.s_squared):.4f}"]
-    state += [] if result.irrep is None else [f"irrep {result.irrep}"]
-    ending = _ENDINGS.get(result.stop_reason or "", "converged" if result.converged else "not yet converged")
     Console(highlight=False, markup=False).print(table)
-    print(f"\nBest variational energy: {result.energy:.8f} Ha")
-    print(", ".join(state))
+    state = [f"{result.n_qubits} qubits"]
+    ending = _ENDINGS.get(result.stop_reason or "", "converged" if result.converged else "not yet converged")
+    if result.sampled:
+        print(f"\nSampled energy: {result.energy:.6f} +- {result.energy_error:.6f} Ha")
+        state += [
+            f"{result.sampled.sweeps:,} sweeps",
+            f"S^2 {result.s_squared:.3f} +- {result.s_squared_error:.3f}",
+        ]
+        ending = "schedule complete" if result.stop_reason == "iterations" else ending
+    else:
+        print(f"\nBest variational energy: {result.energy:.8f} Ha")
+        state += [f"{result.n_determinants:,} determinants", f"IPR {result.ipr:.4f}"]
+        state += [] if result.s_squared is None else [f"S^2 {abs(result.s_squared):.4f}"]
+    print(", ".join(state + ([] if result.irrep is None else [f"irrep {result.irrep}"])))
     print(describe_assumptions(result.assumptions))
     print(f"{result.iterations} iterations, {result.seconds:.1f} s, {ending}")

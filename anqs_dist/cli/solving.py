@@ -31,6 +31,7 @@ def run(
     references: o.References = None,
     cartesian: o.Cartesian = None,
     encoding: o.Encoding = None,
+    method: o.Method = None,
     samples: o.Samples = None,
     iterations: o.Iterations = None,
     seed: o.Seed = None,
@@ -77,6 +78,9 @@ def run(
     from anqs_dist.inputs import load_hamiltonian
 
     auto_orbitals = "canonical" if settings.get("preset") == "paper" else "auto"
+    auto_orbitals = (
+        "local" if settings.get("method") == "vmc" and not molecule.get("irrep") else auto_orbitals
+    )
     hamiltonian = load_hamiltonian(source, auto_orbitals=auto_orbitals, **molecule)
     from anqs_dist.solver import api
 

@@ -26,6 +26,10 @@ def show(
     leading: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Show the properties, with N determinants (10).")
     ] = None,
+    spin_correlations: Annotated[
+        bool,
+        typer.Option("--spin-correlations", help="Show the properties, with <S_p . S_q> (always for vmc)."),
+    ] = False,
     densities: Annotated[
         Path | None, typer.Option(metavar="FILE.npz", help="Write the density matrices to a new file.")
     ] = None,
@@ -39,6 +43,7 @@ def show(
     json: o.Json = False,
 ) -> None:
     """Print a run's result so far. The hardware options say where density matrices are computed."""
+    properties = properties or spin_correlations
     if history and (json or properties or leading):
         raise InputError("--history prints CSV, so it cannot go with --json, --properties or --leading")
     from anqs_dist.storage.store import Store
@@ -58,7 +63,7 @@ def show(
                 result.write_densities(densities, client=opened)
                 logger.info("Wrote the density matrices to %s.", densities)
             if properties or leading:
-                found = gather_properties(result, opened, leading=leading or 10)
+                found = gather_properties(result, opened, leading=leading or 10, spins=spin_correlations)
     if history:
         print(",".join(result.history))
         for row in zip(*(column.tolist() for column in result.history.values()), strict=True):

@@ -50,7 +50,8 @@ def _sum_up_seeds(curve: CurveResult, seeds: list[Row]) -> dict[str, str]:
     line = {
         curve.axis: f"{best[curve.axis]:.10g}",
         "Energy\n/ Ha": f"{energy:.8f}",
-        "Network\n/ Ha": f"{best['network_energy']:.8f}",
+        "Sampled, +-\n/ mHa": _format(best["energy_error"], ".3f", unit=1e-3),
+        "Network\n/ Ha": _format(best["network_energy"], ".8f"),
         "With PT2\n/ Ha": "" if correction is None else f"{energy + correction:.8f}",
     }
     if curve.reference:
@@ -60,7 +61,7 @@ def _sum_up_seeds(curve: CurveResult, seeds: list[Row]) -> dict[str, str]:
     spread = 1e3 * (max(row["energy"] for row in seeds) - energy) if len(seeds) > 1 else None
     return line | {
         "Spread\n/ mHa": _format(spread, ".3f"),
-        "IPR": f"{best['ipr']:.3f}",
+        "IPR": _format(best["ipr"], ".3f"),
         "S^2": f"{abs(best['s_squared']):.3f}",
         "Irrep": best["irrep"] or "",
     }

@@ -24,6 +24,7 @@ from anqs_dist.chemistry.space import report_frozen_core
 from anqs_dist.errors import InputError
 from anqs_dist.formats.geometry import Geometry
 from anqs_dist.hamiltonian.integrals import Integrals
+from anqs_dist.hamiltonian.localisation import find_local_rotation
 from anqs_dist.hamiltonian.mean_field import transform_orbitals
 from anqs_dist.hamiltonian.restriction import add_fci_energy
 from anqs_dist.limits import require_orbitals
@@ -53,6 +54,8 @@ def build_matched_integrals(
     mole, multiplicity = build_mole(geometry, options)
     irrep_names = list_irrep_names(mole.groupname)
     irrep = None if options.irrep is None else find_irrep(options.irrep, irrep_names)
+    if irrep is not None and options.orbitals == "local":
+        raise InputError("local orbitals belong to no irrep, so --irrep needs other --orbitals")
     require_orbitals(len(choose_active(mole, options)), copies=2.5)
     with limit_threads(mole):
         solution = guide(mole) if guide else solve_orbitals(mole, options)
@@ -83,9 +86,15 @@ def _correlate(
         require_reachable(irrep, irrep_names, irreps.tolist(), nelec)
 
     correlation = Correlation(mean_field, active)
-    kind, density = correlation.compute_density(options.orbitals)
+    is_local = options.orbitals == "local"
+    kind, density = correlation.compute_density("canonical" if is_local else options.orbitals)
     if density is not None:
         coefficients, irreps = find_natural_orbitals(coefficients, density, irreps)
+    if is_local:
+        canonical = transform_orbitals(
+            mean_field, mean_field.mo_coeff[:, : active.start], coefficients, nelec
+        )
+        kind, coefficients, irreps = "local", coefficients @ find_local_rotation(canonical), 0 * irreps
     orbitals = orthogonalize(mole, coefficients)
     if previous is not None:
         if previous.shape != orbitals.shape:
@@ -102,8 +111,8 @@ def _correlate(
     integrals = replace(
         integrals,
         multiplicity=multiplicity,
-        orbital_irreps=tuple(irreps.tolist()),
-        irrep_names=irrep_names,
+        orbital_irreps=None if is_local else tuple(irreps.tolist()),
+        irrep_names=() if is_local else irrep_names,
         irrep=irrep,
         source={
             "basis": options.basis or DEFAULT_BASIS,
@@ -111,13 +120,16 @@ def _correlate(
             "cartesian": options.cartesian,
             "point_group": mole.groupname,
             "orbitals": kind,
+            "orbitals_chosen": options.orbitals != "auto",
             "frozen_orbitals": active.start,
         },
     )
     scf_irrep = int(np.bitwise_xor.reduce(all_irreps[mean_field.mo_occ == 1]))
     energies = _compute_references(integrals, mean_field, correlation, options, scf_irrep)
-    integrals = replace(integrals, reference_energies=energies)
-    return (add_fci_energy(integrals) if "fci" in options.references else integrals), orbitals
+    if "fci" in options.references:  # Davidson's method converges slowly on local orbitals.
+        basis = replace(integrals, h1=canonical.h1, eri=canonical.eri) if is_local else integrals
+        energies |= add_fci_energy(basis).reference_energies
+    return replace(integrals, reference_energies=energies), orbitals
 
 
 def _compute_references(

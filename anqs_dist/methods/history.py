@@ -1,6 +1,7 @@
 """One row of figures for each iteration."""
 
 import math
+import time
 from collections.abc import Mapping
 
 import numpy as np
@@ -16,6 +17,19 @@ MAIN_COLUMNS = (
 )
 COST_COLUMNS = ("bytes_exchanged", "checkpoint_bytes", "coordinator_cpu_seconds", "worker_cpu_seconds")
 COLUMNS = (*MAIN_COLUMNS, *COST_COLUMNS)
+
+
+class StageClock:
+    """Splits a worker's time after sampling into the other stages."""
+
+    def __init__(self) -> None:
+        self.stages = dict.fromkeys(STAGES[1:], 0.0)
+        self._last = time.perf_counter()
+
+    def finish(self, stage: str) -> None:
+        """Book the time since the last call to this stage."""
+        before, self._last = self._last, time.perf_counter()
+        self.stages[stage] += self._last - before
 
 
 class History:
@@ -37,7 +51,11 @@ class History:
 
     def get_last(self, name: str) -> float:
         """Return a figure of the last iteration, or 0 before the first."""
-        return float(self._rows[self._length - 1, COLUMNS.index(name)]) if self._length else 0.0
+        return self.get(name, self._length) if self._length else 0.0
+
+    def get(self, name: str, iteration: int) -> float:
+        """Return a figure of an iteration, counted from 1."""
+        return float(self._rows[iteration - 1, COLUMNS.index(name)])
 
     def add_checkpoint(self, costs: Costs) -> None:
         """Charge the last iteration for fetching a checkpoint from the workers."""

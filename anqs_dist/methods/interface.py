@@ -11,8 +11,9 @@ class Progress(NamedTuple):
     """What a callback is told after each step.
 
     Attributes:
-        stage: ``screening``, ``training``, ``subspace``, ``refinement`` or ``pt2``.
-        done: Iterations in training, determinants in refinement.
+        stage: ``screening``, ``training``, ``subspace``, ``refinement`` or ``pt2``; with ``vmc``,
+            ``mean_field``, ``training`` or ``estimate``.
+        done: Iterations in training, determinants in refinement, sweeps in the estimate.
         total: How many are planned, or None if the stage ends by its own rule.
         energy: The network's energy at this iteration, or the refined energy of this round.
         expected: The iterations in all that convergence will probably take at least.

@@ -5,53 +5,51 @@ from types import ModuleType
 import numpy as np
 
 from anqs_dist.kernels.jit import compile_vector_kernel
-from anqs_dist.optimize.portable_steps import BASIS_PERIOD, EPSILON, MAX_STEP, RIDGE, SOAP_BETAS, SoapLayer
+from anqs_dist.optimize.portable_steps import EPSILON, RIDGE, Rule, SoapLayer
 
 
-def step_layer(layer: SoapLayer, values: np.ndarray, iteration: int, xp: ModuleType) -> None:
+def step_layer(layer: SoapLayer, values: np.ndarray, iteration: int, rule: Rule, xp: ModuleType) -> None:
     """Overwrite a layer's gradient with its step. A layer that no sample reached is left as it is."""
-    _step_layer(layer, values, iteration)
+    _step_layer(layer, values, iteration, rule)
 
 
 @compile_vector_kernel
 def advance_moments(
-    mean: np.ndarray,
-    square: np.ndarray,
-    values: np.ndarray,
-    iteration: int,
-    betas: tuple[float, float],
-    limit: float,
+    mean: np.ndarray, square: np.ndarray, values: np.ndarray, iteration: int, rule: Rule
 ) -> None:
     """Update Adam's moments, and overwrite the gradient in ``values`` with the step."""
-    real = values.dtype.type
-    first, second, epsilon, most = real(1 - betas[0]), real(1 - betas[1]), real(EPSILON), real(limit)
+    real, betas = values.dtype.type, rule.betas
+    first, second, epsilon, most = real(1 - betas[0]), real(1 - betas[1]), real(EPSILON), real(rule.limit)
     mean_scale, square_scale = real(1 / (1 - betas[0] ** iteration)), real(1 / (1 - betas[1] ** iteration))
     for place in range(len(values)):
         mean[place] += first * (values[place] - mean[place])
         square[place] += second * (values[place] * values[place] - square[place])
-        step = mean_scale * mean[place] / (np.sqrt(square_scale * square[place]) + epsilon)
+        unbiased = square_scale * square[place]
+        scale = unbiased + real(rule.damping) if rule.damping else np.sqrt(unbiased) + epsilon
+        step = mean_scale * mean[place] / scale
         values[place] = min(max(step, -most), most)
 
 
 @compile_vector_kernel
-def _add_decaying(total: np.ndarray, term: np.ndarray) -> None:
+def _add_decaying(total: np.ndarray, term: np.ndarray, memory: float) -> None:
     for place in range(len(total)):
-        total[place] = total.dtype.type(SOAP_BETAS[1]) * total[place] + term[place]
+        total[place] = total.dtype.type(memory) * total[place] + term[place]
 
 
 @compile_vector_kernel
-def _step_layer(layer: SoapLayer, values: np.ndarray, iteration: int) -> None:
+def _step_layer(layer: SoapLayer, values: np.ndarray, iteration: int, rule: Rule) -> None:
     if not values.any():
         return
+    memory = rule.betas[1]
     for net in range(len(layer.mean)):
         gradient, rows, columns = values[net], layer.row_basis[net], layer.column_basis[net]
-        _add_decaying(layer.row_covariance[net].ravel(), np.dot(gradient, gradient.T.copy()).ravel())
-        _add_decaying(layer.column_covariance[net].ravel(), np.dot(gradient.T, gradient).ravel())
+        _add_decaying(layer.row_covariance[net].ravel(), np.dot(gradient, gradient.T.copy()).ravel(), memory)
+        _add_decaying(layer.column_covariance[net].ravel(), np.dot(gradient.T, gradient).ravel(), memory)
         rotated = np.dot(np.dot(rows, gradient), columns.T)
         moments = layer.mean[net].ravel(), layer.square[net].ravel()
-        advance_moments(*moments, rotated.ravel(), iteration, SOAP_BETAS, MAX_STEP)
+        advance_moments(*moments, rotated.ravel(), iteration, rule)
         np.dot(np.dot(rows.T, rotated), columns, gradient)
-    if iteration % BASIS_PERIOD == 0 or iteration in (1, 2, 4):
+    if iteration % rule.period == 0 or iteration in (1, 2, 4):
         _turn_bases(layer)
 
 

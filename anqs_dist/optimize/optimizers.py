@@ -3,17 +3,13 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-import numpy as np
-
 from anqs_dist.ansatz.interface import Shape, count_parameters, split_layers
 from anqs_dist.kernels.device import Device
 from anqs_dist.kernels.jit import flush_denormals
 from anqs_dist.kernels.pairs import Array
 from anqs_dist.optimize import compiled_steps, portable_steps
-from anqs_dist.optimize.portable_steps import SoapLayer
+from anqs_dist.optimize.portable_steps import Rule, SoapLayer
 from anqs_dist.threads import Team
-
-_ADAM_BETAS = (0.9, 0.999)
 
 
 class Optimizer(Protocol):
@@ -48,12 +44,15 @@ class Adam:
 
     def compute_step(self, gradient: Array, iteration: int, team: Team) -> Array:
         step = gradient.copy()
-        self._advance(self.state["mean"], self.state["square"], step, iteration, _ADAM_BETAS, np.inf)
+        self._advance(self.state["mean"], self.state["square"], step, iteration, Rule(betas=(0.9, 0.999)))
         return step
 
 
 class Soap:
     """Adam in the eigenbases of each layer's row and column gradient covariances (arXiv:2409.11321)."""
+
+    # It forgets quickly, since the teacher's errors shrink and move from one iteration to the next.
+    rule = Rule(betas=(0.8, 0.95), limit=2.0)
 
     def __init__(self, shapes: Sequence[Shape], dtype: str, device: Device) -> None:
         self._shapes = shapes
@@ -80,13 +79,23 @@ class Soap:
         def advance(_thread: int) -> None:
             with flush_denormals():
                 for layer, values in jobs:  # The threads share this iterator, and so the work.
-                    step_layer(layer, values, iteration, self._device.xp)
+                    step_layer(layer, values, iteration, self.rule, self._device.xp)
 
         team.map(advance, range(team.size))
         return step
 
 
-OPTIMIZERS: dict[str, type[Optimizer]] = {"soap": Soap, "adam": Adam}
+class NaturalSoap(Soap):
+    """A natural gradient, for a Monte Carlo gradient that is scaled to local energies of unit variance.
+
+    Such a gradient is mostly noise, whose covariance is the metric of stochastic reconfiguration. So SOAP's
+    bases and second moments estimate that metric, and dividing by them in full inverts it.
+    """
+
+    rule = Rule(betas=(0.8, 0.99), damping=1e-2, period=20)
+
+
+OPTIMIZERS: dict[str, type[Optimizer]] = {"soap": Soap, "adam": Adam, "natural": NaturalSoap}
 
 
 def _make_zeros(parts: dict[str, Sequence[Shape]], dtype: str, device: Device) -> dict[str, Array]:

@@ -8,11 +8,23 @@ import numpy as np
 from anqs_dist.kernels.pairs import Array
 
 EPSILON = 1e-8
-# SOAP forgets quickly, since the teacher's errors shrink and move from one iteration to the next.
-SOAP_BETAS = (0.8, 0.95)
-BASIS_PERIOD = 10
 RIDGE = 1e-3
-MAX_STEP = 2.0
+
+
+class Rule(NamedTuple):
+    """How gradients become steps.
+
+    Attributes:
+        betas: The memories of Adam's two moments.
+        limit: On each element of a step.
+        damping: If positive, the step is mean / (square + damping), in place of Adam's mean / sqrt(square).
+        period: The iterations between renewals of SOAP's bases.
+    """
+
+    betas: tuple[float, float]
+    limit: float = np.inf
+    damping: float = 0.0
+    period: int = 10
 
 
 class SoapLayer(NamedTuple):
@@ -26,27 +38,27 @@ class SoapLayer(NamedTuple):
     column_covariance: Array
 
 
-def advance_moments(
-    mean: Array, square: Array, values: Array, iteration: int, betas: tuple[float, float], limit: float
-) -> None:
-    """Update Adam's moments, and overwrite the gradient in ``values`` with the step, clipped to a limit."""
+def advance_moments(mean: Array, square: Array, values: Array, iteration: int, rule: Rule) -> None:
+    """Update Adam's moments, and overwrite the gradient in ``values`` with the step."""
+    betas = rule.betas
     mean += (1 - betas[0]) * (values - mean)
     square += (1 - betas[1]) * (values * values - square)
-    scale = (square / (1 - betas[1] ** iteration)) ** 0.5 + EPSILON
-    values[...] = (mean / (1 - betas[0] ** iteration) / scale).clip(-limit, limit)
+    unbiased = square / (1 - betas[1] ** iteration)
+    scale = unbiased + rule.damping if rule.damping else unbiased**0.5 + EPSILON
+    values[...] = (mean / (1 - betas[0] ** iteration) / scale).clip(-rule.limit, rule.limit)
 
 
-def step_layer(layer: SoapLayer, values: Array, iteration: int, xp: ModuleType) -> None:
+def step_layer(layer: SoapLayer, values: Array, iteration: int, rule: Rule, xp: ModuleType) -> None:
     """Overwrite a layer's gradient with its step. A layer that no sample reached is left as it is."""
     if not values.any():
         return
     for covariance, factor in ((layer.row_covariance, values), (layer.column_covariance, _flip(values))):
-        covariance *= SOAP_BETAS[1]
+        covariance *= rule.betas[1]
         covariance += factor @ _flip(factor)
     rotated = layer.row_basis @ values @ _flip(layer.column_basis)
-    advance_moments(layer.mean, layer.square, rotated, iteration, SOAP_BETAS, MAX_STEP)
+    advance_moments(layer.mean, layer.square, rotated, iteration, rule)
     values[...] = _flip(layer.row_basis) @ rotated @ layer.column_basis
-    if iteration % BASIS_PERIOD == 0 or iteration in (1, 2, 4):
+    if iteration % rule.period == 0 or iteration in (1, 2, 4):
         rows = _turn_basis(layer.row_basis, layer.row_covariance, xp)
         columns = _turn_basis(layer.column_basis, layer.column_covariance, xp)
         layer.mean[...] = rows @ layer.mean @ _flip(columns)

@@ -53,9 +53,13 @@ class Descent:
         norm = math.sqrt(self._group.add(own_gradient @ own_gradient))
         if not math.isfinite(norm):
             return False
-        step = self._optimizer.compute_step(own_gradient / max(1.0, norm), iteration, self._team)
-        self.parameters = self.join(self.parameters[self.own] - rate * step)
+        self.step(own_gradient / max(1.0, norm), rate=rate, iteration=iteration)
         return True
+
+    def step(self, own_gradient: Array, *, rate: float, iteration: int) -> None:
+        """Step along the gradient as it is."""
+        step = self._optimizer.compute_step(own_gradient, iteration, self._team)
+        self.parameters = self.join(self.parameters[self.own] - rate * step)
 
     def read_state(self) -> OptimizerState:
         """Return this worker's part of the optimiser's state. On a CPU it is no copy."""

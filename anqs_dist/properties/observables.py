@@ -1,5 +1,6 @@
 """What a state says beyond its energy."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,6 @@ from anqs_dist.errors import InputError, RunError
 from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.sector import make_spin_masks
-from anqs_dist.properties.densities import DensityMatrices
 
 DEBYE_PER_AU = 2.541746473
 
@@ -72,16 +72,31 @@ def list_leading_determinants(
     ]
 
 
-def write_densities(path: Path, densities: DensityMatrices, integrals: Integrals | None) -> None:
-    """Write the density matrices by spin, and the integrals over the same orbitals, to a new NumPy file."""
-    names = ("dm1a", "dm1b", "dm2aa", "dm2ab", "dm2bb")
-    arrays: dict[str, Any] = dict(zip(names, (*densities.make_rdm1s(), *densities.make_rdm2s()), strict=True))
-    arrays["dm1"] = arrays["dm1a"] + arrays["dm1b"]
-    arrays["dm2"] = (
-        arrays["dm2aa"] + arrays["dm2bb"] + arrays["dm2ab"] + arrays["dm2ab"].transpose(2, 3, 0, 1)
-    )
+def compute_spin_correlations(dm1s: Sequence[np.ndarray], dm2s: Sequence[np.ndarray]) -> np.ndarray:
+    """Return <S_p . S_q> from the density matrices by spin, in PySCF's conventions."""
+    same, mixed = np.einsum("ppqq->pq", dm2s[0] + dm2s[2]), np.einsum("ppqq->pq", dm2s[1])
+    flips = np.einsum("pqqp->pq", dm2s[1])
+    own = np.diag(np.diag(dm1s[0] + dm1s[1]))
+    return ((3 * own + same - mixed - mixed.T) / 4 - (flips + flips.T) / 2).real
+
+
+def name_densities(dm1s: Sequence[np.ndarray], dm2s: Sequence[np.ndarray] = ()) -> dict[str, np.ndarray]:
+    """Return the density matrices by spin and their sums, under the names that their file gives them."""
+    arrays = {"dm1a": dm1s[0], "dm1b": dm1s[1], "dm1": dm1s[0] + dm1s[1]}
+    if dm2s:
+        arrays |= dict(zip(("dm2aa", "dm2ab", "dm2bb"), dm2s, strict=True))
+        arrays["dm2"] = dm2s[0] + dm2s[2] + dm2s[1] + dm2s[1].transpose(2, 3, 0, 1)
+    return arrays
+
+
+def write_densities(path: Path, arrays: dict[str, Any], integrals: Integrals | None) -> None:
+    """Write named arrays, and the integrals over the same orbitals, to a new NumPy file."""
     if integrals is not None:
-        arrays |= {"h1": integrals.h1, "eri": integrals.eri, "core_energy": np.array(integrals.core_energy)}
+        arrays = arrays | {
+            "h1": integrals.h1,
+            "eri": integrals.eri,
+            "core_energy": np.array(integrals.core_energy),
+        }
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("xb") as file:

@@ -21,10 +21,10 @@ from anqs_dist.pyscf_plugin import ci_following
 from anqs_dist.pyscf_plugin.active_space import impose_symmetry
 from anqs_dist.pyscf_plugin.ci_methods import CIMethods
 from anqs_dist.pyscf_plugin.ci_vector import CISpace, CIVector, arrange_determinants, make_ci_vector
+from anqs_dist.solver.anqs_record import AnqsRecord
+from anqs_dist.solver.anqs_run import AnqsRun
 from anqs_dist.solver.api import Callback
-from anqs_dist.solver.record import RunRecord
 from anqs_dist.solver.result import Result
-from anqs_dist.solver.run import Run
 from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.solver.workers import open_coordinator
@@ -73,6 +73,8 @@ class FCISolver(CIMethods):
         if mol is not None and not hasattr(mol, "groupname"):
             raise InputError(f"FCISolver takes a PySCF molecule and keywords such as samples=, not {mol!r}")
         self.settings = validate(Settings, settings)
+        if self.settings.method == "vmc":
+            raise InputError("FCISolver needs a CI vector, and method=vmc lists no determinants; use solve")
         if self.settings.pt2:
             raise InputError("FCISolver gives variational energies only; use solve for pt2")
         self.mol, self.any_spin, self.callback = mol, any_spin, callback
@@ -166,8 +168,8 @@ class FCISolver(CIMethods):
             yield coordinator
 
     def _train(self, coordinator: Coordinator, hamiltonian: Hamiltonian) -> tuple[State, SpinControl, None]:
-        record = RunRecord(hamiltonian, self.settings)
-        Run(record, coordinator, StopRequest(), self.callback).execute()
+        record = AnqsRecord(hamiltonian, self.settings)
+        AnqsRun(record, coordinator, StopRequest(), self.callback).execute()
         self.result, self.n_trainings = record.make_result(), self.n_trainings + 1
         state = record.refinement.state if record.refinement else record.subspace
         if state is None or record.training is None:

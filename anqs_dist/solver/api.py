@@ -1,6 +1,7 @@
 """Solve a Hamiltonian, and go on with or look at a stored run."""
 
 import logging
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from os import PathLike
@@ -11,9 +12,11 @@ from anqs_dist.cluster.coordination import Where, describe_cluster
 from anqs_dist.cluster.launch import Cluster
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.solver.anqs_record import AnqsRecord
+from anqs_dist.solver.methods import execute_run, load_record, make_record
 from anqs_dist.solver.record import RunRecord
 from anqs_dist.solver.result import Result
-from anqs_dist.solver.run import Progress, Run
+from anqs_dist.solver.run import Progress
 from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.solver.workers import open_coordinator
@@ -48,15 +51,15 @@ def solve(
         device: ``cpu``, ``cuda``, or ``auto`` for a GPU wherever the workers have one.
         threads: The threads of each worker.
         out: A new Zarr store for the run.
-        time_limit: Seconds by which to have stopped.
+        time_limit: Seconds by which to have stopped. ``vmc`` paces its training to use them.
         callback: Called with a ``Progress`` after each step.
         initial: An earlier result whose network to start from, if it is for the same sector and shape.
-        **settings: Fields of ``Settings``, such as ``samples``, ``iterations`` and ``seed``.
+        **settings: Fields of ``Settings``, such as ``method``, ``samples``, ``iterations`` and ``seed``.
     """
     if not isinstance(hamiltonian, Hamiltonian):
         raise InputError(f"solve takes a Hamiltonian, not {type(hamiltonian).__name__}; see load_hamiltonian")
-    record, stop = RunRecord(hamiltonian, validate(Settings, settings)), StopRequest(time_limit)
-    cluster = describe_cluster(client, device, threads)
+    record, stop = make_record(hamiltonian, validate(Settings, settings)), StopRequest(time_limit)
+    hamiltonian, cluster = record.hamiltonian, describe_cluster(client, device, threads)
     with ExitStack() as stack:
         coordinator = stack.enter_context(open_coordinator(hamiltonian, record.settings, cluster, stop))
         stack.enter_context(stop.catch_signals())
@@ -64,7 +67,7 @@ def solve(
             record.store = stack.enter_context(
                 create_run(Path(out), hamiltonian, record.settings.model_dump())
             )
-        Run(record, coordinator, stop, callback).execute(initial=initial.network if initial else None)
+        execute_run(record, coordinator, stop, callback, initial=initial.network if initial else None)
     return _conclude(record)
 
 
@@ -106,7 +109,7 @@ def refine(
 def load_result(run: str | PathLike[str]) -> Result:
     """Return a stored run's result so far. The run may still be going."""
     with Store.open(Path(run), "run") as store:
-        return RunRecord.load(store).make_result()
+        return load_record(store).make_result()
 
 
 def _continue(
@@ -119,28 +122,32 @@ def _continue(
     train: bool,
 ) -> Result:
     with Store.open(Path(run), "run", write=True) as store:
-        record = RunRecord.load(store)
-        planned, earlier = record.settings, record.refinement
+        record = load_record(store)
+        planned, earlier = record.settings, _find_refined_energy(record)
         record.settings = validate(Settings, planned.model_dump() | changes)
-        if not train and record.training is None:
+        if not train and not record.iteration:
             raise InputError(f"{run} has no trained network yet; go on with it by `anqs resume` first")
         if changes.get("iterations", record.iteration) < record.iteration:
             logger.warning("%s has already done %d iterations.", run, record.iteration)
-            return _conclude(RunRecord.load(store))
+            return _conclude(load_record(store))
         with (
             open_coordinator(record.hamiltonian, record.settings, cluster, stop) as coordinator,
             stop.catch_signals(),
         ):
             record.save_status()
-            Run(record, coordinator, stop, callback).execute(train=train)
+            execute_run(record, coordinator, stop, callback, train=train)
             if not train and stop.reason is None:  # Only an unfinished refinement is left for `resume` to do.
                 record.settings = planned
                 record.save_status()
-    if earlier and record.refinement and earlier.state.energy < record.refinement.state.energy - 1e-9:
-        logger.info(
-            "%s also holds a better refinement, at %.8f, which `anqs show` gives.", run, earlier.state.energy
-        )
+    if earlier < _find_refined_energy(record) - 1e-9:
+        logger.info("%s also holds a better refinement, at %.8f, which `anqs show` gives.", run, earlier)
     return _conclude(record)
+
+
+def _find_refined_energy(record: RunRecord) -> float:
+    return (
+        record.refinement.state.energy if isinstance(record, AnqsRecord) and record.refinement else math.inf
+    )
 
 
 def _conclude(record: RunRecord) -> Result:

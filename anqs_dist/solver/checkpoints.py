@@ -51,11 +51,32 @@ def unpack_refinement(snapshot: Snapshot) -> Refinement:
     return Refinement(unpack_state(snapshot), size, iteration, rounds_left, pt2, extrapolation)
 
 
+def pack_history(history: History) -> Snapshot:
+    """Return its tables, and their columns' names."""
+    columns = history.to_columns()
+    arrays = {table: np.column_stack([columns[name] for name in names]) for table, names in _TABLES.items()}
+    return Snapshot(arrays, {f"{table}_columns": list(names) for table, names in _TABLES.items()})
+
+
+def unpack_history(snapshot: Snapshot) -> History:
+    """Undo ``pack_history``."""
+    columns: dict[str, np.ndarray] = {}
+    for table in _TABLES.keys() & snapshot.arrays.keys():
+        columns.update(zip(snapshot.values[f"{table}_columns"], snapshot.arrays[table].T, strict=True))
+    return History(columns)
+
+
+def pick_arrays(snapshot: Snapshot, prefix: str) -> dict[str, np.ndarray]:
+    """Return the arrays whose names have a prefix, under the rest of their names."""
+    return {
+        name.removeprefix(prefix): each for name, each in snapshot.arrays.items() if name.startswith(prefix)
+    }
+
+
 def pack_training(training: TrainingCheckpoint, best: Best) -> Snapshot:
     """Return what a store keeps of a training that has a best state, as any has after one iteration."""
-    state, columns = pack_state(best.state), training.history.to_columns()
-    arrays = {"parameters": training.parameters, "best.parameters": best.parameters}
-    arrays |= {table: np.column_stack([columns[name] for name in names]) for table, names in _TABLES.items()}
+    state, history = pack_state(best.state), pack_history(training.history)
+    arrays = {"parameters": training.parameters, "best.parameters": best.parameters} | history.arrays
     arrays |= {f"optimizer.{name}": array for name, array in training.optimizer.items()}
     arrays |= {f"best.{name}": array for name, array in state.arrays.items()}
     values = {
@@ -66,29 +87,24 @@ def pack_training(training: TrainingCheckpoint, best: Best) -> Snapshot:
         "schedule": asdict(training.schedule),
         "best": state.values,
     }
-    return Snapshot(arrays, values | {f"{table}_columns": list(names) for table, names in _TABLES.items()})
+    return Snapshot(arrays, values | history.values)
 
 
 def unpack_training(snapshot: Snapshot, sector: Sector) -> TrainingCheckpoint:
     """Undo ``pack_training``, given the Hamiltonian's sector."""
     arrays, values = snapshot.arrays, snapshot.values
-
-    def pick(prefix: str) -> dict[str, np.ndarray]:
-        return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
-
     shape, parameters = values["architecture"], arrays["parameters"]
     architecture = Architecture(**shape | {"qubit_order": tuple(shape["qubit_order"])})
     sector = replace(sector, reference=int(values["reference"], 16), settled=True)
-    columns: dict[str, np.ndarray] = {}
-    for table in _TABLES.keys() & arrays.keys():
-        columns.update(zip(values[f"{table}_columns"], arrays[table].T, strict=True))
     return TrainingCheckpoint(
         ansatz=AutoregressiveAnsatz(architecture, sector, parameters.dtype.name),
         parameters=parameters,
         spin=SpinControl(**values["spin"]),
-        optimizer=pick("optimizer."),
-        best=Best(unpack_state(Snapshot(pick("best."), values["best"])), arrays["best.parameters"]),
+        optimizer=pick_arrays(snapshot, "optimizer."),
+        best=Best(
+            unpack_state(Snapshot(pick_arrays(snapshot, "best."), values["best"])), arrays["best.parameters"]
+        ),
         sampler=SamplerState(**{name: values["sampler"][stored] for name, stored in _SAMPLER_NAMES.items()}),
         schedule=Schedule(**values["schedule"]),
-        history=History(columns),
+        history=unpack_history(snapshot),
     )

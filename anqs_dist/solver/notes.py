@@ -4,14 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.restricted_energy import estimate_restricted_energy
 from anqs_dist.methods.sci.perturbation import Estimate
 from anqs_dist.methods.sci.screening import Bound
 from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
+from anqs_dist.methods.vmc.control import Control
+from anqs_dist.methods.vmc.estimation import VmcEstimate
 
 _CHEMICAL_ACCURACY, _ROUNDING = 1.6e-3, 1e-6
 _MOST_MEAN_FIELD_ORBITALS = 40
+_SAMPLED_SPIN, _LEAST_ACCEPTANCES = 0.05, 3
 # Below this weight of the leading determinant, whole families of determinants may be out of PT2's sight.
 _LEAST_WEIGHT = 0.25
 # The median weight over the mean: about 2e-4 where a batch holds a molecule's state to 0.1 mHa.
@@ -95,6 +99,32 @@ def doubt_extrapolation(
             "leading determinant. So the extrapolation gets no error bar; compare sizes of --determinants."
         )
     return None
+
+
+def doubt_estimate(integrals: Integrals, estimate: VmcEstimate, control: Control) -> list[str]:
+    """Return notes on a Monte Carlo state's spin, on its chains and on its training."""
+    notes, spin = [], abs(integrals.nelec[0] - integrals.nelec[1]) / 2
+    if estimate.s_squared - 3 * estimate.s_squared_error > (target := spin * (spin + 1)) + _SAMPLED_SPIN:
+        notes.append(
+            f"The state is mixed in spin: S^2 is {estimate.s_squared:.2f} in place of {target:g}. "
+            "Train for longer, and compare with a higher --multiplicity."
+        )
+    if estimate.n_stuck or estimate.acceptances < _LEAST_ACCEPTANCES:
+        cause = f"{estimate.n_stuck} chains were stuck" if estimate.n_stuck else "The chains hardly moved"
+        notes.append(
+            f"{cause} in the final estimate, so its error bar may be too small. Train for longer; or, if a "
+            "few determinants hold the state, use --method anqs."
+        )
+    if (
+        estimate.energy - 3 * estimate.energy_error
+        > integrals.reference_energies.get("hf", np.inf) + _ROUNDING
+    ):
+        notes.append("The energy is above even the mean field's. Train for longer.")
+    if control.setbacks > 1:
+        notes.append(
+            f"Training diverged {control.setbacks} times, and went back. More --samples may do better."
+        )
+    return notes
 
 
 def _find_mean_field(hamiltonian: Hamiltonian) -> float:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypedDict, Unpack
+from typing import Any, TypeAlias, TypedDict, Unpack
 
 import numpy as np
 
@@ -13,9 +13,13 @@ from anqs_dist.cluster.coordination import Where, describe_cluster, start_worker
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.methods.anqs.start import TrainedNetwork
+from anqs_dist.methods.vmc.estimation import VmcEstimate
+from anqs_dist.methods.vmc.start import BackflowNetwork
 from anqs_dist.properties import observables
 from anqs_dist.properties.densities import DensityMatrices
 from anqs_dist.storage.files import check_new_path
+
+Network: TypeAlias = TrainedNetwork | BackflowNetwork
 
 
 class Hardware(TypedDict, total=False):
@@ -30,7 +34,10 @@ class Result:
     """Energies are in hartree, and are None only if the run stopped before it could find them.
 
     Attributes:
-        energy: The best variational energy: an upper bound, never including PT2.
+        energy: The best variational energy: an upper bound, never including PT2. With ``vmc`` it is a
+            Monte Carlo mean, and a bound only within its error.
+        method: The one that gave it.
+        energy_error, s_squared_error: The standard errors of Monte Carlo means; else None.
         network_energy: The lowest variational energy of the network's own amplitudes on a batch.
         subspace_energy: The lowest eigenvalue of H among the determinants of that batch.
         refined_energy: The lowest eigenvalue in the refined space, if there is one.
@@ -53,6 +60,7 @@ class Result:
         coefficients: The final state's, normalised.
         history: For each column of the history, its value at every iteration.
         network: For ``solve(..., initial=result)``.
+        sampled: All that ``vmc`` measured.
     """
 
     energy: float | None
@@ -80,8 +88,12 @@ class Result:
     determinants: np.ndarray = field(repr=False)
     coefficients: np.ndarray = field(repr=False)
     history: dict[str, np.ndarray] = field(repr=False)
-    network: TrainedNetwork | None = field(repr=False)
+    network: Network | None = field(repr=False)
     assumptions: dict[str, Any] = field(default_factory=dict)
+    method: str = "anqs"
+    energy_error: float | None = None
+    s_squared_error: float | None = None
+    sampled: VmcEstimate | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the JSON object of the command line: every field but the bulky ones."""
@@ -93,6 +105,8 @@ class Result:
 
     def make_rdm1s(self, **hardware: Unpack[Hardware]) -> tuple[np.ndarray, np.ndarray]:
         """Return ``(dm1a, dm1b)``."""
+        if self.sampled:
+            return self.sampled.rdm1s[0].copy(), self.sampled.rdm1s[1].copy()
         with self._open_densities(**hardware) as densities:
             return densities.make_rdm1s()
 
@@ -109,11 +123,25 @@ class Result:
             return densities.make_rdm1s(), densities.make_rdm2s()
 
     def write_densities(self, path: str | PathLike[str], **hardware: Unpack[Hardware]) -> None:
-        """Write all the density matrices, and the integrals, to a new ``.npz`` file."""
+        """Write all the density matrices, and the integrals, to a new ``.npz`` file.
+
+        ``vmc`` has the spin correlations in place of the two-particle matrices.
+        """
         path = Path(path).expanduser()
         check_new_path(path)
-        with self._open_densities(**hardware) as densities:
-            observables.write_densities(path, densities, self.hamiltonian.integrals)
+        if self.sampled:
+            arrays = observables.name_densities(self.make_rdm1s()) | {
+                "spin_correlations": self.sampled.spin_correlations
+            }
+        else:
+            arrays = observables.name_densities(*self.make_rdm12s(**hardware))
+        observables.write_densities(path, arrays, self.hamiltonian.integrals)
+
+    def compute_spin_correlations(self, **hardware: Unpack[Hardware]) -> np.ndarray:
+        """Return <S_p . S_q> for each two orbitals of ``hamiltonian``. They add up to S^2."""
+        if self.sampled:
+            return self.sampled.spin_correlations.copy()
+        return observables.compute_spin_correlations(*self.make_rdm12s(**hardware))
 
     def compute_natural_occupations(self, **hardware: Unpack[Hardware]) -> np.ndarray:
         """Return the occupations of the natural orbitals, the largest first."""
@@ -145,5 +173,10 @@ class Result:
             yield DensityMatrices(coordinator, self.determinants, coefficients, self.n_qubits // 2)
 
     def _require_state(self) -> None:
+        if self.sampled:
+            raise InputError(
+                "method=vmc lists no determinants, and measures only one-particle properties and "
+                "spin correlations"
+            )
         if not len(self.determinants):
             raise InputError("this run has no state yet; go on with it by `anqs resume` first")

@@ -24,6 +24,11 @@ class StopRequest:
         self._deadline = math.inf if time_limit is None else time.monotonic() + time_limit
         self.reason: str | None = None
 
+    @property
+    def seconds_left(self) -> float:
+        """Until the time limit; infinite without one."""
+        return self._deadline - time.monotonic()
+
     def is_due(self, needed_seconds: float = 0.0) -> bool:
         """Tell whether to stop rather than begin work that takes so long."""
         if self.reason is None and time.monotonic() + needed_seconds > self._deadline:

@@ -15,6 +15,14 @@ from anqs_dist.solver.stopping import StopRequest
 
 def require_room(hamiltonian: Hamiltonian, settings: Settings, cluster: Cluster) -> None:
     """Refuse a run whose arrays cannot fit. Coupled pairs do not count: they are kept only if they fit."""
+    if settings.method == "vmc":
+        # A chain has some hundred couplings, and on a CPU a worker holds the activations of all its chains.
+        per_chain = (
+            40 if cluster.client is not None else 20_000 + 40 * (settings.width + 4 * hamiltonian.n_qubits)
+        )
+        optimizer = 24 * (hamiltonian.n_qubits + 4) * settings.width**2
+        require_memory(optimizer + settings.samples * per_chain, f"training on {settings.samples:,} chains")
+        return
     size = hamiltonian.sector.bound_size()
     samples, refined = min(settings.samples, size), min(settings.determinants or 0, size)
     item_bytes = 4 if settings.dtype == "float32" else 8

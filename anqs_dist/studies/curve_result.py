@@ -22,7 +22,7 @@ _FIGURES = (
     *("n_determinants", "iterations", "converged", "seconds", "iteration_seconds"),
 )
 _PLACES = ("geometry", "unit", "hamiltonian", "record")
-RESERVED_NAMES = frozenset({"seed", "status", *_FIGURES, *_REFERENCES, *_PLACES, "notes"})
+RESERVED_NAMES = frozenset({"seed", "status", *_FIGURES, *_REFERENCES, *_PLACES, "notes", "energy_error"})
 
 
 def label_values(values: Mapping[str, Any]) -> str:
@@ -151,6 +151,7 @@ def load_curve(path: str | PathLike[str]) -> CurveResult:
             | {name: point[name] for name in _PLACES}
             | point["swept"]  # What was asked for stands, where a result has the same name.
             | {"notes": " | ".join(notes)}
+            | {"energy_error": result.get("energy_error")}
         )
     return CurveResult(
         title=plan["title"], rows=rows, coordinates=coordinates, angles=plan["angles"], swept=swept

@@ -11,14 +11,17 @@ import numpy as np
 
 from anqs_dist.ansatz.autoregressive.architecture import Architecture
 from anqs_dist.ansatz.autoregressive.spec import AutoregressiveAnsatz
+from anqs_dist.ansatz.backflow.spec import BackflowAnsatz
 from anqs_dist.cluster.launch import Cluster
 from anqs_dist.errors import InputError, RunError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.molecule import build_matched_integrals
 from anqs_dist.methods.anqs.start import TrainedNetwork
+from anqs_dist.methods.vmc.start import BackflowNetwork
+from anqs_dist.solver.methods import execute_run, load_record, make_record
 from anqs_dist.solver.record import RunRecord
-from anqs_dist.solver.result import Result
-from anqs_dist.solver.run import Progress, Run
+from anqs_dist.solver.result import Network, Result
+from anqs_dist.solver.run import Progress
 from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.solver.workers import open_coordinator
@@ -119,19 +122,18 @@ class Runner:
                 record, orbitals = interrupted
             else:
                 hamiltonian, orbitals = self._build(job.molecule.drop_references(), job.guide, job.start)
-                record = RunRecord(hamiltonian, settings)
+                record = make_record(hamiltonian, settings)
                 if checkpoints:
                     first = {
-                        RECORD: pack_hamiltonian(hamiltonian),
+                        RECORD: pack_hamiltonian(record.hamiltonian),
                         "orbitals": Snapshot({"orbitals": orbitals}),
                     }
                     store = Store.create(checkpoints, "run", settings.model_dump(), records=first)
                     record.store = stack.enter_context(store)
             initial = _unpack_network(job.start, record.hamiltonian) if job.start else None
             with open_coordinator(record.hamiltonian, settings, self.cluster, self.stop) as coordinator:
-                Run(record, coordinator, self.stop, stack.enter_context(self.watch())).execute(
-                    initial=initial
-                )
+                listener = stack.enter_context(self.watch())
+                execute_run(record, coordinator, self.stop, listener, initial=initial, owns_time=False)
         result = record.make_result()
         if result.stop_reason not in ("converged", "iterations") or result.network is None:
             return None
@@ -140,22 +142,30 @@ class Runner:
         return _pack_point(job, result, result.network, orbitals)
 
 
-def _pack_point(job: Job, result: Result, network: TrainedNetwork, orbitals: np.ndarray) -> Snapshot:
+def _pack_point(job: Job, result: Result, network: Network, orbitals: np.ndarray) -> Snapshot:
     values = result.to_dict() | {
         "iteration_seconds": float(np.median(np.diff(result.history["seconds"], prepend=0.0))),
         "molecule": job.molecule.drop_references().describe(),
         "settings": job.settings and job.settings.model_dump(),
         "after": job.after if job.start else None,
-        "architecture": asdict(network.ansatz.architecture),
-        "reference": hex(network.ansatz.sector.reference),
     }
     del values["reference_energies"]
     arrays = {name: result.history[name] for name in _HISTORY}
+    if isinstance(network, BackflowNetwork):
+        values["architecture"] = asdict(network.ansatz)
+        arrays |= {"chains": network.chains, "fillings": network.fillings}
+    else:
+        values["architecture"] = asdict(network.ansatz.architecture)
+        values["reference"] = hex(network.ansatz.sector.reference)
     return Snapshot(arrays | {"parameters": network.parameters, "orbitals": orbitals}, values)
 
 
-def _unpack_network(point: Snapshot, hamiltonian: Hamiltonian) -> TrainedNetwork:
+def _unpack_network(point: Snapshot, hamiltonian: Hamiltonian) -> Network:
     shape, parameters = point.values["architecture"], point.arrays["parameters"]
+    if "chains" in point.arrays:
+        return BackflowNetwork(
+            BackflowAnsatz(**shape), parameters, point.arrays["chains"], point.arrays["fillings"]
+        )
     architecture = Architecture(**shape | {"qubit_order": tuple(shape["qubit_order"])})
     sector = replace(hamiltonian.sector, reference=int(point.values["reference"], 16))
     return TrainedNetwork(AutoregressiveAnsatz(architecture, sector, parameters.dtype.name), parameters)
@@ -169,7 +179,7 @@ def _find_interrupted(
         return None
     try:
         store = stack.enter_context(Store.open(path, "run", write=True))
-        record, orbitals = RunRecord.load(store), store.load("orbitals")
+        record, orbitals = load_record(store), store.load("orbitals")
         if orbitals is None:
             raise DamagedError(f"{path} has lost its orbitals")
         if guide and not obeys_guide(orbitals.arrays["orbitals"], guide):

@@ -18,6 +18,7 @@ _ENERGIES: dict[str, dict[str, Any]] = {
     "subspace": {"marker": "s", "linestyle": "--", "markersize": 3.5},
     "refined": {"marker": "^", "linestyle": "-.", "markersize": 5},
     "with PT2 (not variational)": {"marker": "x", "linestyle": ":", "markersize": 5},
+    "Monte Carlo (sampled)": {"marker": "D", "linestyle": "-", "markersize": 4},
 }
 _METHODS = {
     "hf": ("0.6", ":", "."),
@@ -34,6 +35,7 @@ def draw_curve(curve: CurveResult) -> Figure:
     top, errors, bottom = figure.subplots(3, sharex=True, height_ratios=(3, 3, 1.5))
     is_scan, is_single = curve.axis in curve.coordinates, len(curve.series) == 1
     measure_error = _make_error_measure(curve)
+    is_sampled = all(row["ipr"] is None for row in curve.rows)
     for series, colour in zip(curve.series, cycle(figures.COLOURS)):
         for (kind, style), own in zip(_ENERGIES.items(), figures.COLOURS, strict=False):
             style, read = style | {"color": own if is_single else colour}, partial(_read_energy, kind=kind)
@@ -42,7 +44,13 @@ def draw_curve(curve: CurveResult) -> Figure:
             if is_scan:
                 _draw_seeds(top, series, read, np.nanmin, style)
         style = {"color": colour, "marker": "."}
-        _draw_seeds(bottom, series, lambda row: row["ipr"], np.nanmean, style)
+        _draw_seeds(
+            bottom,
+            series,
+            partial(_read_column, name="s_squared" if is_sampled else "ipr"),
+            np.nanmean,
+            style,
+        )
         if not is_scan:
             _draw_seeds(top, series, lambda row: 1e3 * row["iteration_seconds"], np.nanmean, style)
         if not is_single:
@@ -50,6 +58,10 @@ def draw_curve(curve: CurveResult) -> Figure:
                 [], [], color=colour, linewidth=5, label=figures.escape_text(label_values(series.values))
             )
         _mark_shape(top, series)
+        for position, seeds in series.points.items():
+            if (best := min(seeds, key=lambda row: row["energy"]))["energy_error"] is not None:
+                error = measure_error(best, partial(_read_column, name="energy"))
+                errors.errorbar(position, error, 1e3 * best["energy_error"], color="0.3", capsize=3)
 
     for method, (colour, dashes, marker) in _METHODS.items():
         style = {"color": colour, "linestyle": dashes, "marker": marker, "linewidth": 1, "zorder": 1.5}
@@ -67,8 +79,8 @@ def draw_curve(curve: CurveResult) -> Figure:
 
     figures.style_axes(top, "Energy / Ha" if is_scan else "Time per iteration / ms")
     figures.style_errors(errors, METHOD_NAMES[curve.reference] if curve.reference else "the lowest")
-    figures.style_axes(bottom, "IPR")
-    bottom.set(ylim=(0, 1.05), xlabel=_name_axis(curve))
+    figures.style_axes(bottom, "S²" if is_sampled else "IPR")
+    bottom.set(ylim=(0, None if is_sampled else 1.05), xlabel=_name_axis(curve))
     if not is_scan or curve.axis == "frame":
         figures.mark_values(bottom, sorted({row[curve.axis] for row in curve.rows}))
     figures.add_legend(figure, columns=4 if is_single else 2)
@@ -80,6 +92,8 @@ def _read_column(row: Row, name: str) -> float:
 
 
 def _read_energy(row: Row, kind: str) -> float:
+    if kind.startswith("Monte Carlo"):
+        return np.nan if row["energy_error"] is None else row["energy"]
     if kind.startswith("with PT2"):
         return row["energy"] + _read_column(row, "pt2_correction")
     return _read_column(row, f"{kind}_energy")

@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.ndimage import median_filter
 
 from anqs_dist.solver.result import Result
 from anqs_dist.studies import figures
@@ -14,16 +15,29 @@ def draw_run(result: Result, title: str) -> Figure:
     errors, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
     history, references = result.history, result.reference_energies
     method = next((name for name in ("fci", "ccsd_t") if name in references), None)
-    best = result.energy or float(np.min(history["energy"]))
+    best = result.energy or float(np.nanmin(history["energy"]))
     baseline = references[method] if method else best
 
     style = {"color": figures.COLOURS[0], "marker": "." if result.iterations < 30 else ""}
-    errors.plot(history["iteration"], 1e3 * (history["energy"] - baseline), label="network", **style)
-    levels = {
-        "subspace": result.subspace_energy,
-        "refined": result.refined_energy,
-        "with PT2 (not variational)": None if result.pt2_correction is None else best + result.pt2_correction,
-    }
+    is_sampled = result.method == "vmc"
+    energies = _smooth(history["energy"]) if is_sampled else history["energy"]
+    errors.plot(
+        history["iteration"],
+        1e3 * (energies - baseline),
+        label="training, smoothed" if is_sampled else "network",
+        **style,
+    )
+    levels = (
+        {"Monte Carlo (sampled)": result.energy}
+        if is_sampled
+        else {
+            "subspace": result.subspace_energy,
+            "refined": result.refined_energy,
+            "with PT2 (not variational)": None
+            if result.pt2_correction is None
+            else best + result.pt2_correction,
+        }
+    )
     for (label, energy), colour in zip(levels.items(), figures.COLOURS[1:], strict=False):
         if energy is not None:
             errors.axhline(1e3 * (energy - baseline), color=colour, linestyle="--", label=label)
@@ -41,8 +55,17 @@ def draw_run(result: Result, title: str) -> Figure:
             )
     figures.style_errors(errors, METHOD_NAMES[method] if method else "the final one")
 
-    bottom.plot(history["iteration"], history["ipr"], **style)
-    figures.style_axes(bottom, "IPR")
-    bottom.set(ylim=(0, 1.05), xlabel=f"Iteration ({history['seconds'][-1]:.1f} s in all)")
+    bottom.plot(
+        history["iteration"], _smooth(history["s_squared"]) if is_sampled else history["ipr"], **style
+    )
+    figures.style_axes(bottom, "S²" if is_sampled else "IPR")
+    bottom.set(
+        ylim=(0, None if is_sampled else 1.05), xlabel=f"Iteration ({history['seconds'][-1]:.1f} s in all)"
+    )
     figures.add_legend(figure)
     return figure
+
+
+def _smooth(values: np.ndarray) -> np.ndarray:
+    """Return a running median over a fiftieth of the run."""
+    return median_filter(values, max(1, len(values) // 50), mode="mirror")

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from anqs_dist.cluster.launch import Cluster, choose_cluster, open_cluster
 from anqs_dist.errors import InputError, RunError
@@ -19,6 +19,9 @@ from anqs_dist.studies.records import choose_store, open_study, save_failure
 from anqs_dist.studies.scaling_plan import Case, ScalingPlan, plan_scaling
 from anqs_dist.studies.scaling_result import ScalingResult, load_scaling
 from anqs_dist.studies.settings import Molecule, make_key
+
+if TYPE_CHECKING:
+    from anqs_dist.solver.record import RunRecord
 
 logger = logging.getLogger(__name__)
 
@@ -102,10 +105,10 @@ class _Hardware:
 
 
 def _time_cases(cases: dict[str, Case], plan: ScalingPlan, store: Store, hardware: _Hardware) -> None:
-    from anqs_dist.studies.timing import Trained, time_iterations, train_network
+    from anqs_dist.studies.timing import time_iterations, train_network
 
     stop = hardware.stop
-    trained: dict[Molecule, Trained] = {}
+    trained: dict[Molecule, RunRecord] = {}
     for name, case in cases.items():
         if stop.is_due():
             return

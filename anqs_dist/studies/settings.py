@@ -50,6 +50,12 @@ def normalise_names(given: Mapping[str, Any]) -> dict[str, Any]:
 def split_settings(given: Mapping[str, Any]) -> tuple[MoleculeOptions, Settings]:
     """Check settings under their normalised names, and fill in the defaults."""
     molecule, method = separate_settings(given)
+    if (
+        method.get("method") == "vmc"
+        and molecule.get("orbitals", "auto") == "auto"
+        and not molecule.get("irrep")
+    ):
+        molecule["orbitals"] = "local"
     return validate(MoleculeOptions, molecule), validate(Settings, method)
 
 

@@ -1,7 +1,6 @@
 """Train a network, and time iterations on it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,13 @@ from anqs_dist.errors import RunError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.molecule import build_integrals
 from anqs_dist.methods.anqs.training import Training, TrainingCheckpoint
+from anqs_dist.methods.vmc.training import VmcCheckpoint, VmcTraining
+from anqs_dist.solver.anqs_record import AnqsRecord
+from anqs_dist.solver.methods import execute_run, make_record
 from anqs_dist.solver.record import RunRecord
-from anqs_dist.solver.run import Run
 from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.stopping import StopRequest
+from anqs_dist.solver.vmc_record import VmcRecord
 from anqs_dist.solver.workers import open_coordinator
 from anqs_dist.storage.snapshot import Snapshot
 from anqs_dist.studies.memory import measure_peak_memory, reset_peak_memory
@@ -22,31 +24,32 @@ from anqs_dist.studies.scaling_result import MEANS
 from anqs_dist.studies.settings import Molecule
 
 
-@dataclass(frozen=True)
-class Trained:
-    """A Hamiltonian and the end of a training on it."""
-
-    hamiltonian: Hamiltonian
-    training: TrainingCheckpoint
-
-
-def train_network(molecule: Molecule, settings: Settings, cluster: Cluster, stop: StopRequest) -> Trained:
+def train_network(molecule: Molecule, settings: Settings, cluster: Cluster, stop: StopRequest) -> RunRecord:
     """A new network spreads its samples thinly, with far fewer coupled pairs than a run meets later."""
-    record = RunRecord(Hamiltonian.build(build_integrals(molecule.geometry, molecule.options)), settings)
+    record = make_record(Hamiltonian.build(build_integrals(molecule.geometry, molecule.options)), settings)
     with open_coordinator(record.hamiltonian, settings, cluster, stop) as coordinator:
-        Run(record, coordinator, stop, None).execute()
-    if record.training is None or stop.is_due():
+        execute_run(record, coordinator, stop, None, owns_time=False)
+    if not record.iteration or stop.is_due():
         raise RunError("stopped in training")
-    return Trained(record.hamiltonian, record.training)
+    return record
+
+
+def _start_again(trained: RunRecord, settings: Settings, iterations: int) -> Training | VmcTraining:
+    """Updates are computed but dropped, so the network stays put."""
+    settings = settings.model_copy(update={"learning_rate": 0.0, "iterations": iterations})
+    if isinstance(trained, VmcRecord) and trained.training:
+        start = VmcCheckpoint.begin(trained.training.network, settings.samples)
+        return VmcTraining(start, settings, settings.coupling_threshold)
+    if isinstance(trained, AnqsRecord) and (earlier := trained.training):
+        return Training(TrainingCheckpoint(earlier.ansatz, earlier.parameters, earlier.spin), settings)
+    raise RunError("there is no trained network to time")
 
 
 def time_iterations(
-    trained: Trained, settings: Settings, cluster: Cluster, stop: StopRequest, *, warmup: int, repeats: int
+    trained: RunRecord, settings: Settings, cluster: Cluster, stop: StopRequest, *, warmup: int, repeats: int
 ) -> Snapshot:
-    """Return the history and its summary. Updates are computed but dropped, so the network stays put."""
-    earlier = trained.training
-    start = TrainingCheckpoint(earlier.ansatz, earlier.parameters, earlier.spin)
-    training = Training(start, settings.model_copy(update={"learning_rate": 0.0}))
+    """Return the history and its summary."""
+    training = _start_again(trained, settings, warmup + repeats)
     _ask_workers(cluster, reset_peak_memory)
     reset_peak_memory()
     with open_coordinator(trained.hamiltonian, settings, cluster, stop) as coordinator:
@@ -69,7 +72,7 @@ def time_iterations(
         | {
             "fastest_seconds": timed["iteration_seconds"].min(),
             "slowest_seconds": timed["iteration_seconds"].max(),
-            "network_energy": timed["energy"].min(),
+            "network_energy": None if settings.method == "vmc" else timed["energy"].min(),
             "n_qubits": trained.hamiltonian.n_qubits,
             "workers": len(peaks),
             "threads": coordinator.threads,

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from anqs_dist.ansatz.autoregressive.samplers import Span, make_key
+from anqs_dist.ansatz.autoregressive.samplers import Span
+from anqs_dist.kernels.rows import make_key
 from tests.ansatz.networks import compute_log_amplitudes, list_sector, make_network
 
 WORD = 2**64 - 1

@@ -16,7 +16,7 @@ from anqs_dist.cluster.dask_pool import DaskPool
 from anqs_dist.cluster.launch import open_cluster
 from anqs_dist.cluster.timeouts import Timeouts
 from anqs_dist.errors import RunError
-from anqs_dist.methods.anqs import training
+from anqs_dist.methods import replay
 from anqs_dist.storage.hamiltonian import write_hamiltonian
 from tests.cluster import standins
 from tests.cluster.workers import arm_worker, fail_regularly, stick_in_collective
@@ -100,6 +100,16 @@ def test_a_worker_lost_in_any_stage_changes_nothing(hamiltonian, cluster, pools,
     assert found.extrapolated_energy == pytest.approx(expected.extrapolated_energy, abs=1e-9)
 
 
+@pytest.mark.parametrize("function", ["iterate", "reduce", "join", "sweep"])
+def test_a_worker_lost_in_monte_carlo_changes_nothing(hamiltonian, cluster, pools, caplog, function):
+    arm(cluster, function, MemoryError())
+    seen = []
+    found = anqs.solve(hamiltonian, client=cluster, method="vmc", callback=seen.append, **SETTINGS)
+    assert "ran out of memory" in caplog.text
+    assert [each.done for each in seen if each.stage == "training"] == list(range(1, 13))
+    compare(found, anqs.solve(hamiltonian, device="cpu", threads=1, method="vmc", **SETTINGS))
+
+
 def test_frozen_killed_and_stuck_workers_change_nothing(hamiltonian, expected, cluster, pools, caplog):
     def await_both():
         standins.wait_until(lambda: pools[-1].has_newcomers())
@@ -142,7 +152,7 @@ def test_a_worker_that_cannot_leave_a_collective_is_dropped(hamiltonian, expecte
 
 
 def test_losses_in_quick_succession_cannot_stall_a_replay(hamiltonian, expected, cluster, pools, monkeypatch):
-    monkeypatch.setattr(training, "_CHECKPOINT_BYTES", 0)
+    monkeypatch.setattr(replay, "_CHECKPOINT_BYTES", 0)
     cluster.client.run(fail_regularly, 4)
     try:
         compare(anqs.solve(hamiltonian, client=replace(cluster, worker_wait=30), **SETTINGS), expected)
@@ -160,8 +170,8 @@ def test_a_stop_during_a_loss_still_ends_with_a_diagonalised_state(
         standins.wait_until(lambda: handle.loss)
         os.kill(os.getpid(), signal.SIGTERM)
 
-    monkeypatch.setattr(training, "_CHECKPOINT_BYTES", 0)
-    monkeypatch.setattr(training, "_LAST_REPLAY_SECONDS", allowance)
+    monkeypatch.setattr(replay, "_CHECKPOINT_BYTES", 0)
+    monkeypatch.setattr(replay, "_LAST_REPLAY_SECONDS", allowance)
     result = anqs.solve(
         hamiltonian, client=cluster, callback=after_iterations({6: lose_and_stop}), **SETTINGS
     )

@@ -68,11 +68,6 @@ class _Network(Protocol):
     def perturb_children(self, prefixes: Prefixes, parents: Perturbed, threshold: float) -> Perturbed: ...
 
 
-def make_key(*numbers: int) -> int:
-    """Hash non-negative integers, such as a seed and an iteration, into the key of a sample's noise."""
-    return int(np.random.SeedSequence(numbers).generate_state(1, np.uint64).view(np.int64)[0])
-
-
 class SpanCutter:
     """Follows the two edges of a span down the tree. Only the first and last prefix can lie on them."""
 

@@ -1,7 +1,6 @@
 """One iteration, on the workers: sample, take the energy, find the gradient, update the network."""
 
 import math
-import time
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from anqs_dist.kernels.rows import sum_by_position
 from anqs_dist.methods.anqs.batch import Batch, Draw, Sampler, Survey
 from anqs_dist.methods.anqs.settings import TrainingSettings
 from anqs_dist.methods.anqs.targets import weigh_local_energies, weigh_teacher
+from anqs_dist.methods.history import StageClock
 from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.parallel.descent import Descent, OptimizerState
 from anqs_dist.parallel.matrix import Expectation, ShardedMatrix
@@ -109,7 +109,7 @@ def iterate(worker: Worker, draw: Draw, *, iteration: int, rate: float) -> tuple
     survey, batch = learner.sampler.draw(draw, learn=True)
     if batch is None:
         return survey, None
-    clock = _StageClock()
+    clock = StageClock()
     matrix = ShardedMatrix(worker, batch.determinants, batch.size, penalty=learner.spin.penalty)
     found = matrix.expect(batch.amplitudes)
     energy, s_squared = found.energy, found.s_squared
@@ -157,7 +157,7 @@ def _weigh_batch(
 
 def _reconfigure(worker: Worker, learner: Learner, batch: Batch, own_gradient: Array) -> Array:
     """Stochastic reconfiguration on the few likeliest determinants, which every worker gathers."""
-    from anqs_dist.ansatz.autoregressive.portable.wave_function import tune_torch
+    from anqs_dist.ansatz.torch_tuning import tune_torch
     from anqs_dist.optimize.reconfiguration import reconfigure_gradient
 
     group, device = worker.group, worker.device
@@ -167,16 +167,3 @@ def _reconfigure(worker: Worker, learner: Learner, batch: Batch, own_gradient: A
     with tune_torch():
         gradient = reconfigure_gradient(learner.sampler.load_torch().network, likeliest, gradient)
     return device.from_torch(gradient)[learner.descent.own]
-
-
-class _StageClock:
-    """Splits elapsed time into named stages."""
-
-    def __init__(self) -> None:
-        self.stages: dict[str, float] = {}
-        self._last = time.perf_counter()
-
-    def finish(self, stage: str) -> None:
-        """Book the time since the last call to this stage."""
-        before, self._last = self._last, time.perf_counter()
-        self.stages[stage] = self._last - before

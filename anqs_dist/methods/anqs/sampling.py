@@ -7,9 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from anqs_dist.ansatz.autoregressive.samplers import Span, make_key
+from anqs_dist.ansatz.autoregressive.samplers import Span
 from anqs_dist.ansatz.autoregressive.spec import AutoregressiveAnsatz
 from anqs_dist.errors import RunError
+from anqs_dist.kernels.rows import make_key
 from anqs_dist.methods.anqs.batch import Draw, SpanCost, Survey
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.parallel.pool import Answer, Call

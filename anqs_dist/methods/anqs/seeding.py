@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from anqs_dist.ansatz.autoregressive.samplers import make_key
 from anqs_dist.ansatz.autoregressive.spec import AutoregressiveAnsatz
 from anqs_dist.kernels.external import Terms, join_terms
-from anqs_dist.kernels.rows import RowSet
+from anqs_dist.kernels.rows import RowSet, make_key
 from anqs_dist.methods.anqs.batch import Draw, Sampler, Survey
 from anqs_dist.methods.anqs.sampling import SamplerState, draw_batch
 from anqs_dist.methods.sci.subspace import LOOSE, Subspaces

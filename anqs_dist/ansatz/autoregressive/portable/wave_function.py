@@ -1,8 +1,5 @@
 """The torch network behind a device's own arrays."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import numpy as np
 import torch
 
@@ -13,8 +10,8 @@ from anqs_dist.ansatz.autoregressive.portable.network import Network
 from anqs_dist.ansatz.autoregressive.portable.walks import compute_gradient, evaluate_amplitudes, grow_tree
 from anqs_dist.ansatz.autoregressive.samplers import GumbelSampler, Leaves, Span
 from anqs_dist.ansatz.autoregressive.tree import Tree
+from anqs_dist.ansatz.torch_tuning import tune_torch
 from anqs_dist.kernels.device import Device
-from anqs_dist.kernels.jit import flush_denormals
 from anqs_dist.kernels.pairs import Array
 
 
@@ -58,15 +55,3 @@ class TorchWaveFunction:
     def _collect(self, tree: Tree, scores: torch.Tensor) -> Leaves:
         words, *others = map(self._device.from_torch, (tree.determinants, tree.log_amplitudes, scores))
         return Leaves(tree, words.view(np.uint64), *others)
-
-
-@contextmanager
-def tune_torch() -> Iterator[None]:
-    """Run torch on the calling thread alone, with no denormal numbers."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with flush_denormals():
-            yield
-    finally:
-        torch.set_num_threads(threads)

@@ -1,0 +1,1 @@
+"""Variational Monte Carlo with a backflow network, over the whole space."""

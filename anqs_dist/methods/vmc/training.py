@@ -1,0 +1,185 @@
+"""The coordinator's side of training: the schedule, and the checkpoints."""
+
+import logging
+import math
+import time
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from anqs_dist.ansatz.backflow.spec import BackflowAnsatz
+from anqs_dist.errors import RunError
+from anqs_dist.methods.anqs.settings import TrainingSettings
+from anqs_dist.methods.history import History
+from anqs_dist.methods.interface import Progress
+from anqs_dist.methods.replay import ReplayedTraining
+from anqs_dist.methods.vmc.control import Control
+from anqs_dist.methods.vmc.learner import OPTIMIZER, Progression, iterate, read_learner, start_learner
+from anqs_dist.methods.vmc.sampler import SamplerPlan, deal_chains
+from anqs_dist.methods.vmc.start import BackflowNetwork
+from anqs_dist.parallel.coordinator import Coordinator, Costs
+from anqs_dist.parallel.descent import join_state, split_state
+from anqs_dist.parallel.pool import bind
+
+logger = logging.getLogger(__name__)
+
+_PLANNED_ITERATIONS = 2000
+_WARM_UP, _HALF_LIFE = 30, 1000
+# One call to remote workers does as many iterations as fit in so many seconds, up to so many.
+_CALL_SECONDS, _CALL_ITERATIONS = 2.0, 10
+_MOST_SETBACKS = 12
+
+
+@dataclass(frozen=True)
+class VmcCheckpoint:
+    """Everything that the next iteration depends on, on the host.
+
+    Attributes:
+        fillings: Those of ``BackflowNetwork``.
+        progress: The part of the schedule that has passed.
+    """
+
+    ansatz: BackflowAnsatz
+    fillings: np.ndarray
+    state: Progression
+    progress: float = 0.0
+    history: History = field(default_factory=History)
+
+    @classmethod
+    def begin(cls, network: BackflowNetwork, n_chains: int) -> "VmcCheckpoint":
+        """Start from a network, whose chains are repeated or cut to the wanted number."""
+        ansatz, parameters, chains, fillings = network
+        chains, ones = np.resize(chains, (n_chains, chains.shape[1])), np.ones(n_chains)
+        return cls(
+            ansatz, fillings, Progression(parameters, parameters, {}, Control(), chains, ones, 0 * ones)
+        )
+
+    @property
+    def network(self) -> BackflowNetwork:
+        """The latest."""
+        return BackflowNetwork(self.ansatz, self.state.parameters, self.state.chains, self.fillings)
+
+    @property
+    def n_bytes(self) -> int:
+        """About its size."""
+        state = self.state
+        return 2 * state.parameters.nbytes + sum(
+            each.nbytes for each in (state.chains, *state.optimizer.values())
+        )
+
+
+class VmcTraining(ReplayedTraining[VmcCheckpoint]):
+    """A ``Method`` whose steps fall to zero as the planned iterations, or else the ``seconds``, run out."""
+
+    def __init__(
+        self,
+        checkpoint: VmcCheckpoint,
+        settings: TrainingSettings,
+        threshold: float,
+        seconds: float = math.inf,
+    ) -> None:
+        super().__init__(checkpoint)
+        self._settings, self._plan = settings, SamplerPlan(checkpoint.ansatz, checkpoint.fillings, threshold)
+        self._reported, self._pace = len(self.history), math.inf
+        # A resumed run takes up the schedule where its earlier seconds would have put it.
+        self._earlier = self.history.get_last("seconds")
+        self._began, self._seconds = time.monotonic(), seconds
+        unpaced = round(self._reported / checkpoint.progress) if checkpoint.progress else _PLANNED_ITERATIONS
+        self.planned = settings.iterations or min(
+            settings.max_iterations, math.inf if seconds < math.inf else unpaced
+        )
+        self._progress = self._measure_progress(self._reported)
+
+    def _go_back(self) -> None:
+        super()._go_back()
+        self._progress, self._setbacks = self._saved.progress, self._saved.state.control.setbacks
+
+    def _measure_progress(self, iteration: int) -> float:
+        passed = self._earlier + time.monotonic() - self._began
+        return min(1.0, max(iteration / self.planned, passed / (self._earlier + max(self._seconds, 1e-9))))
+
+    def is_finished(self) -> bool:
+        return 0 < len(self.history) <= self._reported and self._progress == 1
+
+    def advance(self, coordinator: Coordinator) -> Progress:
+        while self._reported >= len(self.history):
+            self._go_on(coordinator)
+        self._reported = done = self._reported + 1
+        expected = round(len(self.history) / self._progress)
+        total = int(self.planned) if self._seconds == math.inf or expected == self.planned else None
+        return Progress("training", done, total, self.history.get("energy", done), expected)
+
+    def is_checkpoint_due(self) -> bool:
+        return self._reported % self._settings.checkpoint_every == 0
+
+    def _iterate(self, coordinator: Coordinator) -> None:
+        settings, done = self._settings, len(self.history)
+        count = (
+            int(min(_CALL_ITERATIONS, _CALL_SECONDS / self._pace, self.planned - done))
+            * coordinator.pool.is_remote
+        )
+        count = max(1, min(count, settings.checkpoint_every - done % settings.checkpoint_every))
+        changes = [self._choose_change(each) for each in range(done + 1, done + count + 1)]
+        began, before = time.perf_counter(), coordinator.measure_costs()
+        measurements = coordinator.broadcast(bind(iterate, done + 1, changes))[0]
+        costs = Costs(*(each / count for each in coordinator.measure_costs().since(before)))
+        self._pace = (time.perf_counter() - began) / count
+        for energy, s_squared, n_couplings, setbacks, stages in measurements:
+            if setbacks > self._setbacks:
+                self._setbacks = setbacks
+                logger.info(
+                    "Training diverged at iteration %d, and goes back with smaller steps.",
+                    len(self.history) + 1,
+                )
+            self.history.append(
+                duration=self._pace,
+                stages={"sample": self._pace - sum(stages.values()), **stages},
+                costs=costs,
+                energy=energy,
+                s_squared=s_squared,
+                ipr=None,
+                n_determinants=settings.samples,
+                n_pairs=n_couplings,
+                n_network_rows=None,
+                workers=coordinator.n_workers,
+            )
+        self._progress = self._measure_progress(len(self.history))
+        if self._setbacks > _MOST_SETBACKS:
+            raise RunError(
+                f"training has diverged {self._setbacks} times; try more --samples or --dtype float64"
+            )
+
+    def _choose_change(self, iteration: int) -> float:
+        """Return the wanted length of a step: a short rise, a slow decline, and a linear fall to zero."""
+        change = self._settings.learning_rate * min(1, iteration / _WARM_UP)
+        if self._settings.learning_rate_decay:
+            change *= (1 - self._measure_progress(iteration - 1)) / (1 + iteration / _HALF_LIFE) ** 0.5
+        return change
+
+    def _upload(self, coordinator: Coordinator) -> None:
+        state, settings, n_workers = self._saved.state, self._settings, coordinator.n_workers
+        parts = split_state(state.optimizer, self._saved.ansatz, OPTIMIZER, n_workers)
+        calls = []
+        for optimizer, rows in zip(parts, deal_chains(len(state.chains), n_workers), strict=True):
+            own = replace(
+                state,
+                optimizer=optimizer,
+                chains=state.chains[rows],
+                amplitudes=state.amplitudes[rows],
+                waits=state.waits[rows],
+            )
+            calls.append(
+                bind(start_learner, self._plan, own, rows, seed=settings.seed, penalty=settings.spin_penalty)
+            )
+        coordinator.scatter(calls)
+
+    def _download(self, coordinator: Coordinator) -> VmcCheckpoint:
+        parts = coordinator.broadcast(bind(read_learner))
+        state = replace(
+            parts[0],
+            optimizer=join_state([part.optimizer for part in parts]),
+            chains=np.concatenate([part.chains for part in parts]),
+            amplitudes=np.concatenate([part.amplitudes for part in parts]),
+            waits=np.concatenate([part.waits for part in parts]),
+        )
+        return replace(self._saved, state=state, progress=self._progress, history=self.history.copy())
