@@ -15,9 +15,10 @@ import trained
 from molecules import describe_hardware
 
 import anqs_dist as anqs
-from anqs_dist.ansatz.autoregressive.samplers import Span, make_key
+from anqs_dist.ansatz.autoregressive.samplers import Span
 from anqs_dist.kernels.pairs import Share
 from anqs_dist.kernels.partition import Partition, count_slots
+from anqs_dist.kernels.rows import make_key
 from anqs_dist.methods.anqs.batch import Draw, Sampler, Survey
 from anqs_dist.methods.anqs.iteration import TEACHER_PRODUCTS
 from anqs_dist.methods.anqs.sampling import SamplerState, draw_batch

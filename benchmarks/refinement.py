@@ -57,7 +57,9 @@ def trace_with_network(hamiltonian: anqs.Hamiltonian, threads: int) -> Trace:
     return [(anqs.Settings().samples, result.subspace_energy, trace[0]), *trace[1:]]
 
 
-def trace_without_network(hamiltonian: anqs.Hamiltonian, threads: int) -> Trace:
+def trace_without_network(
+    hamiltonian: anqs.Hamiltonian, threads: int, size: int = SETTINGS["determinants"]
+) -> Trace:
     began, trace, settings = time.perf_counter(), [], anqs.Settings()
     with open_coordinator(hamiltonian, settings, Cluster(None, "cpu", threads), StopRequest()) as coordinator:
         verdict = screen_sectors(coordinator, hamiltonian, spin_penalty=settings.spin_penalty, screening=True)
@@ -65,7 +67,7 @@ def trace_without_network(hamiltonian: anqs.Hamiltonian, threads: int) -> Trace:
             pack_integers([verdict.sector.reference], hamiltonian.n_qubits), np.ones(1), 0.0, None
         )
         start = diagonalise_state(coordinator, reference, verdict.sector, verdict.spin)
-        method = SelectedCI(Refinement(start, SETTINGS["determinants"], 0), verdict.sector, verdict.spin)
+        method = SelectedCI(Refinement(start, size, 0), verdict.sector, verdict.spin)
         while not method.is_finished():
             progress = method.advance(coordinator)
             trace.append((progress.done, progress.energy, time.perf_counter() - began))

@@ -6,8 +6,9 @@ import numpy as np
 from molecules import MOLECULES
 
 import anqs_dist as anqs
-from anqs_dist.ansatz.autoregressive.samplers import Span, make_key
+from anqs_dist.ansatz.autoregressive.samplers import Span
 from anqs_dist.kernels.cpu.device import CpuDevice
+from anqs_dist.kernels.rows import make_key
 from anqs_dist.methods.anqs.batch import Draw, Sampler
 from anqs_dist.parallel.worker import Worker
 
