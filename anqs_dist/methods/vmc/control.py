@@ -19,6 +19,7 @@ _FIRST_GAIN, _MOST_GAIN = 1e-4, 0.025
 # The noise that the spin penalty may add to a local energy, as a part of that energy's own.
 _PENALTY_NOISE = 0.3
 _GAP_FACTOR, _SLOPE_MEMORY = 1.5, 0.998
+_CLEAR_CORRELATION, _MOST_SLOPE = -0.7, 0.2
 _EFFICIENCY = 0.45
 
 
@@ -100,6 +101,9 @@ class Control:
         self.slope = max(
             _SLOPE_MEMORY * self.slope, -self.covariance / (self.spin_spread**2 + _LEAST_VARIANCE)
         )
+        # In a nearly pure state that slope is damped away, and would show only once the spin had been lost.
+        if spin_spread**2 < _LEAST_VARIANCE and correlation < _CLEAR_CORRELATION:
+            self.slope = max(self.slope, min(float(-covariance[0, 1] / covariance[1, 1]), _MOST_SLOPE))
         self.window.append(energy)
         if len(self.window) < _WINDOW:
             return ""
