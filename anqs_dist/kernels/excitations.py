@@ -28,20 +28,25 @@ class ExcitationLists(NamedTuple):
 
 
 def list_excitations(tables: StringTables) -> ExcitationLists:
-    """Sort the non-zero double excitations of each pair of orbitals."""
+    """Sort the non-zero double excitations of each pair of orbitals, to eight digits."""
     eri, norb = tables.eri, len(tables.h1)
     require_memory(30.0 * int(np.count_nonzero(eri)), "the sorted excitations")
-    targets, elements = [], []
-    for same_spin, p, q in np.ndindex(2, norb, norb):
-        if q < p + same_spin:
-            block = np.zeros((0, 0))
-        else:
-            block = eri[:, p, :, q]
-            block = np.triu(block - block.T) if same_spin else block
-        r, s = np.nonzero(block)
-        order = np.argsort(-np.abs(block[r, s]), kind="stable")
-        targets.append((r << 16 | s)[order].astype(np.uint32))
-        elements.append(block[r, s][order])
+    targets, elements, counts = [], [], [np.zeros(1, np.int64)]
+    orbitals, is_ordered = np.arange(norb), np.triu(np.ones((norb, norb), bool), 1)
+    for same_spin, p in np.ndindex(2, norb):
+        block = eri[:, p].transpose(2, 0, 1).copy()  # At [q, r, s].
+        if same_spin:
+            block = (block - block.transpose(0, 2, 1)) * is_ordered
+            block[:, :, p] = block[orbitals, orbitals] = 0
+        # No particle goes where one of the two already is. These Coulomb terms would head every list.
+        block[: p + same_spin] = block[:, p] = block[orbitals, :, orbitals] = 0
+        q, r, s = (each.astype(np.uint64) for each in np.nonzero(block))
+        weakness = ~np.abs(block[q, r, s]).view(np.uint64) << 1 >> 24
+        keys = np.sort(q << 56 | weakness << 16 | r << 8 | s)  # An orbital's number fits in a byte.
+        r, s = keys >> 8 & 255, keys & 255
+        targets.append((r << 16 | s).astype(np.uint32))
+        elements.append(block[q, r, s])
+        counts.append(np.bincount(q.view(np.int64), minlength=norb))
     bounds = np.abs(tables.h1) + (np.abs(tables.same_spin) + np.abs(tables.other_spin)).sum(axis=2)
-    starts = np.cumsum([0, *map(len, targets)])
+    starts = np.cumsum(np.concatenate(counts))
     return ExcitationLists(starts, np.concatenate(targets), np.concatenate(elements), bounds)

@@ -99,9 +99,11 @@ def sort_by_owner(terms: Terms, parts: int, xp: ModuleType) -> tuple[Terms, Arra
 def draw_qubit_keys(n_qubits: int, salt: int) -> np.ndarray:
     """Return a random word for each qubit. A determinant's key is the XOR of those of its set qubits.
 
-    Its hash is the upper half of the key times ``GOLDEN``. So an excitation's hash costs four XORs.
+    So an excitation's key costs four XORs. Turning all spins over exchanges a key's halves. The hash is the
+    upper half of ``GOLDEN`` times the sum of those two keys, and so is the same for mirror images.
     """
-    return np.random.default_rng(salt).integers(2**64, size=n_qubits, dtype=np.uint64)
+    keys = np.random.default_rng(salt).integers(2**64, size=n_qubits, dtype=np.uint64)
+    return np.stack([keys, _exchange_halves(keys)], axis=1).ravel()[:n_qubits]
 
 
 def compute_hashes(determinants: Array, qubit_keys: np.ndarray, xp: ModuleType) -> Array:
@@ -109,4 +111,8 @@ def compute_hashes(determinants: Array, qubit_keys: np.ndarray, xp: ModuleType) 
     keys = xp.zeros(len(determinants), dtype=np.uint64)
     for qubit, key in enumerate(qubit_keys):
         keys ^= (determinants[:, qubit // 64] >> np.uint64(qubit % 64) & np.uint64(1)) * key
-    return (keys * GOLDEN >> np.uint64(32)).astype(np.int64)
+    return ((keys + _exchange_halves(keys)) * GOLDEN >> np.uint64(32)).astype(np.int64)
+
+
+def _exchange_halves(keys: Array) -> Array:
+    return keys << np.uint64(32) | keys >> np.uint64(32)

@@ -45,7 +45,8 @@ class PairSearch(Protocol):
     def list_slots(self, determinants: Array, n_slots: int) -> "Array | None":
         """Return the slots of each determinant's tasks (see ``partition.py``), shape ``(tasks, n)``.
 
-        None means that the search has no tasks, and that each share needs the whole batch.
+        None means that the search has no tasks, and that each share needs the whole batch. A slot is counted
+        from the end, as a negative number, if the determinant adds little to its cost.
         """
         return None
 
@@ -57,3 +58,10 @@ class PairSearch(Protocol):
 
     def pairs(self, index: Any, share: Share) -> Iterator[Pairs]:
         """Yield one share of the coupled pairs of an indexed batch, in chunks of bounded size."""
+
+    def halve_pairs(self, index: Any, share: Share) -> Iterator[Pairs]:
+        """Yield pairs that add up to all once their mirror images (see ``spin_flip.py``) are added.
+
+        The batch must hold the mirror image of each determinant. A tuned search finds only half of the pairs.
+        """
+        return (chunk._replace(values=chunk.values / 2) for chunk in self.pairs(index, share))

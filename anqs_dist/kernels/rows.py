@@ -14,6 +14,12 @@ Array: TypeAlias = Any
 # The constants of SplitMix64 (Steele, Lea and Flood, 2014).
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 MIXERS = (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB))
+SPIN_UP = np.uint64(0x5555555555555555)
+
+
+def flip_spins(words: Array) -> Array:
+    """Exchange the two qubits of each orbital."""
+    return (words & SPIN_UP) << np.uint64(1) | words >> np.uint64(1) & SPIN_UP
 
 
 def make_key(*numbers: int) -> int:

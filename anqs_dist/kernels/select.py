@@ -1,16 +1,20 @@
 """Choosing a device, and a search for coupled pairs on it."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.kernels import spin_flip
+from anqs_dist.kernels.cpu import spin_flip as cpu_spin_flip
 from anqs_dist.kernels.cpu.spin import CpuSpinSearch
 from anqs_dist.kernels.device import Device
 from anqs_dist.kernels.external import ExternalSearch
 from anqs_dist.kernels.pairs import PairSearch
 from anqs_dist.kernels.spin import SpinSearch
+from anqs_dist.kernels.tables import has_holes
 
 if TYPE_CHECKING:
     from anqs_dist.kernels.paper.terms import TermsSearch
@@ -64,7 +68,8 @@ class Searches:
         self.is_real = hamiltonian.is_real
         self.hamiltonian = hamiltonian
         self.device = device
-        self.spin = device.select(numba=CpuSpinSearch, portable=SpinSearch)(device.xp)
+        spin = device.select(numba=CpuSpinSearch, portable=SpinSearch)
+        self.spin: SpinSearch | spin_flip.FoldedSpinSearch = spin(device.xp)
         self._made: dict[str, PairSearch] = {}
 
     def get(self, name: str) -> PairSearch:
@@ -91,6 +96,18 @@ class Searches:
         from anqs_dist.kernels.paper.external import PauliExternalSearch
 
         return PauliExternalSearch(self.terms, self.hamiltonian.n_qubits)
+
+    def fold(self) -> "Searches":
+        """Return the same searches among folded determinants (see ``spin_flip.py``)."""
+        if isinstance(self.spin, spin_flip.FoldedSpinSearch):
+            return self
+        integrals, folded = self.hamiltonian.integrals, copy.copy(self)
+        tools = (self.device.select(numba=cpu_spin_flip, portable=spin_flip), self.device.xp)
+        holes = integrals is not None and has_holes(integrals)
+        folded._made = {self._pairs: spin_flip.FoldedSearch(self.pairs, *tools, has_holes=holes)}
+        folded.spin = spin_flip.FoldedSpinSearch(self.spin, *tools)
+        folded.external = spin_flip.FoldedExternalSearch(lambda: self.external, *tools)
+        return folded
 
     def _make(self, name: str) -> PairSearch:
         if name == "strings" and self.hamiltonian.integrals is not None:

@@ -7,9 +7,8 @@ import numpy as np
 
 from anqs_dist.kernels.pairs import Array, Pairs, PairSearch, Share
 from anqs_dist.kernels.partition import Partition
-from anqs_dist.kernels.rows import hash_rows
+from anqs_dist.kernels.rows import SPIN_UP, hash_rows
 
-SPIN_UP = np.uint64(0x5555555555555555)
 _ONE = np.uint64(1)
 _CHUNK_PAIRS = 1 << 20
 

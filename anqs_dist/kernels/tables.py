@@ -47,6 +47,11 @@ class StringTables:
         return bool(np.count_nonzero(self.eri) > spectators)
 
 
+def has_holes(integrals: Integrals) -> bool:
+    """Tell whether the particles are holes."""
+    return sum(integrals.nelec) > integrals.norb
+
+
 def make_string_tables(integrals: Integrals) -> StringTables:
     """Arrange the integrals, without copying the two-body ones."""
     h1, eri = integrals.h1, np.ascontiguousarray(integrals.eri)
@@ -55,7 +60,7 @@ def make_string_tables(integrals: Integrals) -> StringTables:
     other_spin = np.einsum("prkk->prk", eri).copy()
     same_spin = np.ascontiguousarray(other_spin - np.einsum("pkkr->prk", eri))
     n_qubits, complement = 2 * integrals.norb, 0
-    if sum(integrals.nelec) > integrals.norb:
+    if has_holes(integrals):
         fock = h1 + (same_spin + other_spin).sum(axis=2)
         h1, complement = -fock, 2**n_qubits - 1
     return StringTables(

@@ -31,7 +31,11 @@ def plan_routes(group: Group, search: _HasTasks, determinants: Array, parts: int
     slots = search.list_slots(determinants[::stride], n_slots) if parts > 1 else None
     if slots is None:
         return Routes(None, xp.ones((len(determinants), group.size), dtype=bool))
-    own = xp.bincount(slots.ravel(), minlength=n_slots) if slots.size else xp.zeros(n_slots)
+    own = (
+        xp.bincount(slots.ravel() + n_slots, minlength=2 * n_slots)[n_slots:]
+        if slots.size
+        else xp.zeros(n_slots)
+    )
     partition = Partition.balance(group.add(stride * own.astype(np.int32)), parts)
     return Routes(partition, partition.mark_receivers(slots, group.size, xp) if group.size > 1 else None)
 

@@ -69,7 +69,8 @@ class ShardedMatrix:
         if penalty is not None:
             self._spin_diagonal = searches.spin.diagonal(determinants)
             self.diagonal += penalty * self._spin_diagonal
-            self._swaps = [MatrixShare(device, searches.spin, needed, share, budget) for share in shares]
+            index = searches.spin.index(needed)
+            self._swaps = [MatrixShare(device, searches.spin, index, share, budget) for share in shares]
 
     @property
     def n_pairs(self) -> int:

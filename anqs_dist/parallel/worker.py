@@ -63,6 +63,12 @@ class Worker:
         alone.group = Group(self.device, check=self.group.check)
         return alone
 
+    def fold(self) -> "Worker":
+        """Return this worker with searches among folded determinants (see ``kernels/spin_flip.py``)."""
+        folded = copy.copy(self)
+        folded._searches = self.searches.fold()
+        return folded
+
     def keep(self, *objects: object) -> None:
         """Hold these, one of each type, for later steps, in place of all that was held before."""
         self._kept = {type(each): each for each in objects}

@@ -24,6 +24,7 @@ def collect_pairs(
     tasks: Tasks,
     claim: Ownership,
     residues: Residues,
+    ranks: np.ndarray,
     n_entries: int,
     strings: tuple[np.ndarray, np.ndarray, np.ndarray],
     integrals: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
@@ -37,6 +38,8 @@ def collect_pairs(
     each string's orbitals). Return the next of the claimed tasks, the pairs now in ``out``, and the room
     that task needs. Most buckets hold one to four entries, so loops over them would often be mispredicted:
     the passes here are flat, and write first and count after.
+
+    Unless ``ranks`` is empty, a task keeps only the residues that rank at least as high as its own.
     """
     task_starts, task_items, task_codes = tasks.strings
     group_starts, group_items, group_codes = tasks.groups
@@ -52,6 +55,7 @@ def collect_pairs(
 
     for turn in range(first_task, len(claim.tasks)):
         task, pattern = claim.tasks[turn], uint64(claim.patterns[turn])
+        least = ranks[task] if len(ranks) else -1
 
         # List every entry with its bucket and its rank there.
         n_touched = n_listed = room = uint64(0)
@@ -61,6 +65,8 @@ def collect_pairs(
                 string, code = uint64(group_items[member]), group_codes[member] ^ task_codes[item]
                 for entry in range(uint64(starts[string]), uint64(starts[string + ONE])):
                     residue = uint64(items[entry])
+                    if least >= 0 and ranks[residue] < least:
+                        break
                     if pattern and not owned[pattern, hash_again(keys[residue])]:
                         continue
                     rank = uint64(counts[residue])
@@ -73,6 +79,9 @@ def collect_pairs(
                 write_pairs(kind, block, n_block, strings, integrals, out, filled),
                 int(np.int64(room)) + VECTOR,
             )
+        # The bucket that is its own mirror image holds both of each two pairs.
+        for entry in range(n_listed if least >= 0 and counts[task] > 1 else uint64(0)):
+            listed[entry] |= np.int64(places[entry] >> _HALF == uint64(task)) << 31
         total = uint64(0)
         for bucket in range(n_touched):
             residue = uint64(touched[bucket])

@@ -21,7 +21,7 @@ def _join(high: uint64, low: uint64, base: uint64) -> uint64:
 
 @compile_kernel
 def _make_factor(bra: int, ket: int, counts: bool) -> float:
-    return float(np.int32((1 - 2 * ((bra ^ ket) & 1)) * counts))
+    return 0.5 * np.int32((1 - 2 * ((bra ^ ket) & 1)) * counts * (2 - (bra >> 31 & 1)))
 
 
 @compile_kernel

@@ -48,6 +48,7 @@ class HeatBathSearch:
 
 @compile_kernel
 def _is_drawn(key: uint64, start: int, stop: int) -> np.bool_:
+    key += key << uint64(32) | key >> uint64(32)
     return (key * GOLDEN >> uint64(32)) - uint64(start) < uint64(stop - start)
 
 

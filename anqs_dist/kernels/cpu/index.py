@@ -5,7 +5,7 @@ All words are dealt with here, so the search itself sees small integers alone.
 
 A *code* packs what the search knows of a determinant, a residue or both, so that XOR joins two codes:
 bits 32 and up hold the position in the batch, bits 16 to 30 and 1 to 15 the two orbitals that were emptied,
-and bit 0 the sign.
+bit 31 whether its pairs count half, and bit 0 the sign.
 """
 
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from anqs_dist.kernels.cpu.tasks import SPIN_DOWN_KEY, Ownership, claim_tasks
 from anqs_dist.kernels.jit import compile_kernel, count_bits
 from anqs_dist.kernels.pairs import Share
 from anqs_dist.kernels.partition import Partition
+from anqs_dist.kernels.rows import sort_rows
 
 
 class Lists(NamedTuple):
@@ -85,6 +86,18 @@ class StringIndex:
         """Return a share's part of some tasks."""
         partition = self._partition or Partition.spread(share.parts)
         return claim_tasks(tasks.keys, tasks.sizes, tasks is self.opposite_spin, partition.starts, *share)
+
+    def rank_singles(self) -> np.ndarray:
+        """Return each one-particle residue's place among them as integers. A string lists its own falling."""
+        parents = self.opposite_spin.strings
+        words, emptied = (
+            self.strings[parents.items[parents.starts[:-1]]],
+            parents.codes[parents.starts[:-1]] >> 16,
+        )
+        words[np.arange(len(words)), emptied >> 6] ^= ONE << (emptied & 63).astype(np.uint64)
+        ranks = np.empty(len(words), np.int32)
+        ranks[sort_rows(words, np)] = np.arange(len(words))
+        return ranks
 
     def find_doubles(self, tasks: Tasks, claim: Ownership) -> Residues:
         """Return the two-particle residues of the open strings in the claimed ``same_spin`` tasks."""

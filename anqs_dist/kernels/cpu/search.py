@@ -57,10 +57,17 @@ class StringsSearch(StringIndexer):
         )
 
     def pairs(self, index: StringIndex, share: Share) -> Iterator[Pairs]:
+        return self._collect(index, share, halved=False)
+
+    def halve_pairs(self, index: StringIndex, share: Share) -> Iterator[Pairs]:
+        """Spin down moves alone, or both spins move and its residue is the larger."""
+        return self._collect(index, share, halved=True)
+
+    def _collect(self, index: StringIndex, share: Share, *, halved: bool) -> Iterator[Pairs]:
         # A small batch's chunk is still in the cache when it is applied.
         size = min(CHUNK_PAIRS, index.numbers.size**2, max(1 << 16, 2 * index.numbers.size))
         chunk, filled = _allocate(size), 0
-        for collect, n_tasks in self._list_stages(index, share):
+        for collect, n_tasks in self._list_stages(index, share, halved):
             task = 0
             while task < n_tasks:
                 task, filled, room = collect(task, chunk, filled)
@@ -69,7 +76,7 @@ class StringsSearch(StringIndexer):
                     chunk, filled = _allocate(max(room + size // 2, size)), 0
         yield Pairs(*(array[:filled] for array in chunk))
 
-    def _list_stages(self, index: StringIndex, share: Share) -> Iterator[tuple[Collector, int]]:
+    def _list_stages(self, index: StringIndex, share: Share, halved: bool) -> Iterator[tuple[Collector, int]]:
         """Yield each kind of pair's collector and its number of tasks."""
         tables, most = self.tables, index.orbitals.shape[1]
         integrals = (tables.h1, tables.eri, tables.same_spin, tables.other_spin)
@@ -80,10 +87,12 @@ class StringsSearch(StringIndexer):
             each = most * most // 2 if kind == elements.SAME_SPIN_DOUBLES else most
             n_entries = each * int(tasks.sizes.take(claim.tasks).max(initial=0))
             strings = (index.numbers[1 - spin], index.numbers[spin], index.orbitals)
-            batch = (kind, tasks, claim, residues, n_entries, strings, integrals)
+            is_ranked = halved and kind == elements.OPPOSITE_SPIN_DOUBLES
+            ranks = index.rank_singles() if is_ranked else np.empty(0, np.int32)
+            batch = (kind, tasks, claim, residues, ranks, n_entries, strings, integrals)
             return partial(buckets.collect_pairs, *batch), len(claim.tasks)
 
-        for spin, tasks in enumerate(index.same_spin):
+        for spin, tasks in enumerate(index.same_spin[: 1 if halved else 2]):
             claim = index.claim(tasks, share)
             yield sort(elements.SINGLES, tasks, claim, spin, index.singles)
             if not tables.has_doubles:

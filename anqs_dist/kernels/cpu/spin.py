@@ -7,8 +7,8 @@ import numpy as np
 from anqs_dist.kernels.cpu.packed import ONE, mix_word, number_rows, sort_by_number
 from anqs_dist.kernels.jit import compile_kernel, count_bits
 from anqs_dist.kernels.pairs import Pairs, Share
-from anqs_dist.kernels.rows import GOLDEN
-from anqs_dist.kernels.spin import SPIN_UP, SpinSearch
+from anqs_dist.kernels.rows import GOLDEN, SPIN_UP
+from anqs_dist.kernels.spin import SpinSearch
 
 
 class CpuSpinSearch(SpinSearch):

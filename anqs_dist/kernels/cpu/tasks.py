@@ -13,8 +13,7 @@ from anqs_dist.bits import unpack_bits
 from anqs_dist.kernels.cpu.packed import list_bits
 from anqs_dist.kernels.jit import compile_kernel, count_bits
 from anqs_dist.kernels.partition import CELL_BITS, FAMILY_SLOTS, SECOND_HASHES
-from anqs_dist.kernels.rows import GOLDEN
-from anqs_dist.kernels.spin import SPIN_UP
+from anqs_dist.kernels.rows import GOLDEN, SPIN_UP
 
 SPIN_DOWN_KEY = GOLDEN
 """Tells a spin-down string from the same spin-up one."""

@@ -18,8 +18,7 @@ from anqs_dist.kernels.cuda.launch import Kernels
 from anqs_dist.kernels.cuda.memory import choose_chunk
 from anqs_dist.kernels.pairs import Array, Share
 from anqs_dist.kernels.partition import Partition
-from anqs_dist.kernels.rows import mark_changes
-from anqs_dist.kernels.spin import SPIN_UP
+from anqs_dist.kernels.rows import SPIN_UP, mark_changes
 
 # The values of a key's top half.
 _HASHES = 2**32
@@ -74,8 +73,13 @@ class ResidueBuckets:
         particles = self._xp.ascontiguousarray((determinants ^ self._complement).T)
         return ParticleIndex(particles, len(determinants).bit_length(), partition)
 
-    def iterate_buckets(self, index: ParticleIndex, share: Share, removed: int) -> Iterator[BucketedPairs]:
-        """Yield, in bounded chunks, a share's pairs among residues that lack so many particles."""
+    def iterate_buckets(
+        self, index: ParticleIndex, share: Share, removed: int, *, halved: bool = False
+    ) -> Iterator[BucketedPairs]:
+        """Yield, in bounded chunks, a share's pairs among residues that lack so many particles.
+
+        ``halved`` keeps one of two buckets that are mirror images.
+        """
         xp = self._xp
         line = (index.partition or Partition.spread(share.parts)).starts
         claim = (
@@ -84,6 +88,7 @@ class ResidueBuckets:
             np.int64(len(line) - 1),
             np.int32(share.part),
             np.int32(share.parts),
+            np.int32(halved),
         )
         wanted = (np.int32(index.row_bits), np.int32(removed), *claim)
         for keys in self._sort_keys(index.particles, wanted, range(_HASHES)):

@@ -42,7 +42,7 @@ extern "C" __global__ void emit_terms(Index n_threads, int n_lanes, const Word* 
     const Word residue_key = keys[row] ^ qubit_keys[i] ^ (i == j ? 0 : qubit_keys[j]);
 
     const auto is_wanted = [&](const Bits& added, Word added_key) {
-        const Word hash = (residue_key ^ added_key) * multiplier >> 32;
+        const Word key = residue_key ^ added_key, hash = (key + (key << 32 | key >> 32)) * multiplier >> 32;
         return low <= hash && hash < high && !count_bits(whole & added);
     };
     const auto emit = [&](const Bits& added, double value) {

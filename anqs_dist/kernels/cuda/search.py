@@ -41,9 +41,16 @@ class CudaStringsSearch(ResidueBuckets):
 
     def pairs(self, index: ParticleIndex, share: Share) -> Iterator[Pairs]:
         """Yield one share of the coupled pairs. Their order varies from run to run."""
+        return self._collect(index, share, halved=False)
+
+    def halve_pairs(self, index: ParticleIndex, share: Share) -> Iterator[Pairs]:
+        """Yield one of each two pairs that are mirror images."""
+        return self._collect(index, share, halved=True)
+
+    def _collect(self, index: ParticleIndex, share: Share, *, halved: bool) -> Iterator[Pairs]:
         xp = self._xp
         for removed in (1, 2):
-            for size, buckets in self.iterate_buckets(index, share, removed):
+            for size, buckets in self.iterate_buckets(index, share, removed, halved=halved):
                 out = [xp.empty(size, dtype=dtype) for dtype in (np.int32, np.int32, np.float64)]
                 count = xp.zeros(1, dtype=np.uint64)
                 self._kernels.launch("collect_pairs", size, *buckets, *self._tables, *out, count)

@@ -22,13 +22,24 @@ struct Claim {
     const Word* filled;
     const Index* line;
     Index n_slots;
-    int part, parts;
+    int part, parts, halved;
 };
+
+// Positive if a set is the larger of itself and its mirror image (see spin_flip.py), and 0 if they are equal.
+__device__ inline int compare_spins(const Bits& bits) {
+    int order = 0;
+    for (int w = 0; w < WORDS; ++w) {
+        const Word up = bits.words[w] & 0x5555555555555555ull, down = bits.words[w] >> 1 & 0x5555555555555555ull;
+        if (up != down) order = down > up ? 1 : -1;
+    }
+    return order;
+}
 
 // Whether the part owns the bucket of what is left when `removed` is taken out of a determinant.
 __device__ inline bool owns(const Claim& claim, const Bits& residue, const Bits& removed) {
-    if (claim.parts == 1) return true;
     const bool moves_up = count_bits(of_spin(removed, 0)), moves_down = count_bits(of_spin(removed, 1));
+    if (claim.halved && moves_up && (!moves_down || compare_spins(residue) < 0)) return false;
+    if (claim.parts == 1) return true;
     const Index slot = find_slot(of_spin(residue, !moves_down), moves_up && moves_down, claim.filled, claim.n_slots);
     const Index start = claim.line[slot], length = claim.line[slot + 1] - start;
     const Index second_hash = (Index)(hash_bits(residue) % SECOND_HASHES);
@@ -69,7 +80,8 @@ extern "C" __global__ void sum_diagonal(Index n_rows, const Word* flips, int n_q
 // is 2, a higher one. Owned keys whose top half lies in [low, high) are counted, and written as far as they fit.
 extern "C" __global__ void emit_keys(Index n_threads, const Word* particles, Index n_rows, int row_bits,
                                      int removed, const Word* filled, const Index* line, Index n_slots, int part,
-                                     int parts, Word low, Word high, Index capacity, Word* keys, Word* count) {
+                                     int parts, int halved, Word low, Word high, Index capacity, Word* keys,
+                                     Word* count) {
     const Index thread = thread_number();
     if (thread >= n_threads) return;
     const Index row = thread % n_rows;
@@ -80,7 +92,7 @@ extern "C" __global__ void emit_keys(Index n_threads, const Word* particles, Ind
     const auto emit = [&](const Bits& residue) {
         const Word label = label_residue(residue, row_bits);
         if (label >> 32 < low || label >> 32 >= high) return;
-        if (!owns({filled, line, n_slots, part, parts}, residue, whole ^ residue)) return;
+        if (!owns({filled, line, n_slots, part, parts, halved}, residue, whole ^ residue)) return;
         const Index slot = (Index)atomicAdd(count, 1ull);
         if (slot < capacity) keys[slot] = label | (Word)row;
     };
@@ -147,13 +159,13 @@ extern "C" __global__ void collect_pairs(Index n_threads, Index first_pair, cons
                                          const Index* starts, const Index* sizes, Index n_buckets,
                                          const Word* keys, const Word* members, Index n_entries, int row_bits,
                                          int removed, const Word* filled, const Index* line, Index n_slots,
-                                         int part, int parts, Index norb, const double* h1, const double* eri,
-                                         const double* same_spin, const double* other_spin,
+                                         int part, int parts, int halved, Index norb, const double* h1,
+                                         const double* eri, const double* same_spin, const double* other_spin,
                                          int* rows, int* cols, double* values, Word* count) {
     const Index thread = thread_number();
     const Buckets buckets{offsets, starts, sizes, n_buckets, keys, members, n_entries, row_bits, removed};
     Pair pair;
-    const Claim claim{filled, line, n_slots, part, parts};
+    const Claim claim{filled, line, n_slots, part, parts, halved};
     if (thread >= n_threads || !find_pair(buckets, claim, first_pair + thread, pair)) return;
     const int p = pair.p, q = pair.q, r = pair.r, s = pair.s;
     const double value =
@@ -164,7 +176,8 @@ extern "C" __global__ void collect_pairs(Index n_threads, Index first_pair, cons
     const Index slot = (Index)atomicAdd(count, 1ull);
     rows[slot] = pair.row;
     cols[slot] = pair.col;
-    values[slot] = value;
+    // A bucket that is its own mirror image holds both of each two pairs.
+    values[slot] = halved && removed == 2 && (p ^ q) & 1 && !compare_spins(pair.residue) ? value / 2 : value;
 }
 
 // One thread per pair within a bucket: its term of the Products (see density.py) in which `n_down` of the
@@ -173,12 +186,12 @@ extern "C" __global__ void add_densities(Index n_threads, Index first_pair, cons
                                          const Index* starts, const Index* sizes, Index n_buckets,
                                          const Word* keys, const Word* members, Index n_entries, int row_bits,
                                          int removed, const Word* filled, const Index* line, Index n_slots,
-                                         int part, int parts, int n_down, int spectators, Index norb, int width,
-                                         const double* coefficients, double* moves, double* watched) {
+                                         int part, int parts, int halved, int n_down, int spectators, Index norb,
+                                         int width, const double* coefficients, double* moves, double* watched) {
     const Index thread = thread_number();
     const Buckets buckets{offsets, starts, sizes, n_buckets, keys, members, n_entries, row_bits, removed};
     Pair pair;
-    const Claim claim{filled, line, n_slots, part, parts};
+    const Claim claim{filled, line, n_slots, part, parts, halved};
     if (thread >= n_threads || !find_pair(buckets, claim, first_pair + thread, pair)) return;
     const int p = pair.p, q = pair.q, r = pair.r, s = pair.s;
     if ((p & 1) + (removed == 2 && q & 1) != n_down) return;

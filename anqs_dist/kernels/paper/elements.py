@@ -4,14 +4,14 @@ import numpy as np
 
 from anqs_dist.hamiltonian.pauli import PauliTable
 from anqs_dist.kernels.device import Device
-from anqs_dist.kernels.pairs import Array, Pairs
+from anqs_dist.kernels.pairs import Array, Pairs, PairSearch
 from anqs_dist.kernels.rows import sum_by_position
 
 # A sum this much smaller than its terms is a zero that rounding has spoilt.
 CANCELLED = 4 * float(np.finfo(np.float64).eps)
 
 
-class MatrixElement:
+class MatrixElement(PairSearch):
     """A Pauli table on a device, and its matrix elements.
 
     Attributes:
@@ -48,9 +48,6 @@ class MatrixElement:
                 overlap ^= block[:, word, None] & yz
             values[top : top + height] = self._compute_signs(overlap) @ coefficients
         return values
-
-    def list_slots(self, determinants: Array, n_slots: int) -> None:
-        """Pauli strings may flip any qubits, so each share needs the whole batch."""
 
     def evaluate(self, determinants: Array, flips: Array) -> Array:
         """Return ``<x| H |x ^ flip>`` for each determinant x and the flip listed with it."""
