@@ -42,7 +42,14 @@ Encoding = Annotated[
 References = Annotated[str | None, _make(_MOLECULE, "Also compute: cisd,ccsd,ccsd_t,fci or none (auto).")]
 
 Method = Annotated[
-    str | None, _make(_METHOD, "The paper's, or backflow Monte Carlo (anqs).", metavar="anqs|vmc")
+    str | None, _make(_METHOD, "anqs (the paper's), sci (selected CI), vmc (Monte Carlo) or auto (anqs).")
+]
+Accuracy = Annotated[
+    float | None,
+    _make(_METHOD, "Go on until the best estimate is this good; makes the method auto.", metavar="HARTREE"),
+]
+OptimizeOrbitals = Annotated[
+    bool | None, _make(_METHOD, "With sci, rotate the orbitals to lower the energy.")
 ]
 Samples = Annotated[
     int | None, _make(_METHOD, "Distinct determinants in each iteration (10000), or vmc's chains (512).")
@@ -51,7 +58,7 @@ Iterations = Annotated[int | None, _make(_METHOD, "Run exactly so many in all (u
 Seed = Annotated[int | None, _make(_METHOD, "Of all random numbers (0).")]
 Preset = Annotated[str | None, _make(_METHOD, "The recipe (default).", metavar="default|paper")]
 Config = Annotated[Path | None, _make(_METHOD, "Settings, which options override.", metavar="FILE.toml")]
-Determinants = Annotated[int | None, _make(_METHOD, "Refine to so many determinants.")]
+Determinants = Annotated[int | None, _make(_METHOD, "Refine, or grow sci (100000), to so many determinants.")]
 Pt2 = Annotated[bool | None, _make(_METHOD, "Add the second-order correction, and extrapolate.")]
 
 Pairs = Annotated[str | None, _make(_TUNING, "The search: auto, strings, terms, batch or trie (auto).")]

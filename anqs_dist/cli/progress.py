@@ -10,11 +10,14 @@ from anqs_dist.solver.run import Progress
 
 _LOG_SECONDS = 5.0
 _STAGES = {
+    "probe": "choosing a method",
+    "orbitals": "optimising the orbitals",
     "screening": "screening symmetry sectors",
     "subspace": "diagonalising among the sampled determinants",
     "refinement": "refining",
     "mean_field": "finding the mean field",
     "estimate": "estimating the energy from fresh samples",
+    "extrapolation": "extrapolating from smaller states",
     "pt2": "adding the second-order correction",
 }
 
@@ -30,7 +33,9 @@ class _Narrator:
         if energy is None:
             return _STAGES[stage]
         if stage == "refinement":
-            return f"refining: {done:,} of {total:,} determinants, energy {energy:.8f}"
+            return f"refining: {done:,}{f' of {total:,}' if total else ''} determinants, energy {energy:.8f}"
+        if stage == "orbitals":
+            return f"{_STAGES[stage]}: step {done}, energy {energy:.8f}"
         now = time.monotonic()
         first_done, first_time = self._first = self._first or (done, now)
         text = f"iteration {done}{f'/{total}' if total else ''}, network energy {energy:.8f}"

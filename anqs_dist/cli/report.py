@@ -12,6 +12,8 @@ from anqs_dist.solver.result import Result
 _METHODS = {"hf": "Hartree-Fock", "cisd": "CISD", "ccsd": "CCSD", "ccsd_t": "CCSD(T)", "fci": "FCI"}
 _ENDINGS = {
     "converged": "converged",
+    "memory": "stopped by the memory",
+    "determinants": "stopped by --determinants",
     "signal": "stopped by a signal",
     "time_limit": "stopped by the time limit",
 }
@@ -49,7 +51,7 @@ def print_result(result: Result, *, as_json: bool) -> None:
     rows += [
         ("Network", result.network_energy, "variational"),
         ("Subspace", result.subspace_energy, "variational"),
-        ("Refined", result.refined_energy, "variational"),
+        ("Selected CI" if result.method == "sci" else "Refined", result.refined_energy, "variational"),
     ]
     if result.energy_error is not None:
         rows.append(("Monte Carlo", result.energy, f"+- {result.energy_error:.1e}, sampled"))
@@ -59,6 +61,10 @@ def print_result(result: Result, *, as_json: bool) -> None:
     if result.extrapolated_energy is not None:
         error = "" if result.extrapolation_error is None else f"+- {result.extrapolation_error:.1e}, "
         rows.append(("Extrapolated", result.extrapolated_energy, f"{error}not variational"))
+    if result.best_estimate is not None:
+        rows.append(
+            ("Best estimate", result.best_estimate, f"+- {result.best_estimate_error:.1e}, not variational")
+        )
     table = Table("Method", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     table.add_column("Energy / Ha", justify="right", no_wrap=True)
     table.add_column("Above best / mHa", justify="right")
@@ -83,6 +89,14 @@ def print_result(result: Result, *, as_json: bool) -> None:
         print(f"\nBest variational energy: {result.energy:.8f} Ha")
         state += [f"{result.n_determinants:,} determinants", f"IPR {result.ipr:.4f}"]
         state += [] if result.s_squared is None else [f"S^2 {abs(result.s_squared):.4f}"]
+    print(_describe_error(result))
     print(", ".join(state + ([] if result.irrep is None else [f"irrep {result.irrep}"])))
     print(describe_assumptions(result.assumptions))
-    print(f"{result.iterations} iterations, {result.seconds:.1f} s, {ending}")
+    steps = "rounds" if result.method == "sci" else "iterations"
+    print(f"{result.iterations} {steps}, {result.seconds:.1f} s, {ending}")
+
+
+def _describe_error(result: Result) -> str:
+    error = "unknown" if result.estimated_error is None else f"{1e3 * result.estimated_error:.3f} mHa"
+    verdicts = {None: "", True: "; the accuracy is reached", False: "; the accuracy is NOT reached"}
+    return f"Estimated error: {error}{verdicts[result.accuracy_reached]}"

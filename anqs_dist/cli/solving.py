@@ -32,6 +32,8 @@ def run(
     cartesian: o.Cartesian = None,
     encoding: o.Encoding = None,
     method: o.Method = None,
+    accuracy: o.Accuracy = None,
+    optimize_orbitals: o.OptimizeOrbitals = None,
     samples: o.Samples = None,
     iterations: o.Iterations = None,
     seed: o.Seed = None,

@@ -33,6 +33,9 @@ def show(
     densities: Annotated[
         Path | None, typer.Option(metavar="FILE.npz", help="Write the density matrices to a new file.")
     ] = None,
+    molden: Annotated[
+        Path | None, typer.Option(metavar="FILE.molden", help="Write the natural orbitals to a new file.")
+    ] = None,
     workers: o.Workers = None,
     cluster: o.ClusterFile = None,
     scheduler: o.Scheduler = None,
@@ -56,12 +59,15 @@ def show(
 
     result = load_result(path)
     found = {}
-    if properties or leading or densities is not None:
+    if properties or leading or densities or molden:
         device = device or ("auto" if workers or cluster or scheduler else "cpu")
         with open_cluster(workers=workers, cluster=cluster, scheduler=scheduler, device=device) as opened:
             if densities is not None:
                 result.write_densities(densities, client=opened)
                 logger.info("Wrote the density matrices to %s.", densities)
+            if molden is not None:
+                result.write_molden(molden, client=opened)
+                logger.info("Wrote the natural orbitals to %s.", molden)
             if properties or leading:
                 found = gather_properties(result, opened, leading=leading or 10, spins=spin_correlations)
     if history:

@@ -39,6 +39,8 @@ def curve(
     iterations: Iterations = None,
     samples: Samples = None,
     points: Points = None,
+    method: o.Method = None,
+    accuracy: o.Accuracy = None,
     assignments: Assignments = None,
     check: Check = False,
     workers: o.Workers = None,
@@ -60,7 +62,10 @@ def curve(
     hardware: dict[str, Any] = {"workers": workers, "cluster": cluster, "scheduler": scheduler}
     hardware |= {"device": device, "threads": threads}
     choose_cluster(**hardware)
-    plan = plan_curve(study, overrides=_gather_overrides(assignments, iterations, samples), points=points)
+    overrides = _gather_overrides(
+        assignments, iterations=iterations, samples=samples, method=method, accuracy=accuracy
+    )
+    plan = plan_curve(study, overrides=overrides, points=points)
     if check:
         _list_points([f"{point}: {point.molecule.geometry}" for point in plan.points], as_json=json)
         return
@@ -97,7 +102,7 @@ def scaling(
     from anqs_dist.studies.scaling import run_scaling
     from anqs_dist.studies.scaling_plan import plan_scaling
 
-    overrides = _gather_overrides(assignments, iterations, samples)
+    overrides = _gather_overrides(assignments, iterations=iterations, samples=samples)
     if check:
         _list_points(
             list(map(str, plan_scaling(study, overrides=overrides, points=points).cases)), as_json=json
@@ -130,9 +135,7 @@ def plot(
     print(f"Wrote {out}")
 
 
-def _gather_overrides(
-    assignments: list[str] | None, iterations: int | None, samples: int | None
-) -> dict[str, Any]:
+def _gather_overrides(assignments: list[str] | None, **given: Any) -> dict[str, Any]:
     from anqs_dist.cli.config import parse_assignment
     from anqs_dist.studies.settings import normalise_names
 
@@ -140,7 +143,6 @@ def _gather_overrides(
     for assignment in assignments or []:
         name, value = parse_assignment(assignment)
         overrides |= normalise_names({name: value})
-    given = {"iterations": iterations, "samples": samples}
     return overrides | {name: value for name, value in given.items() if value is not None}
 
 

@@ -51,6 +51,8 @@ def _sum_up_seeds(curve: CurveResult, seeds: list[Row]) -> dict[str, str]:
         curve.axis: f"{best[curve.axis]:.10g}",
         "Energy\n/ Ha": f"{energy:.8f}",
         "Sampled, +-\n/ mHa": _format(best["energy_error"], ".3f", unit=1e-3),
+        "Estimated error\n/ mHa": _format(best["estimated_error"], ".3f", unit=1e-3),
+        "Accuracy": {None: "", True: "reached", False: "missed"}[best["accuracy_reached"]],
         "Network\n/ Ha": _format(best["network_energy"], ".8f"),
         "With PT2\n/ Ha": "" if correction is None else f"{energy + correction:.8f}",
     }

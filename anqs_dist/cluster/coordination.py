@@ -75,10 +75,12 @@ def start_workers(
             addresses=cluster.addresses,
         )
         pool = GroupPool(workers, cluster.collectives)
+    coordinator = Coordinator(pool, threads=threads, should_stop=should_stop)
     try:
         with threadpool_limits(1, "blas"):  # Idle BLAS threads spin, on the cores that the workers need.
-            yield Coordinator(pool, threads=threads, should_stop=should_stop)
+            yield coordinator
     finally:
+        coordinator.resident = None  # It may refer back, and so keep the workers' tables in memory.
         pool.close()
 
 

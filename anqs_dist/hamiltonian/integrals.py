@@ -40,6 +40,10 @@ class Integrals:
         reference_energies: Whichever of ``hf``, ``cisd``, ``ccsd``, ``ccsd_t``, ``fci`` are known for
             this same space. They are shown beside results and never steer a run.
         source: Where the integrals came from, as plain JSON values.
+        orbitals: As columns over the atomic orbitals of ``molecule``. Without one, over the input's own
+            orbitals, or None if they are still those.
+        core_orbitals: The frozen ones, as columns over the atomic orbitals.
+        molecule: The atoms and the basis, as JSON keywords of PySCF's ``gto.M``.
     """
 
     h1: np.ndarray
@@ -54,6 +58,9 @@ class Integrals:
     core_dipole: np.ndarray | None = None
     reference_energies: dict[str, float] = field(default_factory=dict)
     source: dict[str, Any] = field(default_factory=dict)
+    orbitals: np.ndarray | None = None
+    core_orbitals: np.ndarray | None = None
+    molecule: dict[str, Any] | None = None
 
     @property
     def norb(self) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 
 from anqs_dist.chemistry.orbitals import fix_signs
 from anqs_dist.hamiltonian.integrals import Integrals
+from anqs_dist.hamiltonian.rotation import rotate_integrals
 
 # Orbitals this far below the highest occupied one are cores. Mixed with the rest, they would be less inert.
 _CORE_DEPTH = 1.8
@@ -30,27 +31,16 @@ def find_local_rotation(integrals: Integrals) -> np.ndarray:
     blocks = []
     for members in (np.eye(len(levels))[:, is_core], np.eye(len(levels))[:, ~is_core]):
         positions = -members.T @ integrals.dipole @ members
-        rotation = _diagonalise_together(positions)
+        rotation = diagonalise_together(positions)
         blocks.append(members @ rotation[:, np.lexsort(np.einsum("xpp->xp", positions).round(2))])
     return fix_signs(np.hstack(blocks))
 
 
-def rotate_integrals(integrals: Integrals, rotation: np.ndarray) -> Integrals:
+def localise_integrals(integrals: Integrals, rotation: np.ndarray) -> Integrals:
     """Return the integrals over local orbitals, given as columns. Those belong to no irrep."""
-
-    def turn(array: np.ndarray, n_indices: int) -> np.ndarray:
-        for _ in range(n_indices):
-            array = np.moveaxis(array, -n_indices, -1) @ rotation
-        return array
-
+    rotated = rotate_integrals(integrals, rotation)
     return replace(
-        integrals,
-        h1=turn(integrals.h1, 2),
-        eri=turn(integrals.eri, 4),
-        dipole=None if integrals.dipole is None else turn(integrals.dipole, 2),
-        orbital_irreps=None,
-        irrep_names=(),
-        source=integrals.source | {"orbitals": "local"},
+        rotated, orbital_irreps=None, irrep_names=(), source=integrals.source | {"orbitals": "local"}
     )
 
 
@@ -61,7 +51,7 @@ def is_local(integrals: Integrals) -> bool:
     return is_stated or bool(np.median(np.diag(exchange) / exchange.sum(axis=1)) > _LEAST_LOCALITY)
 
 
-def _diagonalise_together(matrices: np.ndarray) -> np.ndarray:
+def diagonalise_together(matrices: np.ndarray) -> np.ndarray:
     """Maximise the squares of the diagonals in place, by Jacobi rotations, and return their product.
 
     Each rotation goes to its own best angle. A gradient method would stay on the symmetric start's saddle.

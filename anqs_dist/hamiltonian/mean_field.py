@@ -1,5 +1,6 @@
 """From a PySCF mean field, a user's own or ours, to integrals."""
 
+import json
 import logging
 import re
 from dataclasses import replace
@@ -105,4 +106,12 @@ def transform_orbitals(
     with mole.with_common_origin((0, 0, 0)):
         dipole = -mole.intor_symmetric("int1e_r")
     core_dipole = mole.atom_charges() @ mole.atom_coords() + np.tensordot(dipole, core_density)
-    return replace(integrals, dipole=active.T @ dipole @ active, core_dipole=core_dipole)
+    molecule = {"atom": mole._atom, "basis": mole._basis, "ecp": mole._ecp, "cart": bool(mole.cart)}
+    return replace(
+        integrals,
+        dipole=active.T @ dipole @ active,
+        core_dipole=core_dipole,
+        orbitals=np.array(active),
+        core_orbitals=np.array(core),
+        molecule=json.loads(json.dumps(molecule, default=lambda array: array.tolist())),
+    )

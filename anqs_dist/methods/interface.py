@@ -1,6 +1,7 @@
 """What the life of a run needs from a method."""
 
-from typing import NamedTuple, Protocol, TypeVar
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 from anqs_dist.parallel.coordinator import Coordinator
 
@@ -11,8 +12,9 @@ class Progress(NamedTuple):
     """What a callback is told after each step.
 
     Attributes:
-        stage: ``screening``, ``training``, ``subspace``, ``refinement`` or ``pt2``; with ``vmc``,
-            ``mean_field``, ``training`` or ``estimate``.
+        stage: ``screening``, ``training``, ``subspace``, ``refinement``, ``pt2`` or ``extrapolation``;
+            with ``vmc``, ``mean_field``, ``training`` or ``estimate``; before those,
+            ``probe`` or ``orbitals``.
         done: Iterations in training, determinants in refinement, sweeps in the estimate.
         total: How many are planned, or None if the stage ends by its own rule.
         energy: The network's energy at this iteration, or the refined energy of this round.
@@ -24,6 +26,9 @@ class Progress(NamedTuple):
     total: int | None = None
     energy: float | None = None
     expected: int = 0
+
+
+Listener: TypeAlias = Callable[[Progress], object] | None
 
 
 class Method(Protocol[Checkpoint_co]):

@@ -1,10 +1,13 @@
 """A wave function on a list of determinants, and the means of keeping its spin right."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
+from anqs_dist.bits import pack_integers
+from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.kernels.external import Terms
 from anqs_dist.kernels.pairs import Array
+from anqs_dist.kernels.rows import flip_spins
 
 # A state counts as mixed once its S^2 is this far from the wanted one.
 SPIN_TOLERANCE = 0.02
@@ -58,11 +61,18 @@ class SpinControl:
         penalty: In hartree; 0 only measures S^2, and None leaves spin out altogether.
         target: The wanted S(S + 1), or None for any.
         gap: How far the lowest state of a higher spin was seen to lie below the wanted one, or 0.
+        is_folded: Whether states are kept on half of their determinants (see ``kernels/spin_flip.py``).
     """
 
     penalty: float | None = None
     target: float | None = None
     gap: float = 0.0
+    is_folded: bool = False
+
+    def fold_in(self, sector: Sector) -> "SpinControl":
+        """Return this control with states folded, if singlets are sought and the sector allows it."""
+        mirror = flip_spins(pack_integers([sector.reference], sector.n_qubits))
+        return replace(self, is_folded=bool(self.penalty and self.target == 0 and sector.contains(mirror)[0]))
 
     def measure_excess(self, state: Measured) -> float:
         """Return how far a state's S^2 lies above the wanted one."""

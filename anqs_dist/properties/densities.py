@@ -4,6 +4,7 @@ The workers sum over the coupled pairs, and add up among themselves. The element
 that move fewer than two particles are summed apart, as :math:`\langle a^\dagger_p a_q n_k \rangle`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,34 +50,39 @@ class DensityMatrices:
 
     def make_rdm2s(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the two-particle matrices up-up, up-down (p and q are up) and down-down."""
-        norb = self._norb
-        require_memory(
-            5 * self._coefficients.itemsize * norb**4, f"the two-particle density matrices of {norb} orbitals"
-        )
-        k, joint = np.arange(norb), self._ask(bind(sum_occupations, pairs=True)).reshape(norb, 2, norb, 2)
-        same, other = [], []
-        for spin in (0, 1):
-            watched = self._sum_singles(spin, spectators=True)[1]
-            watched[k, k] = joint[:, spin].transpose(0, 2, 1)
-            own = watched[:, :, spin]
-            own[k, :, k] = own[:, k, k] = 0
-            dm2 = self._sum_doubles(spin, spin)
-            dm2 = dm2 - dm2.transpose(2, 1, 0, 3)
-            dm2 = np.subtract(dm2, dm2.transpose(0, 3, 2, 1), order="C")
-            dm2[:, :, k, k], dm2[k, k] = own, own.transpose(2, 0, 1)
-            dm2[:, k, k], dm2[k, :, :, k] = -own.transpose(0, 2, 1), -own.T
-            same.append(dm2)
-            other.append(watched[:, :, 1 - spin])
-        mixed = np.ascontiguousarray(self._sum_doubles(0, 1))
-        mixed[:, :, k, k], mixed[k, k] = other[0], other[1].transpose(2, 0, 1)
-        return same[0], mixed, same[1]
+        up, mixed, down = self._allocate(3)
+        self._add_blocks(up, down, mixed)
+        return up, mixed, down
 
     def make_rdm12(self) -> tuple[np.ndarray, np.ndarray]:
         """Return both matrices, summed over spins."""
-        dm2, mixed, down = self.make_rdm2s()
-        for block in (mixed, mixed.transpose(2, 3, 0, 1), down):
-            dm2 += block
+        dm2 = self._allocate(1)[0]
+        self._add_blocks(dm2, dm2, dm2, dm2.transpose(2, 3, 0, 1))
         return np.add(*self.make_rdm1s()), dm2
+
+    def _allocate(self, count: int) -> np.ndarray:
+        norb, dtype = self._norb, self._coefficients.dtype
+        require_memory(
+            (count + 2) * dtype.itemsize * norb**4, f"the two-particle density matrices of {norb} orbitals"
+        )
+        return np.zeros((count, *(norb,) * 4), dtype)
+
+    def _add_blocks(self, up: np.ndarray, down: np.ndarray, *mixed: np.ndarray) -> None:
+        """Add the matrices of equal spins to ``up`` and ``down``, and the up-down one to each of the rest."""
+        norb = self._norb
+        k, joint = np.arange(norb), self._ask(bind(sum_occupations, pairs=True)).reshape(norb, 2, norb, 2)
+        for spin, dm2 in enumerate((up, down)):
+            watched = self._sum_singles(spin, spectators=True)[1]
+            watched[k, k] = joint[:, spin].transpose(0, 2, 1) / 2  # Each of these is added twice below.
+            own = watched[:, :, spin]
+            own[k, :, k] = own[:, k, k] = 0
+            for view in (dm2, dm2.transpose(2, 3, 0, 1)):
+                view[:, :, k, k] += own
+                view.transpose(0, 3, 2, 1)[:, :, k, k] -= own
+            self._add_doubles((spin, spin), [dm2, dm2.transpose(2, 3, 0, 1)])
+            for view in mixed:
+                (view.transpose(2, 3, 0, 1) if spin else view)[:, :, k, k] += watched[:, :, 1 - spin]
+        self._add_doubles((0, 1), mixed)
 
     def _sum_singles(self, spin: int, *, spectators: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean of a+_p a_q for p != q, and that of a+_p a_q n_k at ``[p, q, spin of k, k]``."""
@@ -86,11 +92,18 @@ class DensityMatrices:
             return -hops.conj(), (watched - hops[:, :, None, None]).conj()
         return hops, watched
 
-    def _sum_doubles(self, *spins: int) -> np.ndarray:
-        """Return, in chemists' order, a matrix that is right wherever two particles move."""
-        half = self._ask(bind(sum_products, spins, spectators=False)).moves
-        matrix = np.add(half, half.T.conj(), order="C")
-        return (matrix.T if self._are_holes else matrix).reshape((self._norb,) * 4).transpose(0, 2, 1, 3)
+    def _add_doubles(self, spins: tuple[int, int], views: Sequence[np.ndarray]) -> None:
+        """Add the elements in which two particles move. Among many orbitals most are zero."""
+        half, is_same = self._ask(bind(sum_products, spins, spectators=False)).moves, spins[0] == spins[1]
+        for p, block in enumerate(half.reshape((self._norb,) * 4)):
+            q, r, s = np.nonzero(block)
+            moved = (p != r) & (q != s) & ~(is_same & ((p == s) | (q == r)))
+            q, r, s = q[moved], r[moved], s[moved]
+            values = block[q, r, s].conj() if self._are_holes else block[q, r, s]
+            for view in views:
+                for first, second, signed in [(r, s, values), (s, r, -values)][: 1 + is_same]:
+                    view[p, first, q, second] += signed
+                    view[first, p, second, q] += signed.conj()
 
     def _ask(self, step: Call[Worker, Answer]) -> Answer:
         """Run a step whose first worker answers for all."""

@@ -1,8 +1,8 @@
 """What a state says beyond its energy."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -97,11 +97,17 @@ def write_densities(path: Path, arrays: dict[str, Any], integrals: Integrals | N
             "eri": integrals.eri,
             "core_energy": np.array(integrals.core_energy),
         }
+        arrays |= {} if integrals.orbitals is None else {"orbitals": integrals.orbitals}
+    write_new_file(path, lambda file: np.savez(file, **arrays))
+
+
+def write_new_file(path: Path, fill: Callable[[BinaryIO], object]) -> None:
+    """Write a file that must not exist yet, and leave none behind if that fails."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("xb") as file:
             try:
-                np.savez(file, **arrays)
+                fill(file)
                 file.flush()
             except BaseException:
                 path.unlink()

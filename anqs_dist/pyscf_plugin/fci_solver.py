@@ -75,6 +75,10 @@ class FCISolver(CIMethods):
         self.settings = validate(Settings, settings)
         if self.settings.method == "vmc":
             raise InputError("FCISolver needs a CI vector, and method=vmc lists no determinants; use solve")
+        if self.settings.method != "anqs" or self.settings.accuracy:
+            raise InputError(
+                "FCISolver keeps one size of space; give determinants= in place of a method or an accuracy"
+            )
         if self.settings.pt2:
             raise InputError("FCISolver gives variational energies only; use solve for pt2")
         self.mol, self.any_spin, self.callback = mol, any_spin, callback

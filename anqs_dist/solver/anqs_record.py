@@ -1,6 +1,6 @@
 """What a run of the paper's method has produced so far, and where its store keeps each part."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from anqs_dist.methods.anqs.start import TrainedNetwork
@@ -8,9 +8,11 @@ from anqs_dist.methods.anqs.training import TrainingCheckpoint
 from anqs_dist.methods.history import History
 from anqs_dist.methods.sci.refinement import Refinement
 from anqs_dist.methods.sci.screening import Bound
-from anqs_dist.methods.state import State
+from anqs_dist.methods.sci.shortfall import Shortfall
+from anqs_dist.methods.state import SPIN_TOLERANCE, State
 from anqs_dist.solver import checkpoints
-from anqs_dist.solver.notes import Shortfall, doubt_extrapolation, doubt_state
+from anqs_dist.solver.accuracy import Assessment, assess_energy
+from anqs_dist.solver.notes import doubt_extrapolation, doubt_state
 from anqs_dist.solver.record import RunRecord
 from anqs_dist.solver.result import Result
 from anqs_dist.storage.snapshot import Snapshot
@@ -24,7 +26,7 @@ class AnqsRecord(RunRecord):
     Attributes:
         subspace: The lowest state among the best batch's determinants, if up to date with the training.
         refinement: The latest refinement, finished or not.
-        bound, shortfall: What the screening, and a look beyond the last state, say of the exact energy.
+        bound, shortfalls: What the screening, and looks beyond ever better states, say of the exact energy.
     """
 
     training: TrainingCheckpoint | None = None
@@ -32,7 +34,7 @@ class AnqsRecord(RunRecord):
     subspace_is_final: bool = False
     refinement: Refinement | None = None
     bound: Bound | None = None
-    shortfall: Shortfall | None = None
+    shortfalls: list[Shortfall] = field(default_factory=list)
 
     @property
     def history(self) -> History:
@@ -40,7 +42,7 @@ class AnqsRecord(RunRecord):
 
     def restore(self, store: Store, status: dict[str, Any]) -> None:
         self.bound = Bound(*status["bound"]) if status.get("bound") else None
-        self.shortfall = Shortfall(*status["shortfall"]) if status.get("shortfall") else None
+        self.shortfalls = [Shortfall(*each) for each in status.get("shortfalls", [])]
         if (checkpoint := store.load_checkpoint("training")) is None:
             return
         self.training = checkpoints.unpack_training(checkpoint, self.hamiltonian.sector)
@@ -59,7 +61,7 @@ class AnqsRecord(RunRecord):
             self.refinement = next(each for each in refinements if each.state is best)
 
     def _describe_findings(self) -> dict[str, Any]:
-        return {"bound": self.bound, "shortfall": self.shortfall}
+        return {"bound": self.bound, "shortfalls": self.shortfalls}
 
     def save_training(self, training: TrainingCheckpoint) -> None:
         """Keep a later training checkpoint, which outdates the subspace state and the reason to stop."""
@@ -96,6 +98,15 @@ class AnqsRecord(RunRecord):
         stages = [self.refinement.state if self.refinement else None, self.subspace, self.training.best.state]
         return self.training.spin.choose([state for state in stages if state is not None])
 
+    def assess(self) -> Assessment:
+        """Judge the energy of the best state."""
+        state, refinement = self.choose_state(), self.refinement
+        if state is None or self.training is None:
+            return Assessment()
+        is_pure = self.training.spin.measure_excess(state) <= SPIN_TOLERANCE
+        pt2 = refinement.pt2 if refinement and refinement.state is state else None
+        return assess_energy(state.energy, self.shortfalls, self.bound, is_pure=is_pure, pt2=pt2)
+
     def make_result(self) -> Result:
         training, refinement, final = self.training, self.refinement, self.choose_state()
         if training is None or training.best is None or final is None:
@@ -118,7 +129,12 @@ class AnqsRecord(RunRecord):
             is_whole = len(final.determinants) == training.ansatz.masks.size
             doubt = doubt_extrapolation(final, training.spin, extrapolation, self.bound, is_whole=is_whole)
             notes += [doubt] if doubt else []
+        shortfall = (
+            self.shortfalls[-1] if self.shortfalls and (not pt2 or self.shortfalls[-1].is_exact) else None
+        )
         return self._fill_result(
+            assessment=self.assess(),
+            shortfalls=self.shortfalls,
             energy=final.energy,
             network_energy=training.best.state.energy,
             subspace_energy=self.subspace.energy if self.subspace else None,
@@ -134,7 +150,7 @@ class AnqsRecord(RunRecord):
             n_determinants=len(final.determinants),
             n_parameters=training.ansatz.architecture.n_parameters,
             converged=training.schedule.converged,
-            notes=notes + doubt_state(hamiltonian, final, training.spin, self.bound, self.shortfall),
+            notes=notes + doubt_state(hamiltonian, final, training.spin, self.bound, shortfall),
             hamiltonian=hamiltonian,
             determinants=final.determinants,
             coefficients=final.coefficients,

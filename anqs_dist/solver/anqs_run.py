@@ -11,15 +11,18 @@ from anqs_dist.methods.anqs.start import TrainedNetwork, start_network
 from anqs_dist.methods.anqs.training import Training, TrainingCheckpoint
 from anqs_dist.methods.interface import Progress
 from anqs_dist.methods.sci.diagonalisation import diagonalise_sector, diagonalise_state
-from anqs_dist.methods.sci.refinement import Correction, Refinement, SelectedCI, look_beyond
+from anqs_dist.methods.sci.growth import GROWTH
+from anqs_dist.methods.sci.refinement import Correction, Refinement, SelectedCI
 from anqs_dist.methods.sci.screening import screen_sectors
+from anqs_dist.methods.sci.shortfall import Shortfall, look_beyond
 from anqs_dist.methods.sharded_state import examine_state
-from anqs_dist.methods.state import SPIN_TOLERANCE
+from anqs_dist.methods.state import SPIN_TOLERANCE, State
 from anqs_dist.parallel.pool import StoppedError, bind
 from anqs_dist.solver.anqs_record import AnqsRecord
-from anqs_dist.solver.notes import Shortfall, is_spread
+from anqs_dist.solver.notes import is_spread
 from anqs_dist.solver.result import Network
 from anqs_dist.solver.run import Run
+from anqs_dist.solver.workers import count_affordable
 
 logger = logging.getLogger(__name__)
 
@@ -43,12 +46,15 @@ class AnqsRun(Run[AnqsRecord]):
                 training = self._train(training)
             self._diagonalise(training)
             with self._allow_stop():
-                if record.settings.determinants:
-                    self._refine(training, record.settings.determinants)
+                if record.settings.accuracy:
+                    self._reach_accuracy(training, record.settings.accuracy)
+                else:
+                    if record.settings.determinants:
+                        self._refine(training, record.settings.determinants)
+                    self._look_beyond(training)
                 if record.settings.pt2:
                     self._correct(training)
-                self._look_beyond(training)
-            if not train and record.stop_reason not in ("converged", "iterations"):
+            if not train and record.stop_reason in (None, "time_limit", "signal"):
                 record.stop_reason = "converged" if training.schedule.converged else "iterations"
         except StoppedError:
             record.stop_reason = self.stop.reason
@@ -145,23 +151,42 @@ class AnqsRun(Run[AnqsRecord]):
 
     def _look_beyond(self, training: TrainingCheckpoint) -> None:
         """Estimate what the final state lacks, unless that is known."""
-        record, state, refinement = self.record, self.record.choose_state(), self.record.refinement
-        if state is None or len(state.determinants) == training.ansatz.masks.size:
+        record, state = self.record, self.record.choose_state()
+        if state is None or (record.bound and record.bound.is_exact):
             return
-        sector, spin = training.ansatz.sector, training.spin
-        record.shortfall = None
-        if record.bound and record.bound.is_exact:
-            return
+        # Only smaller states that were worse say anything of the trend.
+        size = len(state.determinants)
+        record.shortfalls = [
+            each for each in record.shortfalls if each.size < size and each.energy > state.energy
+        ]
+        record.shortfalls.append(self._measure_shortfall(training, state))
+
+    def _measure_shortfall(self, training: TrainingCheckpoint, state: State) -> Shortfall:
+        sector, spin, settings = training.ansatz.sector, training.spin, self.record.settings
+        if len(state.determinants) == training.ansatz.masks.size:
+            return Shortfall(state.energy, 0.0, is_exact=True)
         is_near = training.ansatz.masks.size <= _WHOLE_FACTOR * len(state.determinants)
         if is_near and is_spread(state) and sector.bound_size() <= _MOST_LISTED:
             whole = diagonalise_sector(self.coordinator, state, sector, spin)
             if spin.measure_excess(whole) < SPIN_TOLERANCE:
-                record.shortfall = Shortfall(state.energy, state.energy - whole.energy, is_exact=True)
+                return Shortfall(state.energy, state.energy - whole.energy, is_exact=True)
+        thorough = settings.accuracy is not None or len(state.determinants) <= settings.samples
+        step = bind(look_beyond, sector, spin, settings.seed, thorough=thorough)
+        return examine_state(self.coordinator, state, step)
+
+    def _reach_accuracy(self, training: TrainingCheckpoint, accuracy: float) -> None:
+        """Refine to ever larger sizes, as far as ``determinants`` and the memory allow."""
+        record, size = self.record, 0
+        self._look_beyond(training)
+        while not record.assess().meets(accuracy) and (state := record.choose_state()):
+            room = count_affordable(self.coordinator, training.ansatz.sector.n_qubits)
+            limit = min(record.settings.determinants or room, room, training.ansatz.masks.size)
+            if (held := max(size, len(state.determinants))) >= limit:
+                record.stop_reason = "memory" if limit == room else "determinants"
                 return
-        is_corrected = refinement and refinement.state is state and refinement.pt2
-        if not is_corrected and state is not (training.best and training.best.state):
-            gain = examine_state(self.coordinator, state, bind(look_beyond, sector, spin))
-            record.shortfall = Shortfall(state.energy, gain)
+            size = min(int(limit), round(GROWTH * held))
+            self._refine(training, size)
+            self._look_beyond(training)
 
     def _improve(self, method: SelectedCI) -> None:
         record = self.record

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Callable
 from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
@@ -12,21 +11,22 @@ from anqs_dist.cluster.coordination import Where, describe_cluster
 from anqs_dist.cluster.launch import Cluster
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.methods.interface import Listener
 from anqs_dist.solver.anqs_record import AnqsRecord
 from anqs_dist.solver.methods import execute_run, load_record, make_record
 from anqs_dist.solver.record import RunRecord
 from anqs_dist.solver.result import Result
-from anqs_dist.solver.run import Progress
 from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.solver.workers import open_coordinator
+from anqs_dist.storage.files import check_new_path
 from anqs_dist.storage.run import create_run
 from anqs_dist.storage.store import Store
 from anqs_dist.validation import validate
 
 logger = logging.getLogger(__name__)
 
-Callback: TypeAlias = Callable[[Progress], object] | None
+Callback: TypeAlias = Listener
 
 
 def solve(
@@ -58,8 +58,13 @@ def solve(
     """
     if not isinstance(hamiltonian, Hamiltonian):
         raise InputError(f"solve takes a Hamiltonian, not {type(hamiltonian).__name__}; see load_hamiltonian")
-    record, stop = make_record(hamiltonian, validate(Settings, settings)), StopRequest(time_limit)
-    hamiltonian, cluster = record.hamiltonian, describe_cluster(client, device, threads)
+    checked, stop = validate(Settings, settings), StopRequest(time_limit)
+    cluster = describe_cluster(client, device, threads)
+    if out is not None:
+        check_new_path(Path(out))
+    with stop.catch_signals():
+        record = make_record(hamiltonian, checked, stop, callback)
+    hamiltonian = record.hamiltonian
     with ExitStack() as stack:
         coordinator = stack.enter_context(open_coordinator(hamiltonian, record.settings, cluster, stop))
         stack.enter_context(stop.catch_signals())
@@ -125,6 +130,12 @@ def _continue(
         record = load_record(store)
         planned, earlier = record.settings, _find_refined_energy(record)
         record.settings = validate(Settings, planned.model_dump() | changes)
+        if changes.get("determinants"):
+            record.settings = record.settings.model_copy(update={"accuracy": None})
+        if "iterations" in changes and planned.method == "sci":
+            raise InputError(
+                f"{run} is a selected CI, which has no iterations to set; use `anqs refine --determinants`"
+            )
         if not train and not record.iteration:
             raise InputError(f"{run} has no trained network yet; go on with it by `anqs resume` first")
         if changes.get("iterations", record.iteration) < record.iteration:

@@ -82,7 +82,7 @@ def pack_training(training: TrainingCheckpoint, best: Best) -> Snapshot:
     values = {
         "architecture": asdict(training.ansatz.architecture),
         "reference": hex(training.ansatz.sector.reference),
-        "spin": asdict(training.spin),
+        "spin": {name: getattr(training.spin, name) for name in ("penalty", "target", "gap")},
         "sampler": {stored: getattr(training.sampler, name) for name, stored in _SAMPLER_NAMES.items()},
         "schedule": asdict(training.schedule),
         "best": state.values,

@@ -1,15 +1,20 @@
 """From the name of a method to its record and its stages."""
 
-from collections.abc import Callable
+import logging
+import time
 
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
-from anqs_dist.methods.interface import Progress
+from anqs_dist.methods.interface import Listener
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.solver.anqs_record import AnqsRecord
 from anqs_dist.solver.anqs_run import AnqsRun
+from anqs_dist.solver.orbital_optimisation import optimize_orbitals
+from anqs_dist.solver.probe import choose_method
 from anqs_dist.solver.record import RunRecord
 from anqs_dist.solver.result import Network
+from anqs_dist.solver.sci_record import SciRecord
+from anqs_dist.solver.sci_run import SciRun
 from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.solver.vmc_record import VmcRecord
@@ -18,12 +23,30 @@ from anqs_dist.storage.hamiltonian import RECORD, unpack_hamiltonian
 from anqs_dist.storage.store import Store
 from anqs_dist.validation import validate
 
+logger = logging.getLogger(__name__)
 
-def make_record(hamiltonian: Hamiltonian, settings: Settings) -> RunRecord:
-    """Return the record of a new run, or refuse a Hamiltonian that the method cannot take."""
+_RECORDS: dict[str, type[AnqsRecord | SciRecord | VmcRecord]] = {
+    "anqs": AnqsRecord,
+    "sci": SciRecord,
+    "vmc": VmcRecord,
+}
+
+
+def make_record(
+    hamiltonian: Hamiltonian, settings: Settings, stop: StopRequest | None = None, listener: Listener = None
+) -> RunRecord:
+    """Settle a new run's method and orbitals, or refuse a Hamiltonian that the method cannot take."""
+    began, stop = time.monotonic(), stop or StopRequest()
+    if settings.method in ("sci", "auto"):
+        method = choose_method(hamiltonian, settings, stop, listener) if settings.method == "auto" else "sci"
+        if unused := settings.model_copy(update={"method": method}).list_unused():
+            logger.warning("method=%s has no use for %s.", method, ", ".join(unused))
+        settings = validate(Settings, settings.hand_to(method))
     if settings.method == "vmc":
-        return VmcRecord(adapt_hamiltonian(hamiltonian), settings)
-    return AnqsRecord(hamiltonian, settings)
+        hamiltonian = adapt_hamiltonian(hamiltonian)
+    elif settings.optimize_orbitals:
+        hamiltonian = optimize_orbitals(hamiltonian, settings, stop, listener)
+    return _RECORDS[settings.method](hamiltonian, settings, seconds=time.monotonic() - began)
 
 
 def load_record(store: Store) -> RunRecord:
@@ -32,8 +55,7 @@ def load_record(store: Store) -> RunRecord:
         raise InputError(f"{store.path} has lost its Hamiltonian")
     status = saved.values if (saved := store.salvage("status")) else {}
     settings = validate(Settings, store.settings | status.get("changes", {}), source=store.path)
-    kind = VmcRecord if settings.method == "vmc" else AnqsRecord
-    record = kind(unpack_hamiltonian(packed), settings, store)
+    record = _RECORDS[settings.method](unpack_hamiltonian(packed), settings, store)
     record.seconds, record.notes = status.get("seconds", 0.0), status.get("notes", [])
     record.restore(store, status)
     if record.iteration and status.get("iteration") == record.iteration:
@@ -45,7 +67,7 @@ def execute_run(
     record: RunRecord,
     coordinator: Coordinator,
     stop: StopRequest,
-    listener: Callable[[Progress], object] | None,
+    listener: Listener,
     *,
     initial: Network | None = None,
     owns_time: bool = True,
@@ -60,5 +82,7 @@ def execute_run(
     """
     if isinstance(record, VmcRecord):
         VmcRun(record, coordinator, stop, listener).execute(initial=initial, owns_time=owns_time)
+    elif isinstance(record, SciRecord):
+        SciRun(record, coordinator, stop, listener).execute()
     elif isinstance(record, AnqsRecord):
         AnqsRun(record, coordinator, stop, listener).execute(initial=initial, train=train)

@@ -1,7 +1,5 @@
 """What the evidence at hand says against a run's final state. None of it steers the run."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from anqs_dist.hamiltonian.integrals import Integrals
@@ -9,6 +7,7 @@ from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.restricted_energy import estimate_restricted_energy
 from anqs_dist.methods.sci.perturbation import Estimate
 from anqs_dist.methods.sci.screening import Bound
+from anqs_dist.methods.sci.shortfall import Shortfall
 from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
 from anqs_dist.methods.vmc.control import Control
 from anqs_dist.methods.vmc.estimation import VmcEstimate
@@ -21,14 +20,6 @@ _LEAST_WEIGHT = 0.25
 # The median weight over the mean: about 2e-4 where a batch holds a molecule's state to 0.1 mHa.
 _TAIL = 1e-3
 _ADVICE = "Raise --samples, or refine with --determinants"
-
-
-class Shortfall(NamedTuple):
-    """A state's energy, and how far its strongest external determinants, or all, would lower it."""
-
-    energy: float
-    gain: float
-    is_exact: bool = False
 
 
 def is_spread(state: State) -> bool:
@@ -75,12 +66,17 @@ def doubt_state(
             "No determinant leads, and even the lesser half of them matter. Such a state can be far too high "
             f"with no sign of it. {_ADVICE}, and compare."
         )
-    if spin.measure_excess(state) > SPIN_TOLERANCE:
-        notes.append(
-            f"The state is mixed in spin: S^2 is {state.s_squared:.3f} in place of {spin.target:g}. "
-            "Raise --samples, --iterations or --spin-penalty."
-        )
-    return notes
+    return notes + doubt_spin(state, spin, "--samples, --iterations")
+
+
+def doubt_spin(state: State, spin: SpinControl, options: str) -> list[str]:
+    """Return a note if the state is mixed in spin, with the options that may help."""
+    if spin.measure_excess(state) <= SPIN_TOLERANCE:
+        return []
+    return [
+        f"The state is mixed in spin: S^2 is {state.s_squared:.3f} in place of {spin.target:g}. "
+        f"Raise {options} or --spin-penalty."
+    ]
 
 
 def doubt_extrapolation(

@@ -1,6 +1,7 @@
 """All that a run has produced so far, whatever its method."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 from anqs_dist.bits import count_words
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.methods.history import History
+from anqs_dist.methods.sci.shortfall import Shortfall
+from anqs_dist.solver.accuracy import Assessment, advise_on_accuracy
 from anqs_dist.solver.result import Result
 from anqs_dist.solver.settings import Settings
 from anqs_dist.storage.snapshot import Snapshot
@@ -61,7 +64,9 @@ class RunRecord(ABC):
         """Return what the method adds to the status."""
         return {}
 
-    def _fill_result(self, **found: Any) -> Result:
+    def _fill_result(
+        self, *, assessment: Assessment | None = None, shortfalls: Sequence[Shortfall] = (), **found: Any
+    ) -> Result:
         """Add what all methods share to a method's own fields. The rest are None, or empty."""
         hamiltonian = self.hamiltonian
         shared: dict[str, Any] = {
@@ -82,5 +87,12 @@ class RunRecord(ABC):
             "coefficients": np.zeros(0),
             "history": self.history.to_columns(),
         }
+        if assessment is not None:
+            found |= {name: value for name, value in assessment._asdict().items() if name != "doubt"}
+            found["notes"] = [*found["notes"], *filter(None, [assessment.doubt])]
+        if accuracy := self.settings.accuracy:
+            found["accuracy_reached"] = assessment is not None and assessment.meets(accuracy)
+            if assessment is not None:
+                found["notes"] += advise_on_accuracy(accuracy, assessment, shortfalls)
         blank: dict[str, Any] = dict.fromkeys(each.name for each in fields(Result) if each.default is MISSING)
         return Result(**blank | shared | found)

@@ -15,7 +15,7 @@ from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.methods.anqs.start import TrainedNetwork
 from anqs_dist.methods.vmc.estimation import VmcEstimate
 from anqs_dist.methods.vmc.start import BackflowNetwork
-from anqs_dist.properties import observables
+from anqs_dist.properties import atomic_orbitals, observables
 from anqs_dist.properties.densities import DensityMatrices
 from anqs_dist.storage.files import check_new_path
 
@@ -38,9 +38,13 @@ class Result:
             Monte Carlo mean, and a bound only within its error.
         method: The one that gave it.
         energy_error, s_squared_error: The standard errors of Monte Carlo means; else None.
+        estimated_error: How far ``energy`` probably lies above the exact energy; None, with a note, when
+            that cannot be told.
+        best_estimate, best_estimate_error: Of the exact energy, and not variational; None likewise.
+        accuracy_reached: Whether that error is within ``accuracy``; None if none was asked for.
         network_energy: The lowest variational energy of the network's own amplitudes on a batch.
         subspace_energy: The lowest eigenvalue of H among the determinants of that batch.
-        refined_energy: The lowest eigenvalue in the refined space, if there is one.
+        refined_energy: The lowest eigenvalue in the refined or selected space, if there is one.
         pt2_correction: The Epstein-Nesbet correction to the refined energy, if asked for.
         pt2_error: Its standard error; 0 if it was summed exactly.
         extrapolated_energy: The corrected energy, extrapolated to no correction. It is not variational.
@@ -50,8 +54,9 @@ class Result:
         irrep: The name of its irrep, if the orbitals have names.
         parities: Its value, 0 or 1, under each Z2 symmetry found.
         n_determinants: The number of its determinants.
-        converged: Whether the network had stopped improving.
-        stop_reason: ``converged``, ``iterations``, ``time_limit`` or ``signal``; None if it has not ended.
+        converged: Whether the network had stopped improving, or ``sci`` had reached its size or accuracy.
+        stop_reason: ``converged``, ``iterations``, ``time_limit`` or ``signal``; short of an accuracy, also
+            ``memory`` or ``determinants``; None if it has not ended.
         seconds: The time spent solving, over all resumptions.
         reference_energies: Whichever of ``hf``, ``cisd``, ``ccsd``, ``ccsd_t`` and ``fci`` were computed.
         assumptions: The charge, multiplicity, frozen orbitals and so on that the input was taken to mean.
@@ -94,6 +99,10 @@ class Result:
     energy_error: float | None = None
     s_squared_error: float | None = None
     sampled: VmcEstimate | None = field(default=None, repr=False)
+    estimated_error: float | None = None
+    best_estimate: float | None = None
+    best_estimate_error: float | None = None
+    accuracy_reached: bool | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the JSON object of the command line: every field but the bulky ones."""
@@ -136,6 +145,20 @@ class Result:
         else:
             arrays = observables.name_densities(*self.make_rdm12s(**hardware))
         observables.write_densities(path, arrays, self.hamiltonian.integrals)
+
+    def make_ao_rdm1(self, **hardware: Unpack[Hardware]) -> np.ndarray:
+        """Return the density matrix over PySCF's atomic orbitals, with the frozen electrons in it."""
+        core, active = atomic_orbitals.get_orbitals(self.hamiltonian.integrals)
+        return atomic_orbitals.make_ao_density(core, active, self.make_rdm1(**hardware))
+
+    def write_molden(self, path: str | PathLike[str], **hardware: Unpack[Hardware]) -> None:
+        """Write the natural orbitals and their occupations to a new Molden file."""
+        path, integrals = Path(path).expanduser(), self.hamiltonian.integrals
+        check_new_path(path)
+        core, active = atomic_orbitals.get_orbitals(integrals)
+        molecule = (integrals and integrals.molecule) or {}
+        text = atomic_orbitals.format_molden(molecule, core, active, self.make_rdm1(**hardware))
+        observables.write_new_file(path, lambda file: file.write(text.encode()))
 
     def compute_spin_correlations(self, **hardware: Unpack[Hardware]) -> np.ndarray:
         """Return <S_p . S_q> for each two orbitals of ``hamiltonian``. They add up to S^2."""

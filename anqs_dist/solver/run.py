@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from anqs_dist.errors import RunError
-from anqs_dist.methods.interface import Method
+from anqs_dist.methods.interface import Listener, Method
 from anqs_dist.methods.interface import Progress as Progress
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.solver.record import RunRecord
@@ -28,7 +28,7 @@ class Run(Generic[Record]):
     record: Record
     coordinator: Coordinator
     stop: StopRequest
-    listener: Callable[[Progress], object] | None
+    listener: Listener
 
     def __post_init__(self) -> None:
         self._clock = time.monotonic()

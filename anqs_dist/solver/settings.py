@@ -22,7 +22,26 @@ _PRESETS: dict[str, dict[str, Any]] = {
     },
 }
 # What ``vmc`` reads beside the preset, and its own defaults.
-_VMC_SETTINGS = ("method", "coupling_threshold", "iterations", "seed", "dtype", "learning_rate_decay")
+_VMC_SETTINGS = (
+    "method",
+    "accuracy",
+    "coupling_threshold",
+    "iterations",
+    "seed",
+    "dtype",
+    "learning_rate_decay",
+)
+_SCI_SETTINGS = (
+    "method",
+    "accuracy",
+    "optimize_orbitals",
+    "determinants",
+    "pt2",
+    "pairs",
+    "screening",
+    "seed",
+    "spin_penalty",
+)
 _VMC_DEFAULTS = {
     "samples": 512,
     "width": 64,
@@ -37,44 +56,63 @@ _LEAST_CHAINS = 16
 class Settings(TrainingSettings):
     """Every field is a keyword of ``solve``, a key of a configuration file, and a name for ``--set``."""
 
-    method: Literal["anqs", "vmc"] = "anqs"
+    method: Literal["anqs", "sci", "vmc", "auto"] = "anqs"
     preset: Literal["default", "paper"] = "default"
     pairs: Literal["auto", "strings", "terms", "batch", "trie"] = "auto"
     screening: bool = True
     determinants: Size | None = None
     pt2: bool = False
     coupling_threshold: Annotated[float, Field(gt=0)] = 0.015
+    accuracy: Annotated[float, Field(gt=0)] | None = None
+    optimize_orbitals: bool = False
 
     @model_validator(mode="before")
     @classmethod
     def _apply_preset(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
+        if given.get("accuracy") is not None:
+            given = {"method": "auto"} | given
         return (
             _VMC_DEFAULTS if given.get("method") == "vmc" else _PRESETS.get(str(given.get("preset")), {})
         ) | given
 
     @model_validator(mode="after")
     def _check_method(self) -> Self:
-        fields = type(self).model_fields
-        foreign = (
-            fields.keys() - {*_VMC_SETTINGS, *_VMC_DEFAULTS}
-            if self.method == "vmc"
-            else {"coupling_threshold"}
-        )
-        if changed := sorted(name for name in foreign if getattr(self, name) != fields[name].default):
+        if self.method in ("anqs", "vmc") and (changed := self.list_unused()):
             reason = ", which lists no determinants" * (changed[0] in ("determinants", "pt2"))
-            raise ValueError(f"{changed[0]} cannot apply to method={self.method}{reason}; leave it out")
+            advice = "use method=sci" if changed[0] == "optimize_orbitals" else "leave it out"
+            raise ValueError(f"{changed[0]} cannot apply to method={self.method}{reason}; {advice}")
         if self.method == "vmc" and self.samples < _LEAST_CHAINS:
             raise ValueError(
                 f"method=vmc needs at least {_LEAST_CHAINS} samples, its chains, for an error bar"
             )
         return self
 
+    def list_unused(self) -> list[str]:
+        """Return the settings that are not at their defaults, although the method does not read them."""
+        fields = type(self).model_fields
+        used = {
+            "anqs": fields.keys() - {"coupling_threshold", "optimize_orbitals"},
+            "sci": set(_SCI_SETTINGS),
+            "vmc": {*_VMC_SETTINGS, *_VMC_DEFAULTS},
+            "auto": set(fields),
+        }
+        return sorted(
+            name for name in fields.keys() - used[self.method] if getattr(self, name) != fields[name].default
+        )
+
+    def hand_to(self, method: str) -> dict[str, Any]:
+        """Return those of these settings that a method reads, and that are not at their defaults."""
+        unused = {"method", *self.model_copy(update={"method": method}).list_unused()}
+        changed = {name: value for name, value in self if value != type(self).model_fields[name].default}
+        return {name: changed[name] for name in changed.keys() - unused} | {"method": method}
+
     @model_serializer(mode="wrap")
     def _leave_out_other_methods(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
         """A study names its stored results after this, so the default method's must stay as they are."""
-        unused = ("method", "coupling_threshold") if self.method == "anqs" else ()
+        is_default = self.method == "anqs" and self.accuracy is None
+        unused = ("method", "coupling_threshold", "accuracy", "optimize_orbitals") if is_default else ()
         return {name: value for name, value in serialise(self).items() if name not in unused}
 
 

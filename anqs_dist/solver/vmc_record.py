@@ -11,6 +11,7 @@ from anqs_dist.methods.vmc.control import Control
 from anqs_dist.methods.vmc.estimation import VmcEstimate
 from anqs_dist.methods.vmc.learner import Progression
 from anqs_dist.methods.vmc.training import VmcCheckpoint
+from anqs_dist.solver.accuracy import Assessment
 from anqs_dist.solver.checkpoints import pack_history, pick_arrays, unpack_history
 from anqs_dist.solver.notes import doubt_estimate
 from anqs_dist.solver.record import RunRecord
@@ -18,6 +19,10 @@ from anqs_dist.solver.result import Result
 from anqs_dist.storage.snapshot import Snapshot
 from anqs_dist.storage.store import Store
 
+_NO_ESTIMATE = (
+    "The error cannot be estimated: the error bar is statistical, and leaves out what the network lacks. "
+    "Compare runs of different lengths, or try --method sci."
+)
 _STATE_ARRAYS = ("parameters", "fallback", "chains", "amplitudes", "waits")
 _ESTIMATE_ARRAYS = ("rdm1s", "spin_correlations")
 
@@ -96,5 +101,6 @@ class VmcRecord(RunRecord):
                 "irrep": None if integrals.irrep is None else self.hamiltonian.irrep,
                 "notes": self.notes + doubt_estimate(integrals, estimate, training.state.control),
                 "sampled": estimate,
+                "assessment": Assessment(doubt=_NO_ESTIMATE),
             }
         return self._fill_result(**found)

@@ -8,7 +8,7 @@ from contextlib import suppress
 from anqs_dist.ansatz.backflow.spec import BackflowAnsatz
 from anqs_dist.errors import InputError, RunError
 from anqs_dist.hamiltonian.integrals import Integrals
-from anqs_dist.hamiltonian.localisation import find_local_rotation, is_local, rotate_integrals
+from anqs_dist.hamiltonian.localisation import find_local_rotation, is_local, localise_integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.methods.interface import Progress
 from anqs_dist.methods.vmc.estimation import Estimation
@@ -44,7 +44,7 @@ def adapt_hamiltonian(hamiltonian: Hamiltonian) -> Hamiltonian:
         source.get("kind") == "geometry" and not source.get("orbitals_chosen") and integrals.irrep is None
     )
     if is_open and source.get("orbitals") != "local":
-        return Hamiltonian.build(rotate_integrals(integrals, find_local_rotation(integrals)))
+        return Hamiltonian.build(localise_integrals(integrals, find_local_rotation(integrals)))
     return hamiltonian
 
 

@@ -7,10 +7,15 @@ from anqs_dist.cluster.coordination import start_workers
 from anqs_dist.cluster.launch import Cluster
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.kernels.select import resolve_search
-from anqs_dist.limits import require_memory
+from anqs_dist.limits import measure_available_memory, require_memory
 from anqs_dist.parallel.coordinator import Coordinator
+from anqs_dist.parallel.pool import bind
+from anqs_dist.parallel.worker import Worker
 from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.stopping import StopRequest
+
+# For each determinant: the vectors of a diagonalisation, the index and the candidates.
+_WORKING_BYTES = 500
 
 
 def require_room(hamiltonian: Hamiltonian, settings: Settings, cluster: Cluster) -> None:
@@ -24,17 +29,30 @@ def require_room(hamiltonian: Hamiltonian, settings: Settings, cluster: Cluster)
         require_memory(optimizer + settings.samples * per_chain, f"training on {settings.samples:,} chains")
         return
     size = hamiltonian.sector.bound_size()
+    is_here = cluster.client is None and cluster.device == "cpu"
+    checkpoint = _measure_checkpoint(hamiltonian.n_qubits)
     samples, refined = min(settings.samples, size), min(settings.determinants or 0, size)
+    require_memory((checkpoint + is_here * _WORKING_BYTES) * refined, f"refining to {refined:,} determinants")
+    if settings.method == "sci":
+        return
     item_bytes = 4 if settings.dtype == "float32" else 8
     levels = -(-hamiltonian.n_qubits // settings.qudit_size)
     row = 4 * settings.width + 2**settings.qudit_size + hamiltonian.n_qubits
     optimizer = 12 * levels * item_bytes * (settings.width**2 + row * settings.width + 4**settings.qudit_size)
-    is_here = cluster.client is None and cluster.device == "cpu"
-    # With workers elsewhere, this process holds only checkpoints: a few copies of a state.
-    checkpoint = 64 + 32 * count_words(hamiltonian.n_qubits)
     per_sample = checkpoint + is_here * (128 + 2 * row * item_bytes)
     require_memory(optimizer + samples * per_sample, f"training on {samples:,} samples")
-    require_memory((checkpoint + is_here * 500) * refined, f"refining to {refined:,} determinants")
+
+
+def count_affordable(coordinator: Coordinator, n_qubits: int) -> int:
+    """Return to how many determinants a state can grow in the memory that is free now."""
+    budgets = coordinator.attempt(lambda: coordinator.broadcast(bind(Worker.measure_budget)))
+    own = measure_available_memory() // (2 * _measure_checkpoint(n_qubits))
+    return min(own, min(budgets) * len(budgets) // _WORKING_BYTES)
+
+
+def _measure_checkpoint(n_qubits: int) -> int:
+    """With workers elsewhere, this process holds only so many bytes for each determinant: a few copies."""
+    return 64 + 32 * count_words(n_qubits)
 
 
 def open_coordinator(

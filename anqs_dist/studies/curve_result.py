@@ -21,8 +21,16 @@ _FIGURES = (
     *("extrapolated_energy", "extrapolation_error", "s_squared", "ipr", "irrep", "n_qubits"),
     *("n_determinants", "iterations", "converged", "seconds", "iteration_seconds"),
 )
+_ERRORS = (
+    "energy_error",
+    "estimated_error",
+    "best_estimate",
+    "best_estimate_error",
+    "accuracy_reached",
+    "method",
+)
 _PLACES = ("geometry", "unit", "hamiltonian", "record")
-RESERVED_NAMES = frozenset({"seed", "status", *_FIGURES, *_REFERENCES, *_PLACES, "notes", "energy_error"})
+RESERVED_NAMES = frozenset({"seed", "status", *_FIGURES, *_REFERENCES, *_PLACES, "notes", *_ERRORS})
 
 
 def label_values(values: Mapping[str, Any]) -> str:
@@ -151,7 +159,7 @@ def load_curve(path: str | PathLike[str]) -> CurveResult:
             | {name: point[name] for name in _PLACES}
             | point["swept"]  # What was asked for stands, where a result has the same name.
             | {"notes": " | ".join(notes)}
-            | {"energy_error": result.get("energy_error")}
+            | {name: result.get(name) for name in _ERRORS if name not in point["swept"]}
         )
     return CurveResult(
         title=plan["title"], rows=rows, coordinates=coordinates, angles=plan["angles"], swept=swept

@@ -118,31 +118,33 @@ class Runner:
 
     def _solve(self, job: Job, settings: Settings, checkpoints: Path | None) -> Snapshot | None:
         with ExitStack() as stack:
+            listener = stack.enter_context(self.watch())
             if checkpoints and (interrupted := _find_interrupted(checkpoints, job.guide, stack)):
                 record, orbitals = interrupted
             else:
                 hamiltonian, orbitals = self._build(job.molecule.drop_references(), job.guide, job.start)
-                record = make_record(hamiltonian, settings)
+                record = make_record(hamiltonian, settings, self.stop, listener)
                 if checkpoints:
                     first = {
                         RECORD: pack_hamiltonian(record.hamiltonian),
                         "orbitals": Snapshot({"orbitals": orbitals}),
                     }
-                    store = Store.create(checkpoints, "run", settings.model_dump(), records=first)
+                    store = Store.create(checkpoints, "run", record.settings.model_dump(), records=first)
                     record.store = stack.enter_context(store)
             initial = _unpack_network(job.start, record.hamiltonian) if job.start else None
-            with open_coordinator(record.hamiltonian, settings, self.cluster, self.stop) as coordinator:
-                listener = stack.enter_context(self.watch())
+            with open_coordinator(
+                record.hamiltonian, record.settings, self.cluster, self.stop
+            ) as coordinator:
                 execute_run(record, coordinator, self.stop, listener, initial=initial, owns_time=False)
         result = record.make_result()
-        if result.stop_reason not in ("converged", "iterations") or result.network is None:
+        if result.stop_reason in (None, "time_limit", "signal") or result.energy is None:
             return None
         for note in result.notes[len(record.notes) :]:
             logger.warning("%s", note)
         return _pack_point(job, result, result.network, orbitals)
 
 
-def _pack_point(job: Job, result: Result, network: Network, orbitals: np.ndarray) -> Snapshot:
+def _pack_point(job: Job, result: Result, network: Network | None, orbitals: np.ndarray) -> Snapshot:
     values = result.to_dict() | {
         "iteration_seconds": float(np.median(np.diff(result.history["seconds"], prepend=0.0))),
         "molecule": job.molecule.drop_references().describe(),
@@ -150,17 +152,21 @@ def _pack_point(job: Job, result: Result, network: Network, orbitals: np.ndarray
         "after": job.after if job.start else None,
     }
     del values["reference_energies"]
-    arrays = {name: result.history[name] for name in _HISTORY}
+    arrays = {name: result.history[name] for name in _HISTORY} | {"orbitals": orbitals}
+    if network is None:
+        return Snapshot(arrays, values)
     if isinstance(network, BackflowNetwork):
         values["architecture"] = asdict(network.ansatz)
         arrays |= {"chains": network.chains, "fillings": network.fillings}
     else:
         values["architecture"] = asdict(network.ansatz.architecture)
         values["reference"] = hex(network.ansatz.sector.reference)
-    return Snapshot(arrays | {"parameters": network.parameters, "orbitals": orbitals}, values)
+    return Snapshot(arrays | {"parameters": network.parameters}, values)
 
 
-def _unpack_network(point: Snapshot, hamiltonian: Hamiltonian) -> Network:
+def _unpack_network(point: Snapshot, hamiltonian: Hamiltonian) -> Network | None:
+    if "parameters" not in point.arrays:
+        return None
     shape, parameters = point.values["architecture"], point.arrays["parameters"]
     if "chains" in point.arrays:
         return BackflowNetwork(

@@ -24,7 +24,7 @@ def draw_run(result: Result, title: str) -> Figure:
     errors.plot(
         history["iteration"],
         1e3 * (energies - baseline),
-        label="training, smoothed" if is_sampled else "network",
+        label="training, smoothed" if is_sampled else "selected CI" if result.method == "sci" else "network",
         **style,
     )
     levels = (

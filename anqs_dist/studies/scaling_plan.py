@@ -104,6 +104,10 @@ def plan_scaling(
     try:
         given = {"iterations": _TRAINING_ITERATIONS} | normalise_names(content.settings) | overrides
         options, training = split_settings(given | {"references": (), "determinants": None, "pt2": False})
+        if training.method not in ("anqs", "vmc") or training.accuracy:
+            raise InputError(
+                "a scaling study times a network: its method must be anqs or vmc, with no accuracy"
+            )
         sizes = [content.samples_per_worker] if content.samples_per_worker else content.samples
         sizes = sorted(set(sizes)) if sizes and "samples" not in overrides else [training.samples]
         counts: list[int | None] = [*sorted(set(content.workers))] if content.workers else [None]

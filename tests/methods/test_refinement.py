@@ -38,7 +38,7 @@ def test_the_error_bar_covers_the_exact_sum_as_often_as_it_should():
     state = State(result.determinants, result.coefficients, result.energy, None)
     spaces = Subspaces(start_worker(hamiltonian, "strings", "cpu", 1), hamiltonian.sector, SpinControl())
     exact = compute_pt2(spaces, state, seed=0)
-    estimates = np.array([compute_pt2(spaces, state, seed=seed, max_external=8000) for seed in range(200)])
+    estimates = np.array([compute_pt2(spaces, state, seed=seed, exact_terms=0) for seed in range(200)])
     scores = (estimates[:, 0] - exact.value) / estimates[:, 1]
     assert exact.error == 0
     assert 0.58 < (np.abs(scores) < 1).mean() < 0.78

@@ -42,7 +42,8 @@ def test_a_geometry_is_localised_and_solved_in_the_wanted_spin(geometry, options
     result = solve(hamiltonian, samples=128, iterations=500, width=32)
     check(result, hamiltonian.reference_energies["fci"], 2e-3)
     assert result.s_squared == pytest.approx((hamiltonian.integrals.multiplicity**2 - 1) / 4, abs=0.05)
-    assert (result.method, result.network_energy, result.notes) == ("vmc", None, [])
+    assert (result.method, result.network_energy, result.estimated_error) == ("vmc", None, None)
+    assert len(result.notes) == 1 and "the error bar is statistical" in result.notes[0]
     assert result.hamiltonian.integrals.source["orbitals"] == "local"
     assert np.trace(result.make_rdm1()) == pytest.approx(sum(hamiltonian.integrals.nelec))
 

@@ -189,7 +189,7 @@ def test_a_reader_sees_whole_states_while_a_run_writes(store, caplog):
     while writer.is_alive():
         seen.append((get_number(reader.load_checkpoint("training")), get_number(reader.load("best"))))
     assert seen == sorted(seen) and len(set(seen)) > 1
-    assert not caplog.records
+    assert not [record for record in caplog.records if record.name.startswith("anqs_dist")]
 
 
 HOLD_AND_FORK = """

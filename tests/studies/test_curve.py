@@ -39,6 +39,18 @@ def test_a_curve_is_exact_and_never_redone(tmp_path):
     assert load_curve(tmp_path / "out.zarr").rows == changed.rows
 
 
+def test_each_point_is_grown_to_an_accuracy(tmp_path):
+    study = "warm_start = true" + H2.replace('"H 0', '"Li 0').replace("0.6, 0.75, 1.5", "1.5, 3.0")
+    study = study.replace("iterations = 2", 'basis = "cc-pvdz"')
+    result = run(tmp_path, study, accuracy=1e-4)
+    assert [(row["method"], row["accuracy_reached"]) for row in result.rows] == [("sci", True)] * 2
+    assert read_column(result, "best_estimate") == pytest.approx(read_column(result, "fci"), abs=1e-4)
+    with result.files[0].open() as file:
+        assert [float(row["estimated_error"]) for row in csv.DictReader(file)] == read_column(
+            result, "estimated_error"
+        )
+
+
 def test_a_damaged_point_is_redone(tmp_path):
     (row,) = run(tmp_path, H2, points=1).rows
     (tmp_path / "out.zarr" / row["record"] / "energy" / "c.0").unlink()

@@ -1,13 +1,17 @@
 """Small selected CIs that compete for the lowest state. Each is computed by one worker alone."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from anqs_dist.bits import pack_integers, unpack_integers
 from anqs_dist.hamiltonian.candidates import list_spin_partners
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.kernels.external import Terms
+from anqs_dist.kernels.spin_flip import fold, unfold
 from anqs_dist.methods.sci.external import Gains
 from anqs_dist.methods.sci.subspace import LOOSE, TIGHT, Subspaces
+from anqs_dist.methods.sharded_state import sort_terms
 from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.parallel.group import Group
 from anqs_dist.parallel.worker import Worker
@@ -40,7 +44,7 @@ class Contender:
         self.energy = self.s_squared = self.estimate = self.doubt = self.floor = 0.0
         self._owner = owner % worker.group.size
         self._is_own = self._owner == worker.group.rank
-        self._spaces = Subspaces(worker.go_alone(), sector, spin)
+        self._spaces = Subspaces(worker.go_alone(), sector, spin.fold_in(sector))
         self._is_whole = self._is_exact = whole
         self._estimates: list[float] = []
         self._state: State
@@ -66,14 +70,26 @@ class Contender:
         """Return the leading determinant: the first of those whose coefficients are about the largest."""
         lead = pack_integers([0], self.sector.n_qubits)
         if self._is_own:
-            determinants, coefficients = map(group.device.to_host, self._state.terms)
+            terms = Terms(*map(group.device.to_host, self._state.terms))
+            determinants, coefficients = (
+                sort_terms(unfold(terms, np), np) if self._spaces.spin.is_folded else terms
+            )
             lead = determinants[[np.argmax(np.abs(coefficients) > 0.999 * np.abs(coefficients).max())]]
         return unpack_integers(group.agree(lead, self._owner))[0]
+
+    def fetch_state(self) -> State | None:
+        """Return the state on the host, folded if its sector allows; None on any worker but the owner."""
+        if not self._is_own:
+            return None
+        determinants, coefficients = sort_terms(
+            Terms(*map(self._spaces.worker.device.to_host, self._state.terms)), np
+        )
+        return replace(self._state, determinants=determinants, coefficients=coefficients)
 
     def _take_round(self) -> None:
         """Where few determinants couple to each, as in a chain, it takes several steps to find enough."""
         spaces, correction = self._spaces, 0.0
-        wanted = _SIZES[min(len(self._estimates), len(_SIZES) - 1)]
+        wanted = _SIZES[min(len(self._estimates), len(_SIZES) - 1)] // (1 + spaces.spin.is_folded)
         for step in range(_MOST_STEPS):
             is_first = not self._estimates and not step
             self._state = self._start() if is_first else spaces.grow(self._state, self._gains.best)
@@ -100,8 +116,9 @@ class Contender:
             seeds = list_spin_partners(sector.reference) if has_spin else [sector.reference]
             determinants, tolerance = pack_integers(seeds, sector.n_qubits), LOOSE
             vector = 0.1 * rng.normal(size=len(seeds)) + (np.arange(len(seeds)) == 0)
+        start = Terms(xp.asarray(determinants), xp.asarray(vector))
         return self._spaces.diagonalise(
-            Terms(xp.asarray(determinants), xp.asarray(vector)), tolerance=tolerance
+            fold(start, xp) if self._spaces.spin.is_folded else start, tolerance=tolerance
         )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from anqs_dist.kernels.external import HASHES, Terms, TermSums, join_terms
 from anqs_dist.kernels.pairs import Array
-from anqs_dist.kernels.rows import hash_rows
+from anqs_dist.kernels.rows import flip_spins, hash_rows
 from anqs_dist.methods.sharded_state import sort_by_owner
 from anqs_dist.methods.state import State
 from anqs_dist.parallel.selection import break_ties, select_lowest
@@ -61,11 +61,15 @@ class Gains(NamedTuple):
         best: Those of the best determinants that this worker owns.
         corrections: For each bin, the second-order energy of all its determinants on all workers.
         n_found: The number of all external determinants that were reached.
+        weight: The sum of their squared coefficients, to first order.
+        threshold: That of the request.
     """
 
     best: Candidates
     corrections: np.ndarray
     n_found: int
+    weight: float
+    threshold: float
 
 
 def weigh_external(worker: Worker, state: State, request: Expansion) -> Gains:
@@ -87,13 +91,13 @@ def weigh_external(worker: Worker, state: State, request: Expansion) -> Gains:
         worker.team.map(lambda job: job[0].add(job[1]), list(zip(tallies, tables, strict=True)))
         del tables
         hashes = hashes[width:]
-    n_found = xp.full(1, float(sum(tally.n_found for tally in tallies)))
-    totals = group.add(xp.concatenate([sum(tally.corrections for tally in tallies), n_found]))
+    own = xp.asarray(np.sum([(tally.n_found, tally.weight) for tally in tallies], axis=0))
+    totals = group.add(xp.concatenate([sum(tally.corrections for tally in tallies), own]))
     best = _join([piece for tally in tallies for piece in tally.pile], xp)
     if request.n_best:
         scores = break_ties(-best.gains, best.determinants, xp)
         best = best.take(select_lowest(group, scores, request.n_best).positions)
-    return Gains(best, totals[:-1], int(totals[-1]))
+    return Gains(best, totals[:-2], int(totals[-2]), float(totals[-1]), request.threshold)
 
 
 def _sum_terms(worker: Worker, state: State, request: Expansion, threads: int) -> list[TermSums] | None:
@@ -171,6 +175,7 @@ class _Tally:
         self.corrections = worker.device.xp.zeros(n_bins)
         self.pile = [Candidates(state.determinants[:0], state.coefficients[:0], self.corrections[:0])]
         self.n_found = 0
+        self.weight = 0.0
 
     def add(self, table: TermSums) -> None:
         xp, n_bins = self._worker.device.xp, len(self.corrections)
@@ -181,11 +186,14 @@ class _Tally:
             gaps = xp.where(xp.abs(gaps) < _LEAST_GAP, _LEAST_GAP, gaps)
             gains = xp.abs(numerators) ** 2 / gaps
             if n_bins > 1:
-                bins = (hash_rows(determinants, xp) % np.uint64(n_bins)).astype(np.int64)
+                # Mirror images are drawn together, so they share a bin.
+                labels = hash_rows(determinants, xp) + hash_rows(flip_spins(determinants), xp)
+                bins = (labels % np.uint64(n_bins)).astype(np.int64)
                 self.corrections -= xp.bincount(bins, gains, n_bins)
             else:
                 self.corrections -= gains.sum()
             self.n_found += len(determinants)
+            self.weight += float((gains / gaps).sum())
             if self._most:
                 good = xp.flatnonzero(xp.abs(gains) >= self._least_gain)
                 self._pile_up(

@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from anqs_dist.kernels.external import HASHES
-from anqs_dist.methods.sci.external import Expansion, weigh_external
+from anqs_dist.methods.sci.external import Expansion, Gains, weigh_external
 from anqs_dist.methods.sci.subspace import Subspaces
 from anqs_dist.methods.state import State
 
-_BINS = 256
-_PILOT_FRACTION = 1 / 256
-_GROWTH = 3.0
-_SMALL_STATE = 30_000
+_BINS, _FRACTION = 256, 1 / 16
+_RELATIVE_PRECISION = 1e-3
+# The first threshold is in units of the median coefficient, in hartree.
+_FIRST_THRESHOLD, _STEP, _LEAST_THRESHOLD = 0.3, 3.0, 1e-12
+# Each step adds less than a fifth of what the one before did, so all later ones add this part of the last.
+_REST = 0.25
 
 
 class Estimate(NamedTuple):
@@ -23,39 +25,42 @@ class Estimate(NamedTuple):
     error: float
 
 
-def compute_pt2(spaces: Subspaces, state: State, *, seed: int, max_external: int = 20_000_000) -> Estimate:
+def compute_pt2(
+    spaces: Subspaces, state: State, *, seed: int, precision: float = 1e-5, exact_terms: float = 5e7
+) -> Estimate:
     r"""Return :math:`\sum_a |\sum_i H_{ai} c_i|^2 / (E - H_{aa})` over the external determinants a.
 
-    The sum is exact if there are about ``max_external`` of them at most. Otherwise the terms above a
-    threshold are summed exactly, and what the weaker ones add is summed exactly over a random fraction of the
-    a. That is unbiased, and the spread among random parts of the fraction gives the error.
+    It is exact up to about ``exact_terms`` terms. Beyond that it is summed over a random part of the a,
+    with a threshold on the terms that falls until the sum stays put. The spread among bins of that part gives
+    the statistical error. If that exceeds ``precision``, or a thousandth of the sum, the terms above one of
+    those thresholds are summed over all a, and the random part supplies only what the weaker ones add.
     """
 
-    def add_up(threshold: float, fraction: float) -> tuple[np.ndarray, int]:
-        hashes = range(_BINS * max(1, round(fraction * HASHES / _BINS)))
-        gains = weigh_external(spaces.worker, state, Expansion(threshold, hashes, seed, n_bins=_BINS))
-        return gains.corrections, gains.n_found
+    def add_up(threshold: float, fraction: float) -> Gains:
+        hashes = range(round(fraction * HASHES))
+        return weigh_external(
+            spaces.worker, state, Expansion(threshold, hashes, seed, n_bins=_BINS if fraction < 1 else 1)
+        )
 
-    n_external = add_up(0.0, _PILOT_FRACTION)[1] / _PILOT_FRACTION
-    if n_external <= max_external:
-        return Estimate(float(add_up(0.0, 1.0)[0].sum()), 0.0)
-
-    threshold = spaces.find_median(state) + 1e-12
-    while add_up(threshold / _GROWTH, _PILOT_FRACTION)[1] / _PILOT_FRACTION < max_external:
-        threshold /= _GROWTH
-    fraction = max(1, round(max_external / n_external / 2 * HASHES / _BINS)) * _BINS / HASHES
-    weak = add_up(0.0, fraction)[0] - add_up(threshold, fraction)[0]
-    error = np.sqrt((1 - fraction) * _BINS * weak.var(ddof=1)) / fraction
-    return Estimate(float(add_up(threshold, 1.0)[0].sum() + weak.sum() / fraction), float(error))
-
-
-def estimate_gain(spaces: Subspaces, state: State) -> float:
-    """Return, quickly and roughly, minus the correction of the strong terms alone."""
-    is_small = spaces.count(state.determinants) <= _SMALL_STATE
-    threshold = (0.03 if is_small else 0.3) * spaces.find_median(state)
-    fraction = 1 if is_small else 8
-    gains = weigh_external(spaces.worker, state, Expansion(threshold, range(HASHES // fraction)))
-    return -fraction * float(gains.corrections.sum())
+    couplings = spaces.list_couplings(spaces.find_lead(state.terms).determinants)
+    if spaces.count(state.determinants) * len(couplings) <= exact_terms:
+        return Estimate(float(add_up(0.0, 1.0).corrections.sum()), 0.0)
+    first = _FIRST_THRESHOLD * spaces.find_median(state)
+    ladder = [add_up(first, _FRACTION), add_up(first / _STEP, _FRACTION)]
+    while True:
+        ladder.append(last := add_up(ladder[-1].threshold / _STEP, _FRACTION))
+        sums = [float(gains.corrections.sum()) / _FRACTION for gains in ladder[-3:]]
+        value, (before, added) = sums[-1], np.abs(np.diff(sums))
+        goal, rest = max(precision, _RELATIVE_PRECISION * abs(value)), _REST * added
+        if (sums[0] and max(rest, _REST**2 * before) < goal / 2) or last.threshold < _LEAST_THRESHOLD:
+            break
+    for strong in [None, *ladder[:-1]]:
+        weak = last.corrections - (strong.corrections if strong else 0)
+        if (error := np.sqrt((1 - _FRACTION) * _BINS * weak.var(ddof=1)) / _FRACTION) < goal:
+            break
+    if strong:
+        value = add_up(strong.threshold, 1.0).corrections.sum() + weak.sum() / _FRACTION
+    return Estimate(float(value), float(np.hypot(error, rest)))
 
 
 def extrapolate(energies: Sequence[float], corrections: Sequence[Estimate]) -> Estimate:

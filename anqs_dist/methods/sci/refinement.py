@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.methods.interface import Progress
-from anqs_dist.methods.sci.perturbation import Estimate, compute_pt2, estimate_gain, extrapolate
+from anqs_dist.methods.sci.perturbation import Estimate, compute_pt2, extrapolate
 from anqs_dist.methods.sci.subspace import Subspaces
 from anqs_dist.methods.sharded_state import change_state, examine_state, hand_over
 from anqs_dist.methods.state import SpinControl, State
@@ -72,14 +72,15 @@ class Correction(SelectedCI):
     def is_finished(self) -> bool:
         return self.refinement.extrapolation is not None
 
-    def advance(self, coordinator: Coordinator) -> None:
+    def advance(self, coordinator: Coordinator) -> Progress | None:
         state, pt2 = self.refinement.state, self.refinement.pt2
         if pt2 is None:
             pt2 = examine_state(coordinator, state, bind(correct_energy, self.sector, self.spin, self.seed))
             self.refinement = replace(self.refinement, pt2=pt2)
-        else:
-            step = bind(extrapolate_energy, self.sector, self.spin, self.seed, pt2)
-            self.refinement = replace(self.refinement, extrapolation=examine_state(coordinator, state, step))
+            return Progress("extrapolation")
+        step = bind(extrapolate_energy, self.sector, self.spin, self.seed, pt2)
+        self.refinement = replace(self.refinement, extrapolation=examine_state(coordinator, state, step))
+        return None
 
 
 def plan_round(count: int, limit: int) -> tuple[int, int]:
@@ -104,11 +105,6 @@ def grow_space(
 def correct_energy(worker: Worker, sector: Sector, spin: SpinControl, seed: int) -> Estimate:
     """Return the state's second-order correction."""
     return compute_pt2(Subspaces(worker, sector, spin), worker.recall(State), seed=seed)
-
-
-def look_beyond(worker: Worker, sector: Sector, spin: SpinControl) -> float:
-    """Return roughly how far the determinants outside the state would lower its energy."""
-    return estimate_gain(Subspaces(worker, sector, spin), worker.recall(State))
 
 
 def extrapolate_energy(

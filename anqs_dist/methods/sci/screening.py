@@ -12,7 +12,7 @@ from anqs_dist.hamiltonian.candidates import is_small, list_higher_spin_sectors,
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.methods.sci.contenders import TIE, Contender, eliminate, find_lower
-from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl
+from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.parallel.pool import bind
 from anqs_dist.parallel.worker import Worker
@@ -32,12 +32,16 @@ class Bound(NamedTuple):
 
 @dataclass(frozen=True)
 class Verdict:
-    """The sector to train in, with its leading determinant as reference; the spin control; and warnings."""
+    """The sector to solve in, with its leading determinant as reference; the spin control; and warnings.
+
+    ``state`` is the one that won, folded wherever ``spin.fold_in`` allows.
+    """
 
     sector: Sector
     spin: SpinControl
     notes: tuple[str, ...] = ()
     bound: Bound | None = None
+    state: State | None = None
 
 
 def screen_sectors(
@@ -56,7 +60,7 @@ def screen_sectors(
         return Verdict(replace(hamiltonian.sector, settled=True), spin)
     higher = list_higher_spin_sectors(hamiltonian) if multiplicity else []
     step = bind(compare_sectors, list_sectors(hamiltonian), higher, spin, multiplicity, whole)
-    return coordinator.attempt(lambda: coordinator.broadcast(step))[0]
+    return next(each for each in coordinator.attempt(lambda: coordinator.broadcast(step)) if each.state)
 
 
 def compare_sectors(
@@ -96,7 +100,7 @@ def compare_sectors(
     is_pure = spin.measure_excess(winner) < SPIN_TOLERANCE
     bound = Bound(spin.penalise(winner), whole) if is_pure else None
     sector = replace(winner.sector, reference=winner.find_reference(worker.group), settled=True)
-    return Verdict(sector, spin, tuple(notes), bound)
+    return Verdict(sector, spin, tuple(notes), bound, winner.fetch_state())
 
 
 def find_lower_irrep(

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from anqs_dist.hamiltonian.sector import Sector
-from anqs_dist.kernels.external import Terms, join_terms
+from anqs_dist.kernels.external import HASHES, Terms, join_terms
 from anqs_dist.kernels.pairs import Array
+from anqs_dist.kernels.rows import flip_spins
 from anqs_dist.methods.sci.external import Candidates, Expansion, Gains, weigh_external
 from anqs_dist.methods.sharded_state import sort_terms
 from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
@@ -19,13 +20,13 @@ from anqs_dist.parallel.worker import Worker
 LOOSE, TIGHT = 1e-3, 2e-6
 MAX_PRODUCTS = 2000
 # Selection lowers its threshold until it has this many candidates for each determinant that it wants.
-_CANDIDATES = 8
+_CANDIDATES, _FEWEST_CANDIDATES = 8, 2
 _LEAST_THRESHOLD = 1e-11
 # In hartree: a determinant whose diagonal element lies nearer the energy is weighed as if it lay so far.
 _LEAST_EXCITATION = 0.05
 
 
-@dataclass(frozen=True)
+@dataclass
 class Subspaces:
     """Works on spaces of determinants from one sector.
 
@@ -36,9 +37,25 @@ class Subspaces:
     sector: Sector
     spin: SpinControl
 
+    def __post_init__(self) -> None:
+        if self.spin.is_folded:
+            self.worker = self.worker.fold()
+
     def count(self, determinants: Array) -> int:
         """Return how many all workers have together."""
         return int(self.worker.group.add(len(determinants)))
+
+    def count_unfolded(self, determinants: Array) -> int:
+        """Return for how many determinants those of all workers stand."""
+        is_open = (flip_spins(determinants) != determinants).any(axis=1)
+        return int(self.worker.group.add(len(determinants) + self.spin.is_folded * is_open.sum()))
+
+    def list_couplings(self, determinant: np.ndarray) -> Array:
+        """Return the moduli of the off-diagonal elements of one determinant, shape ``(1, words)``."""
+        xp, search = self.worker.device.xp, self.worker.searches.external
+        source = Terms(xp.asarray(determinant), xp.ones(1))
+        stream = search.iterate_terms(source, threshold=0.0, salt=0, hashes=range(HASHES))
+        return xp.concatenate([xp.zeros(0), *(xp.abs(terms.values) for terms in stream)])
 
     def diagonalise(self, start: Terms, *, tolerance: float, max_products: int = MAX_PRODUCTS) -> State:
         """Return the lowest state of H + penalty S^2 among some determinants, with its energy under H."""
@@ -61,14 +78,14 @@ class Subspaces:
         found = matrix.expect(vector * (abs(lead) / lead).item())
         return State(determinants, found.vector, found.energy, found.s_squared)
 
-    def finish(self, start: Terms, *, max_products: int = MAX_PRODUCTS) -> State:
-        """Diagonalise tightly, and without the penalty wherever the spin stays right without it."""
+    def finish(self, start: Terms, *, tolerance: float = TIGHT, max_products: int = MAX_PRODUCTS) -> State:
+        """Diagonalise without the penalty wherever the spin stays right without it."""
         if self.spin.penalty and not self.spin.gap:
             free = replace(self, spin=replace(self.spin, penalty=0.0))
-            state = free.diagonalise(start, tolerance=TIGHT, max_products=max_products)
+            state = free.diagonalise(start, tolerance=tolerance, max_products=max_products)
             if self.spin.measure_excess(state) < SPIN_TOLERANCE / 2:
                 return state
-        return self.diagonalise(start, tolerance=TIGHT, max_products=max_products)
+        return self.diagonalise(start, tolerance=tolerance, max_products=max_products)
 
     def find_lead(self, terms: Terms) -> Terms:
         """Return, on the host, the one determinant of all workers that has the largest coefficient."""
@@ -84,26 +101,33 @@ class Subspaces:
             middles
         )
 
-    def select(self, state: State, count: int) -> Gains:
-        """Return at most ``count`` external determinants that gain most, through the strongest couplings."""
+    def select(self, state: State, count: int, guess: float | None = None) -> Gains:
+        """Return at most ``count`` external determinants that gain most, through the strongest couplings.
+
+        ``guess`` is a threshold that should reach plenty of them. It is kept unless it reaches far fewer.
+        """
         # Both terms are only a first guess, which errs on the high side, where a pass is cheap.
-        threshold = max(0.3 * self.find_median(state), 0.01 / (count + 1))
+        threshold = guess or max(0.3 * self.find_median(state), 0.01 / (count + 1))
+        least = _FEWEST_CANDIDATES if guess else _CANDIDATES
         while True:
             gains = weigh_external(self.worker, state, Expansion(threshold, n_best=count))
-            if gains.n_found >= _CANDIDATES * count or threshold < _LEAST_THRESHOLD:
+            if gains.n_found >= least * count or threshold < _LEAST_THRESHOLD:
                 break
-            threshold /= min(30.0, max(2.0, _CANDIDATES * count / (gains.n_found + 1)))
+            threshold /= min(30.0, max(2.0, least * count / (gains.n_found + 1)))
         # Noise in the integrals can lead out of the sector.
         inside = self.sector.contains(gains.best.determinants, self.worker.device.xp)
         return gains._replace(best=gains.best.take(inside))
 
-    def grow(self, state: State, candidates: Candidates) -> State:
-        """Add selected determinants to a state's, and diagonalise loosely."""
+    def extend(self, state: State, candidates: Candidates) -> Terms:
+        """Add selected determinants to a state's, with their coefficients to first order."""
         xp = self.worker.device.xp
         # First order overshoots where a gap is small.
         damped = candidates.coefficients / xp.hypot(1, 3 * xp.abs(candidates.coefficients))
-        start = join_terms([state.terms, Terms(candidates.determinants, damped)], xp)
-        return self.diagonalise(sort_terms(start, xp), tolerance=LOOSE)
+        return sort_terms(join_terms([state.terms, Terms(candidates.determinants, damped)], xp), xp)
+
+    def grow(self, state: State, candidates: Candidates) -> State:
+        """Extend a state, and diagonalise loosely."""
+        return self.diagonalise(self.extend(state, candidates), tolerance=LOOSE)
 
     def prune(self, state: State, count: int) -> Terms:
         """Keep the ``count`` determinants without which the energy would rise most, by c^2 (H_ii - E)."""
