@@ -15,18 +15,21 @@ import anqs_dist as anqs
 from anqs_dist.ansatz.backflow.forward import BLOCK
 from anqs_dist.kernels.cpu.matrices import multiply_rows
 from anqs_dist.kernels.jit import compile_kernel
+from anqs_dist.methods.vmc import training as vmc_training
 from anqs_dist.methods.vmc.sampler import Chains, Sampler, SamplerPlan
 from anqs_dist.methods.vmc.training import VmcCheckpoint, VmcTraining
 from anqs_dist.parallel.worker import start_worker
 
 
-def report_accuracy(name: str, fe2s2: Path | None, limits: list[float]) -> None:
+def report_accuracy(name: str, fe2s2: Path | None, limits: list[float], width: int) -> None:
     """Print a line of JSON for each run, as ``race.py`` draws them. The time includes the integrals."""
     anqs.solve(hard.load("Hubbard", None), method="vmc", iterations=3)  # Compiles the kernels.
     for limit in limits:
         began = time.monotonic()
         hamiltonian = hard.load(name, fe2s2)
-        result = anqs.solve(hamiltonian, method="vmc", time_limit=limit - (time.monotonic() - began))
+        result = anqs.solve(
+            hamiltonian, method="vmc", width=width, time_limit=limit - (time.monotonic() - began)
+        )
         figures = (
             "energy",
             "energy_error",
@@ -91,20 +94,24 @@ def compare_amplitudes(result: anqs.Result) -> None:
 
 
 def compare_workers(result: anqs.Result, workers: int, chains: int) -> None:
-    """They take turns, of one call each. At a rate of zero every update is computed and dropped."""
+    """They take turns, of one call each. At a rate of zero every update is computed and dropped.
+
+    A call does ten iterations, as it would if each worker had a core.
+    """
+    vmc_training._CALL_SECONDS = 1000
     settings = anqs.Settings(method="vmc", samples=chains, iterations=1000).model_copy(
         update={"learning_rate": 0.0}
     )
     start = VmcCheckpoint.begin(result.network, chains)
     trainings = [VmcTraining(start, settings, settings.coupling_threshold) for _ in range(2)]
     with open_rivals(result, workers) as coordinators:
-        for _ in range(26):
+        for _ in range(31):
             for training, coordinator in zip(trainings, coordinators, strict=True):
                 training.advance(coordinator)
     print("| workers | coordinator, ms | slowest worker, ms | MB moved | MB exchanged |")
     paths = []
     for training in trainings:
-        means = {name: column[6:26].mean() for name, column in training.history.to_columns().items()}
+        means = {name: column[11:31].mean() for name, column in training.history.to_columns().items()}
         moved = means["bytes_moved"] + means["checkpoint_bytes"]
         paths.append(means["coordinator_cpu_seconds"] + means["worker_cpu_seconds"])
         print(
@@ -121,12 +128,13 @@ def main() -> None:
     parser.add_argument("name", choices=hard.REFERENCES)
     parser.add_argument("--fe2s2", type=Path, help="its FCIDUMP")
     parser.add_argument("--seconds", type=float, nargs="+", default=[600])
+    parser.add_argument("--width", type=int, default=anqs.Settings(method="vmc").width)
     parser.add_argument("--workers", type=int, default=16)
     parser.add_argument("--chains", type=int, default=8192)
     options = parser.parse_args()
     print(describe_hardware())
     if options.what == "accuracy":
-        report_accuracy(options.name, options.fe2s2, options.seconds)
+        report_accuracy(options.name, options.fe2s2, options.seconds, options.width)
         return
     result = anqs.solve(hard.load(options.name, options.fe2s2), method="vmc", iterations=100)
     if options.what == "amplitude":

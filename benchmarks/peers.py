@@ -1,7 +1,6 @@
 """fulqrum and PyCI, doing the same work as we do. Both come with the ``bench`` extra."""
 
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -56,19 +55,3 @@ def prepare_pyci(integrals: Integrals, determinants: np.ndarray, vector: np.ndar
     for strings in np.stack([pack_bits(up), pack_bits(down)], axis=1):
         space.add_det(strings)
     return lambda: signs * pyci.sparse_op(hamiltonian, space)(signs * vector) + integrals.core_energy * vector
-
-
-def run_heat_bath(integrals: Integrals, threads: int) -> Iterator[tuple[int, float, float]]:
-    """Run PyCI's heat-bath CI with a falling threshold; yield each round's size, energy and seconds."""
-    pyci = import_optional("pyci", extra="bench")
-    pyci.set_num_threads(threads)
-    began, hamiltonian = time.perf_counter(), _make_pyci_hamiltonian(integrals)
-    space = pyci.fullci_wfn(integrals.norb, *integrals.nelec)
-    space.add_hartreefock_det()
-    matrix, vector, threshold = pyci.sparse_op(hamiltonian, space), np.ones(1), 5e-3
-    while True:
-        pyci.add_hci(hamiltonian, space, vector, eps=threshold)
-        matrix.update(hamiltonian, space)
-        energies, vectors = matrix.solve(c0=np.append(vector, np.zeros(len(space) - len(vector))), tol=1e-6)
-        vector, threshold = vectors[0], threshold / (2 if threshold > 4e-4 else 1.25)
-        yield len(space), float(energies[0]), time.perf_counter() - began

@@ -15,7 +15,8 @@ from pathlib import Path
 import hard
 import numpy as np
 from matplotlib.figure import Figure
-from refinement import trace_without_network
+
+import anqs_dist as anqs
 
 PLOT = Path(__file__).parents[1] / "docs/img/hard.png"
 LABELS = {"vmc": "vmc (sampled)", "sci": "selected CI (variational)", "dmrg": "block2's DMRG (variational)"}
@@ -32,11 +33,13 @@ def run_dmrg(name: str, fe2s2: Path | None, python: str, seconds: float) -> None
 def run_sci(name: str, fe2s2: Path | None, determinants: int) -> None:
     """A geometry gets MP2's natural orbitals, which suit selected CI better than local ones."""
     began = time.monotonic()
-    hamiltonian = hard.load(name, fe2s2, "auto")
-    before = time.monotonic() - began
-    for size, energy, seconds in trace_without_network(hamiltonian, 2, determinants):
-        line = {"system": name, "method": "sci", "seconds": before + seconds, "energy": energy, "size": size}
-        print(json.dumps(line))
+
+    def report(progress: anqs.Progress) -> None:
+        if progress.energy is not None:
+            line = {"system": name, "method": "sci", "seconds": time.monotonic() - began}
+            print(json.dumps(line | {"energy": progress.energy, "size": progress.done}), flush=True)
+
+    anqs.solve(hard.load(name, fe2s2, "auto"), method="sci", determinants=determinants, callback=report)
 
 
 def draw(lines: list[dict]) -> None:
@@ -53,7 +56,7 @@ def draw(lines: list[dict]) -> None:
         axes.axhline(1.6, color="0.5", linestyle=":", label="1.6 mHa")
         axes.set(title=name, xscale="log", yscale="log", xlabel="Seconds on two cores", xlim=(1, None))
     figure.axes[0].set(ylabel="Above the reference / mHa", ylim=(None, 500))
-    figure.axes[0].legend()
+    figure.axes[0].legend(loc="lower left")
     figure.savefig(PLOT, dpi=110)
 
 
@@ -64,7 +67,7 @@ def main() -> None:
     parser.add_argument("--fe2s2", type=Path, help="its FCIDUMP")
     parser.add_argument("--python", default=sys.executable, help="one that has block2")
     parser.add_argument("--seconds", type=float, default=300, help="after which DMRG starts no new sweep")
-    parser.add_argument("--determinants", type=int, default=500_000)
+    parser.add_argument("--determinants", type=int, default=1_000_000)
     options = parser.parse_args()
     if options.what == "sci":
         run_sci(options.name, options.fe2s2, options.determinants)

@@ -1,7 +1,7 @@
-"""Refinement: its accuracy, what the network adds to it, and a race with PyCI's heat-bath CI.
+"""Refinement: its accuracy, and what the network adds to it.
 
 ``accuracy`` solves four molecules with the same settings. ``race`` follows C2/cc-pVDZ from its geometry,
-with and without the network and with PyCI (the ``bench`` extra), and draws docs/img/refinement.png.
+with and without the network, and draws docs/img/refinement.png.
 """
 
 import argparse
@@ -9,19 +9,10 @@ import time
 from pathlib import Path
 
 import numpy as np
-import peers
 from matplotlib.figure import Figure
 from molecules import MOLECULES, describe_hardware
 
 import anqs_dist as anqs
-from anqs_dist.bits import pack_integers
-from anqs_dist.cluster.launch import Cluster
-from anqs_dist.methods.sci.diagonalisation import diagonalise_state
-from anqs_dist.methods.sci.refinement import Refinement, SelectedCI
-from anqs_dist.methods.sci.screening import screen_sectors
-from anqs_dist.methods.state import State
-from anqs_dist.solver.stopping import StopRequest
-from anqs_dist.solver.workers import open_coordinator
 
 SETTINGS = {"iterations": 150, "determinants": 150_000}
 CHEMICAL_ACCURACY = 1.6
@@ -32,7 +23,7 @@ Trace = list[tuple[int, float, float]]
 
 
 def report_accuracy(threads: int) -> None:
-    print("| molecule | reference | network | subspace | refined | with PT2 | its error | extrapolated | s |")
+    print("| molecule | reference | network | subspace | refined | with PT2 | its error | extrapolated |")
     for name in ("C2", "N2-cc-pVDZ", "Li2Te", "BeI2"):
         molecule = MOLECULES[name]
         result = anqs.solve(molecule.load(), pt2=True, threads=threads, **SETTINGS)
@@ -41,7 +32,7 @@ def report_accuracy(threads: int) -> None:
         cells = [
             f"{1e3 * (energy - molecule.reference):.4f}" for energy in [*energies, result.extrapolated_energy]
         ]
-        print(f"| {name} | {molecule.method} |", " | ".join(cells), f"| {result.seconds:.0f} |", flush=True)
+        print(f"| {name} | {molecule.method} |", " | ".join(cells), "|", flush=True)
 
 
 def trace_with_network(hamiltonian: anqs.Hamiltonian, threads: int) -> Trace:
@@ -57,20 +48,16 @@ def trace_with_network(hamiltonian: anqs.Hamiltonian, threads: int) -> Trace:
     return [(anqs.Settings().samples, result.subspace_energy, trace[0]), *trace[1:]]
 
 
-def trace_without_network(
-    hamiltonian: anqs.Hamiltonian, threads: int, size: int = SETTINGS["determinants"]
-) -> Trace:
-    began, trace, settings = time.perf_counter(), [], anqs.Settings()
-    with open_coordinator(hamiltonian, settings, Cluster(None, "cpu", threads), StopRequest()) as coordinator:
-        verdict = screen_sectors(coordinator, hamiltonian, spin_penalty=settings.spin_penalty, screening=True)
-        reference = State(
-            pack_integers([verdict.sector.reference], hamiltonian.n_qubits), np.ones(1), 0.0, None
-        )
-        start = diagonalise_state(coordinator, reference, verdict.sector, verdict.spin)
-        method = SelectedCI(Refinement(start, size, 0), verdict.sector, verdict.spin)
-        while not method.is_finished():
-            progress = method.advance(coordinator)
+def trace_without_network(hamiltonian: anqs.Hamiltonian, threads: int) -> Trace:
+    began, trace = time.perf_counter(), []
+
+    def note(progress: anqs.Progress) -> None:
+        if progress.energy is not None:
             trace.append((progress.done, progress.energy, time.perf_counter() - began))
+
+    anqs.solve(
+        hamiltonian, method="sci", determinants=SETTINGS["determinants"], threads=threads, callback=note
+    )
     return trace
 
 
@@ -81,14 +68,8 @@ def race(threads: int) -> None:
     preparation = time.perf_counter() - began
     traces = {
         "network, then refinement": trace_with_network(hamiltonian, threads),
-        "refinement from the reference alone": trace_without_network(hamiltonian, threads),
-        "PyCI heat-bath CI": [],
+        "--method sci": trace_without_network(hamiltonian, threads),
     }
-    for point in peers.run_heat_bath(hamiltonian.integrals, threads):
-        traces["PyCI heat-bath CI"].append(point)
-        if 1e3 * (point[1] - molecule.reference) < CHEMICAL_ACCURACY:
-            break
-
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     by_time, by_size = figure.subplots(1, 2, sharey=True)
     print(f"The integrals took {preparation:.1f} s, which every time includes.")
