@@ -103,6 +103,8 @@ def advise_on_accuracy(accuracy: float, assessment: Assessment, shortfalls: Sequ
     if assessment.best_estimate_error is None:
         return [f"{note}, as far as can be told."]
     note += f": the best estimate is good to {1e3 * assessment.best_estimate_error:.2g} mHa"
+    if not shortfalls:  # The space was diagonalised whole, and only rounding is left.
+        return [f"{note}."]
     earlier, last = shortfalls[max(0, len(shortfalls) - 3)], shortfalls[-1]
     if earlier.size >= last.size or not 0 < _LEAST_FALL * last.gain < earlier.gain:
         return [f"{note}. Give it more time, memory or --determinants."]
