@@ -66,11 +66,8 @@ class CouplingSampler(Protocol):
 
 
 def list_doubles(tables: StringTables) -> tuple[np.ndarray, ...]:
-    """Return the first three of ``ExcitationLists``, without the entries in which a particle stays put."""
-    starts, targets, elements, _ = list_excitations(tables)
-    same_spin, p, q, r, s = _list_orbitals(starts, targets, len(tables.h1))
-    moves = (r != p) & (s != q) & ((same_spin == 0) | ((r != q) & (s != p)))
-    return np.concatenate([[0], np.cumsum(moves)])[starts], targets[moves], elements[moves]
+    """Return the first three of ``ExcitationLists``."""
+    return list_excitations(tables)[:3]
 
 
 def prepare_operator(
@@ -84,7 +81,7 @@ def prepare_operator(
     blank = np.zeros((0, 0, 0))
     h1, same_spin, other_spin = (*(singles or [np.zeros((0, 0))]), blank, blank)[:3]
     starts, targets, elements = doubles or (np.zeros(0, np.int64), np.zeros(0, np.uint32), np.zeros(0))
-    _, p, q, r, s = _list_orbitals(starts, targets, len(appeals))
+    p, q, r, s = _list_orbitals(starts, targets, len(appeals))
     strengths = np.abs(elements) * appeals[r] * appeals[s] / (appeals[p] * appeals[q])
     chances = np.ceil(UNIT * np.minimum(1, strengths / threshold)).astype(np.int64)
     thresholds = threshold * appeals[:, None] / appeals
@@ -95,6 +92,6 @@ def prepare_operator(
 
 
 def _list_orbitals(starts: np.ndarray, targets: np.ndarray, norb: int) -> tuple[np.ndarray, ...]:
-    """Return for each double excitation whether its spins are alike, and its orbitals p, q, r and s."""
+    """Return for each double excitation its orbitals p, q, r and s."""
     lists = np.repeat(np.arange(len(starts[1:])), np.diff(starts))
-    return *np.unravel_index(lists, (2, norb, norb)), targets >> 16, targets & 0xFFFF
+    return *np.unravel_index(lists, (2, norb, norb))[1:], targets >> 16, targets & 0xFFFF

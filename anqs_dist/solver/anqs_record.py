@@ -13,7 +13,7 @@ from anqs_dist.methods.state import SPIN_TOLERANCE, State
 from anqs_dist.solver import checkpoints
 from anqs_dist.solver.accuracy import Assessment, assess_energy
 from anqs_dist.solver.notes import doubt_extrapolation, doubt_state
-from anqs_dist.solver.record import RunRecord
+from anqs_dist.solver.record import RunRecord, describe_state
 from anqs_dist.solver.result import Result
 from anqs_dist.storage.snapshot import Snapshot
 from anqs_dist.storage.store import Store
@@ -26,14 +26,13 @@ class AnqsRecord(RunRecord):
     Attributes:
         subspace: The lowest state among the best batch's determinants, if up to date with the training.
         refinement: The latest refinement, finished or not.
-        bound, shortfalls: What the screening, and looks beyond ever better states, say of the exact energy.
+        shortfalls: What looks beyond ever better states say of the exact energy.
     """
 
     training: TrainingCheckpoint | None = None
     subspace: State | None = None
     subspace_is_final: bool = False
     refinement: Refinement | None = None
-    bound: Bound | None = None
     shortfalls: list[Shortfall] = field(default_factory=list)
 
     @property
@@ -135,24 +134,12 @@ class AnqsRecord(RunRecord):
         return self._fill_result(
             assessment=self.assess(),
             shortfalls=self.shortfalls,
-            energy=final.energy,
+            **describe_state(hamiltonian, final, pt2, extrapolation, is_doubted=bool(doubt)),
             network_energy=training.best.state.energy,
             subspace_energy=self.subspace.energy if self.subspace else None,
             refined_energy=refinement.state.energy if refinement and refinement.size else None,
-            pt2_correction=pt2.value if pt2 else None,
-            pt2_error=pt2.error if pt2 else None,
-            extrapolated_energy=extrapolation.value if extrapolation else None,
-            extrapolation_error=extrapolation.error if extrapolation and not doubt else None,
-            s_squared=final.s_squared,
-            ipr=final.ipr,
-            irrep=hamiltonian.irrep,
-            parities=list(hamiltonian.sector.parities),
-            n_determinants=len(final.determinants),
             n_parameters=training.ansatz.architecture.n_parameters,
             converged=training.schedule.converged,
             notes=notes + doubt_state(hamiltonian, final, training.spin, self.bound, shortfall),
-            hamiltonian=hamiltonian,
-            determinants=final.determinants,
-            coefficients=final.coefficients,
             network=TrainedNetwork(training.ansatz, training.best.parameters),
         )

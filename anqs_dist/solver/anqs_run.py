@@ -13,7 +13,6 @@ from anqs_dist.methods.interface import Progress
 from anqs_dist.methods.sci.diagonalisation import diagonalise_sector, diagonalise_state
 from anqs_dist.methods.sci.growth import GROWTH
 from anqs_dist.methods.sci.refinement import Correction, Refinement, SelectedCI
-from anqs_dist.methods.sci.screening import screen_sectors
 from anqs_dist.methods.sci.shortfall import Shortfall, look_beyond
 from anqs_dist.methods.sharded_state import examine_state
 from anqs_dist.methods.state import SPIN_TOLERANCE, State
@@ -63,18 +62,8 @@ class AnqsRun(Run[AnqsRecord]):
 
     def _start(self, initial: TrainedNetwork | None) -> TrainingCheckpoint:
         record, settings = self.record, self.record.settings
-        self._report(Progress("screening"))
-        with self._allow_stop():
-            verdict = screen_sectors(
-                self.coordinator,
-                record.hamiltonian,
-                spin_penalty=settings.spin_penalty,
-                screening=settings.screening,
-            )
-        for note in verdict.notes:
-            logger.warning("%s", note)
+        verdict = self._screen()
         hamiltonian = replace(record.hamiltonian, sector=verdict.sector)
-        record.notes, record.bound = list(verdict.notes), verdict.bound
         record.training = TrainingCheckpoint(*start_network(hamiltonian, settings, initial), verdict.spin)
         return record.training
 

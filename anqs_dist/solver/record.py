@@ -10,7 +10,10 @@ import numpy as np
 from anqs_dist.bits import count_words
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.methods.history import History
+from anqs_dist.methods.sci.perturbation import Estimate
+from anqs_dist.methods.sci.screening import Bound
 from anqs_dist.methods.sci.shortfall import Shortfall
+from anqs_dist.methods.state import State
 from anqs_dist.solver.accuracy import Assessment, advise_on_accuracy
 from anqs_dist.solver.result import Result
 from anqs_dist.solver.settings import Settings
@@ -20,7 +23,11 @@ from anqs_dist.storage.store import Store
 
 @dataclass
 class RunRecord(ABC):
-    """With a store, each ``save`` method writes its part; without one it only keeps it."""
+    """With a store, each ``save`` method writes its part; without one it only keeps it.
+
+    Attributes:
+        bound: What a screening says of the exact energy.
+    """
 
     hamiltonian: Hamiltonian
     settings: Settings
@@ -28,6 +35,7 @@ class RunRecord(ABC):
     seconds: float = 0.0
     stop_reason: str | None = None
     notes: list[str] = field(default_factory=list)
+    bound: Bound | None = None
 
     @property
     @abstractmethod
@@ -96,3 +104,29 @@ class RunRecord(ABC):
                 found["notes"] += advise_on_accuracy(accuracy, assessment, shortfalls)
         blank: dict[str, Any] = dict.fromkeys(each.name for each in fields(Result) if each.default is MISSING)
         return Result(**blank | shared | found)
+
+
+def describe_state(
+    hamiltonian: Hamiltonian,
+    state: State,
+    pt2: Estimate | None,
+    extrapolation: Estimate | None,
+    *,
+    is_doubted: bool,
+) -> dict[str, Any]:
+    """Return the fields of ``Result`` for a list of determinants. A doubted extrapolation gets no error."""
+    return {
+        "energy": state.energy,
+        "pt2_correction": pt2.value if pt2 else None,
+        "pt2_error": pt2.error if pt2 else None,
+        "extrapolated_energy": extrapolation.value if extrapolation else None,
+        "extrapolation_error": extrapolation.error if extrapolation and not is_doubted else None,
+        "s_squared": state.s_squared,
+        "ipr": state.ipr,
+        "irrep": hamiltonian.irrep,
+        "parities": list(hamiltonian.sector.parities),
+        "n_determinants": len(state.determinants),
+        "hamiltonian": hamiltonian,
+        "determinants": state.determinants,
+        "coefficients": state.coefficients,
+    }

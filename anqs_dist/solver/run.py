@@ -1,5 +1,6 @@
 """One sitting of a run, whatever its method: advancing, saving and stopping."""
 
+import logging
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
@@ -9,9 +10,12 @@ from typing import Generic, TypeVar
 from anqs_dist.errors import RunError
 from anqs_dist.methods.interface import Listener, Method
 from anqs_dist.methods.interface import Progress as Progress
+from anqs_dist.methods.sci.screening import Verdict, screen_sectors
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.solver.record import RunRecord
 from anqs_dist.solver.stopping import StopRequest
+
+logger = logging.getLogger(__name__)
 
 Checkpoint = TypeVar("Checkpoint")
 Record = TypeVar("Record", bound=RunRecord)
@@ -59,6 +63,22 @@ class Run(Generic[Record]):
                 save(method.collect(self.coordinator, recover=False))
             raise
         save(last)
+
+    def _screen(self) -> Verdict:
+        """Find the sector of the wanted state, and keep what that shows of its energy."""
+        record, settings = self.record, self.record.settings
+        self._report(Progress("screening"))
+        with self._allow_stop():
+            verdict = screen_sectors(
+                self.coordinator,
+                record.hamiltonian,
+                spin_penalty=settings.spin_penalty,
+                screening=settings.screening,
+            )
+        for note in verdict.notes:
+            logger.warning("%s", note)
+        record.notes, record.bound = list(verdict.notes), verdict.bound
+        return verdict
 
     def _report(self, progress: Progress) -> None:
         if self.listener is not None:

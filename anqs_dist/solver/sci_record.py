@@ -13,7 +13,7 @@ from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl
 from anqs_dist.solver import checkpoints
 from anqs_dist.solver.accuracy import Assessment, assess_energy
 from anqs_dist.solver.notes import doubt_extrapolation, doubt_spin
-from anqs_dist.solver.record import RunRecord
+from anqs_dist.solver.record import RunRecord, describe_state
 from anqs_dist.solver.result import Result
 from anqs_dist.storage.snapshot import Snapshot
 from anqs_dist.storage.store import Store
@@ -31,7 +31,6 @@ class SciRecord(RunRecord):
     """
 
     growth: Growth | None = None
-    bound: Bound | None = None
     shortfalls: list[Shortfall] = field(default_factory=list)
     pt2: Estimate | None = None
     extrapolation: Estimate | None = None
@@ -97,20 +96,8 @@ class SciRecord(RunRecord):
         return self._fill_result(
             assessment=self.assess(growth),
             shortfalls=self.shortfalls,
-            energy=state.energy,
+            **describe_state(hamiltonian, state, pt2, extrapolation, is_doubted=bool(doubt)),
             refined_energy=state.energy,
-            pt2_correction=pt2.value if pt2 else None,
-            pt2_error=pt2.error if pt2 else None,
-            extrapolated_energy=extrapolation.value if extrapolation else None,
-            extrapolation_error=extrapolation.error if extrapolation and not doubt else None,
-            s_squared=state.s_squared,
-            ipr=state.ipr,
-            irrep=hamiltonian.irrep,
-            parities=list(hamiltonian.sector.parities),
-            n_determinants=growth.size,
             converged=self.stop_reason == "converged",
             notes=[*self.notes, *filter(None, [doubt]), *doubt_spin(state, growth.spin, "--determinants")],
-            hamiltonian=hamiltonian,
-            determinants=state.determinants,
-            coefficients=state.coefficients,
         )

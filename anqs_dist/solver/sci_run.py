@@ -1,13 +1,11 @@
 """The stages of a run of selected CI: screening, rounds of growth, and the correction."""
 
-import logging
 import time
 
 from anqs_dist.limits import MAX_SAMPLES
 from anqs_dist.methods.interface import Progress
 from anqs_dist.methods.sci.growth import GROWTH, Growth
 from anqs_dist.methods.sci.refinement import Correction, Refinement
-from anqs_dist.methods.sci.screening import screen_sectors
 from anqs_dist.methods.sci.shortfall import Shortfall, look_beyond
 from anqs_dist.methods.sharded_state import examine_state
 from anqs_dist.parallel.pool import StoppedError, bind
@@ -15,8 +13,6 @@ from anqs_dist.solver.accuracy import LEAST_LEAD
 from anqs_dist.solver.run import CLOSING_SECONDS, Run
 from anqs_dist.solver.sci_record import SciRecord
 from anqs_dist.solver.workers import count_affordable
-
-logger = logging.getLogger(__name__)
 
 DEFAULT_DETERMINANTS = 100_000
 # A round's time grows as this power of its size. One that adds less than a third is not worth taking.
@@ -33,7 +29,7 @@ class SciRun(Run[SciRecord]):
         record = self.record
         try:
             with self._allow_stop():
-                reason = self._grow(record.growth or self._start())
+                reason = self._grow(record.growth or Growth.begin(self._screen()))
                 if record.settings.pt2 and record.growth:
                     self._correct(record.growth)
             record.stop_reason = reason
@@ -41,20 +37,6 @@ class SciRun(Run[SciRecord]):
             record.stop_reason = self.stop.reason
         self._book_time()
         record.save_status()
-
-    def _start(self) -> Growth:
-        record, settings = self.record, self.record.settings
-        self._report(Progress("screening"))
-        verdict = screen_sectors(
-            self.coordinator,
-            record.hamiltonian,
-            spin_penalty=settings.spin_penalty,
-            screening=settings.screening,
-        )
-        for note in verdict.notes:
-            logger.warning("%s", note)
-        record.notes, record.bound = list(verdict.notes), verdict.bound
-        return Growth.begin(verdict)
 
     def _grow(self, growth: Growth) -> str:
         """Return the reason to stop."""

@@ -60,14 +60,28 @@ __device__ inline int pop_lowest(Bits& bits) {
     return qubit;
 }
 
+// Find qubits i <= j of a set by the number of that choice, in the order 00, 01, 11, 02 and so on.
+// j is -1 if the set is too small.
+__device__ inline void choose_particles(Bits rest, int choice, int& i, int& j) {
+    int first = choice, second = 0;
+    while (first > second) first -= ++second;
+    i = j = -1;
+    for (int place = 0; place <= second; ++place) {
+        j = pop_lowest(rest);
+        if (place == first) i = j;
+    }
+}
+
+// SplitMix64's finaliser.
+__device__ inline Word mix_word(Word word) {
+    word = (word ^ word >> 30) * 0xBF58476D1CE4E5B9ull;
+    word = (word ^ word >> 27) * 0x94D049BB133111EBull;
+    return word ^ word >> 31;
+}
+
 __device__ inline Word hash_bits(const Bits& bits) {
     Word hash = 0;
-    for (int w = 0; w < WORDS; ++w) {
-        hash = (hash ^ bits.words[w]) + 0x9E3779B97F4A7C15ull;
-        hash = (hash ^ hash >> 30) * 0xBF58476D1CE4E5B9ull;
-        hash = (hash ^ hash >> 27) * 0x94D049BB133111EBull;
-        hash ^= hash >> 31;
-    }
+    for (int w = 0; w < WORDS; ++w) hash = mix_word((hash ^ bits.words[w]) + 0x9E3779B97F4A7C15ull);
     return hash;
 }
 

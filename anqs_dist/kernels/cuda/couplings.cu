@@ -3,10 +3,7 @@
 constexpr Index UNIT = 1ll << 32;
 
 __device__ inline Index draw_offset(Word key, int comb) {
-    Word hash = key + (Word)(comb + 1) * 0x9E3779B97F4A7C15ull;
-    hash = (hash ^ hash >> 30) * 0xBF58476D1CE4E5B9ull;
-    hash = (hash ^ hash >> 27) * 0x94D049BB133111EBull;
-    return (Index)((hash ^ hash >> 31) >> 32);
+    return (Index)(mix_word(key + (Word)(comb + 1) * 0x9E3779B97F4A7C15ull) >> 32);
 }
 
 // One thread per configuration and choice of its particles i <= j; i == j stands for single excitations.
@@ -21,15 +18,9 @@ extern "C" __global__ void draw_couplings(Index n_threads, const Word* particles
     const Index thread = thread_number();
     if (thread >= n_threads) return;
     const Index row = thread % n_rows;
-    int first = (int)(thread / n_rows), second = 0;
-    while (first > second) first -= ++second;
     const Bits whole = load_bits(particles, n_rows, row);
-    Bits rest = whole;
-    int i = -1, j = -1;
-    for (int place = 0; place <= second; ++place) {
-        j = pop_lowest(rest);
-        if (place == first) i = j;
-    }
+    int i, j;
+    choose_particles(whole, (int)(thread / n_rows), i, j);
     const int n_qubits = 2 * (int)norb;
     const Bits residue = i == j ? whole ^ only(i) : whole ^ only(i) ^ only(j);
     Index point = draw_offset(keys[row], n_qubits * i + j);

@@ -28,15 +28,9 @@ extern "C" __global__ void emit_terms(Index n_threads, int n_lanes, const Word* 
     if (strengths[row] == 0.0) return;
     const double limit = threshold / strengths[row];
 
-    int first = (int)(thread / n_lanes / n_rows), second = 0;
-    while (first > second) first -= ++second;
     const Bits whole = load_bits(particles, n_rows, row);
-    Bits rest = whole;
-    int i = -1, j = -1;
-    for (int place = 0; place <= second; ++place) {
-        j = pop_lowest(rest);
-        if (place == first) i = j;
-    }
+    int i, j;
+    choose_particles(whole, (int)(thread / n_lanes / n_rows), i, j);
     if (j < 0) return;
     const Bits residue = i == j ? whole ^ only(i) : whole ^ only(i) ^ only(j);
     const Word residue_key = keys[row] ^ qubit_keys[i] ^ (i == j ? 0 : qubit_keys[j]);

@@ -11,9 +11,10 @@ import numpy as np
 
 from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.kernels.pairs import Array
+from anqs_dist.kernels.tables import has_holes
 from anqs_dist.methods.vmc.learner import BURN_IN
 from anqs_dist.methods.vmc.sampler import Chains, Sampler, SamplerPlan, deal_chains
-from anqs_dist.methods.vmc.start import BackflowNetwork, count_particles
+from anqs_dist.methods.vmc.start import BackflowNetwork
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.parallel.pool import bind
 from anqs_dist.parallel.worker import Worker
@@ -101,14 +102,13 @@ class Estimation:
         weights, energies, spin_weights, spins, accepted = self._tally.by_chain.T
         matrices = self._tally.matrices / spin_weights.sum()
         matrices = (matrices + matrices.swapaxes(1, 2)) / 2
-        has_holes = sum(count_particles(integrals)) < sum(integrals.nelec)
         return VmcEstimate(
             *_divide(energies, weights),
             *_divide(spins, spin_weights),
             sweeps=self.sweeps,
             acceptances=float(accepted.mean()),
             n_stuck=int((accepted < _STUCK_PART * accepted.mean()).sum()) * bool(accepted.mean() >= 100),
-            rdm1s=np.eye(integrals.norb) - matrices[:2] if has_holes else matrices[:2],
+            rdm1s=np.eye(integrals.norb) - matrices[:2] if has_holes(integrals) else matrices[:2],
             spin_correlations=matrices[2],
         )
 

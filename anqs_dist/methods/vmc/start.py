@@ -11,7 +11,7 @@ from anqs_dist.ansatz.backflow.spec import BackflowAnsatz
 from anqs_dist.ansatz.interface import count_parameters
 from anqs_dist.bits import pack_bits, pack_integers, unpack_bits
 from anqs_dist.hamiltonian.integrals import Integrals
-from anqs_dist.kernels.tables import make_string_tables
+from anqs_dist.kernels.tables import has_holes, make_string_tables
 from anqs_dist.methods.vmc.mean_field import MeanField, MeanFieldSolver
 
 logger = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ class BackflowNetwork(NamedTuple):
 def count_particles(integrals: Integrals) -> tuple[int, int]:
     """Return the particles of each spin: the electrons, or the holes if those are fewer."""
     up, down = integrals.nelec
-    return (integrals.norb - up, integrals.norb - down) if up + down > integrals.norb else (up, down)
+    return (integrals.norb - up, integrals.norb - down) if has_holes(integrals) else (up, down)
 
 
 def list_irreps(integrals: Integrals) -> np.ndarray:
