@@ -28,13 +28,8 @@ class Device(Protocol):
     xp: ModuleType
     torch_device: str
 
-    def select(self, *, numba: Twin, portable: Twin) -> Twin:
-        """Return the one of two equivalent implementations that runs here.
-
-        Args:
-            numba: Compiled for the CPU.
-            portable: Written in array code or torch, for any device.
-        """
+    def select(self, *, numba: Twin, cuda: Twin) -> Twin:
+        """Return the one of two equivalent implementations that runs here: for the CPU, or for a GPU."""
 
     def to_host(self, array: Array) -> np.ndarray:
         """Return the array in host memory."""

@@ -10,6 +10,7 @@ from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.kernels import spin_flip
 from anqs_dist.kernels.cpu import spin_flip as cpu_spin_flip
 from anqs_dist.kernels.cpu.spin import CpuSpinSearch
+from anqs_dist.kernels.cuda.spin import CudaSpinSearch
 from anqs_dist.kernels.device import Device
 from anqs_dist.kernels.external import ExternalSearch
 from anqs_dist.kernels.pairs import PairSearch
@@ -68,7 +69,7 @@ class Searches:
         self.is_real = hamiltonian.is_real
         self.hamiltonian = hamiltonian
         self.device = device
-        spin = device.select(numba=CpuSpinSearch, portable=SpinSearch)
+        spin = device.select(numba=CpuSpinSearch, cuda=CudaSpinSearch)
         self.spin: SpinSearch | spin_flip.FoldedSpinSearch = spin(device.xp)
         self._made: dict[str, PairSearch] = {}
 
@@ -102,7 +103,7 @@ class Searches:
         if isinstance(self.spin, spin_flip.FoldedSpinSearch):
             return self
         integrals, folded = self.hamiltonian.integrals, copy.copy(self)
-        tools = (self.device.select(numba=cpu_spin_flip, portable=spin_flip), self.device.xp)
+        tools = (self.device.select(numba=cpu_spin_flip, cuda=spin_flip), self.device.xp)
         holes = integrals is not None and has_holes(integrals)
         folded._made = {self._pairs: spin_flip.FoldedSearch(self.pairs, *tools, has_holes=holes)}
         folded.spin = spin_flip.FoldedSpinSearch(self.spin, *tools)

@@ -81,7 +81,7 @@ def send_to_owners(worker: Worker, terms: Terms) -> Terms:
 def sort_by_owner(worker: Worker, terms: Terms, parts: int) -> tuple[Terms, np.ndarray]:
     """Order terms by the part that owns their determinant. Also return, on the host, each part's number."""
     device = worker.device
-    terms, counts = device.select(numba=term_sums, portable=external).sort_by_owner(terms, parts, device.xp)
+    terms, counts = device.select(numba=term_sums, cuda=external).sort_by_owner(terms, parts, device.xp)
     return terms, device.to_host(counts)
 
 

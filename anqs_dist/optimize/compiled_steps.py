@@ -1,16 +1,43 @@
 """The arithmetic of Adam and SOAP on the CPU: compiled twins of ``portable_steps.py``."""
 
+from collections.abc import Sequence
 from types import ModuleType
 
 import numpy as np
 
-from anqs_dist.kernels.jit import compile_vector_kernel
+from anqs_dist.ansatz.interface import Shape, split_layers
+from anqs_dist.kernels.jit import compile_vector_kernel, flush_denormals
 from anqs_dist.optimize.portable_steps import EPSILON, RIDGE, Rule, SoapLayer
+from anqs_dist.threads import Team
 
 
-def step_layer(layer: SoapLayer, values: np.ndarray, iteration: int, rule: Rule, xp: ModuleType) -> None:
-    """Overwrite a layer's gradient with its step. A layer that no sample reached is left as it is."""
-    _step_layer(layer, values, iteration, rule)
+class CompiledSoap:
+    """Turns a flat gradient into SOAP's step, with the layers shared among threads.
+
+    Args:
+        shapes: The layers.
+        state: The flat arrays of SOAP's state.
+        layers: Each layer's views of them.
+        xp: The array module.
+    """
+
+    def __init__(
+        self, shapes: Sequence[Shape], state: SoapLayer, layers: list[SoapLayer], xp: ModuleType
+    ) -> None:
+        self._shapes = shapes
+        self._layers = layers
+
+    def __call__(self, gradient: np.ndarray, iteration: int, rule: Rule, team: Team) -> np.ndarray:
+        step, renews = gradient.copy(), rule.renews_at(iteration)
+        jobs = iter(list(zip(self._layers, split_layers(step, self._shapes), strict=True))[::-1])
+
+        def advance(_thread: int) -> None:
+            with flush_denormals():
+                for layer, values in jobs:  # The threads share this iterator, and so the work.
+                    _step_layer(layer, values, iteration, rule, renews)
+
+        team.map(advance, range(team.size))
+        return step
 
 
 @compile_vector_kernel
@@ -37,7 +64,7 @@ def _add_decaying(total: np.ndarray, term: np.ndarray, memory: float) -> None:
 
 
 @compile_vector_kernel
-def _step_layer(layer: SoapLayer, values: np.ndarray, iteration: int, rule: Rule) -> None:
+def _step_layer(layer: SoapLayer, values: np.ndarray, iteration: int, rule: Rule, renews: bool) -> None:
     if not values.any():
         return
     memory = rule.betas[1]
@@ -49,7 +76,7 @@ def _step_layer(layer: SoapLayer, values: np.ndarray, iteration: int, rule: Rule
         moments = layer.mean[net].ravel(), layer.square[net].ravel()
         advance_moments(*moments, rotated.ravel(), iteration, rule)
         np.dot(np.dot(rows.T, rotated), columns, gradient)
-    if iteration % rule.period == 0 or iteration in (1, 2, 4):
+    if renews:
         _turn_bases(layer)
 
 

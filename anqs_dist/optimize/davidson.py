@@ -9,12 +9,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from anqs_dist.kernels import vectors as cpu_vectors
+from anqs_dist.kernels.cuda import vectors as cuda_vectors
 from anqs_dist.kernels.device import Device
-from anqs_dist.kernels.jit import compile_vector_kernel
 from anqs_dist.kernels.pairs import Array
 
 _BASIS_SIZE = 12
-_LEAST_DENOMINATOR = 0.05
 
 
 class Sums(Protocol):
@@ -66,7 +66,7 @@ def find_lowest_eigenpair(
         tolerance: On the norm of the residual.
     """
     xp = sums.device.xp
-    find_direction = sums.device.select(numba=_find_direction_compiled, portable=_find_direction)
+    find_direction = sums.device.select(numba=cpu_vectors, cuda=cuda_vectors).find_direction
     size = min(_BASIS_SIZE, max_products + 1)
     vector, product, square, energy = start
     basis, images = xp.empty((2, size, len(vector)), dtype=product.dtype)
@@ -90,53 +90,20 @@ def find_lowest_eigenpair(
             basis[:3], images[:3] = turn @ basis, turn @ images
             projected[:3, :3], weights = sums.add(basis[:3].conj() @ images[:3].T), kept.conj().T @ weights
         previous, direction = weights, basis[count]
-        residual = find_direction(xp.asarray(weights), value, basis, images, diagonal, direction)
-        for attempt in range(2):
-            overlaps = (basis[: count + 1] @ direction.conj()).conj()
-            totals = sums.add(xp.concatenate([overlaps, residual]))
-            if totals[-1].real < tolerance**2:
-                return Eigenpair(value, xp.asarray(weights) @ basis[:count], converged=True)
-            direction -= xp.asarray(totals[:count]) @ basis[:count]
-            # Pythagoras gives the new norm without another sum, unless too little is left to trust it.
-            square = totals[count].real - np.vdot(totals[:count], totals[:count]).real
-            if square > 0.01 * totals[count].real:
-                break
-            if attempt:  # Nothing but rounding errors is left, so the basis cannot grow.
+        *overlaps, square, residual = sums.add(find_direction(weights, value, basis, images, diagonal, xp))
+        if residual.real < tolerance**2:
+            return Eigenpair(value, xp.asarray(weights) @ basis[:count], converged=True)
+        # Pythagoras gives the new norm without another sum, unless too little is left to trust it.
+        if (left := square.real - np.vdot(overlaps, overlaps).real) <= 0.01 * square.real:
+            direction -= xp.asarray(overlaps) @ basis[:count]
+            *overlaps, square = sums.add((basis[: count + 1] @ direction.conj()).conj())
+            if (left := square.real - np.vdot(overlaps, overlaps).real) <= 0.01 * square.real:
+                # Nothing but rounding errors is left, so the basis cannot grow.
                 return Eigenpair(value, xp.asarray(weights) @ basis[:count], converged=False)
-        direction *= square**-0.5
+        direction[...] = xp.asarray(np.append(np.negative(overlaps), 1) * left**-0.5) @ basis[: count + 1]
         images[count] = multiply(direction)
         count, remaining = count + 1, remaining - 1
         projected[count - 1, :count] = sums.add(basis[:count] @ images[count - 1].conj())
-
-
-def _find_direction(
-    weights: Array, value: float, basis: Array, images: Array, diagonal: Array, out: Array
-) -> Array:
-    """Write the preconditioned residual to ``out``. Return the residual's squared norm, in shape (1,)."""
-    residual = weights @ images[: len(weights)] - value * (weights @ basis[: len(weights)])
-    out[...] = residual / (diagonal - value).clip(_LEAST_DENOMINATOR, None)
-    return (residual.conj() * residual).sum(keepdims=True)
-
-
-@compile_vector_kernel
-def _find_direction_compiled(
-    weights: np.ndarray,
-    value: float,
-    basis: np.ndarray,
-    images: np.ndarray,
-    diagonal: np.ndarray,
-    out: np.ndarray,
-) -> np.ndarray:
-    total = 0.0
-    for place in range(len(out)):
-        out[place] = weights[0] * (images[0, place] - value * basis[0, place])
-    for row in range(1, len(weights)):
-        for place in range(len(out)):
-            out[place] += weights[row] * (images[row, place] - value * basis[row, place])
-    for place in range(len(out)):
-        total += out[place].real ** 2 + out[place].imag ** 2
-        out[place] *= 1 / max(diagonal[place] - value, _LEAST_DENOMINATOR)
-    return np.full(1, total)
 
 
 def find_realising_phase(sum_of_squares: complex) -> complex:

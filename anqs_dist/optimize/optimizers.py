@@ -1,13 +1,14 @@
 """Adam and SOAP on a flat vector of layers, on any device. Their state is a dictionary of flat arrays."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 from anqs_dist.ansatz.interface import Shape, count_parameters, split_layers
 from anqs_dist.kernels.device import Device
-from anqs_dist.kernels.jit import flush_denormals
 from anqs_dist.kernels.pairs import Array
 from anqs_dist.optimize import compiled_steps, portable_steps
+from anqs_dist.optimize.compiled_steps import CompiledSoap
+from anqs_dist.optimize.cuda_steps import CudaSoap
 from anqs_dist.optimize.portable_steps import Rule, SoapLayer
 from anqs_dist.threads import Team
 
@@ -36,7 +37,7 @@ class Adam:
 
     def __init__(self, shapes: Sequence[Shape], dtype: str, device: Device) -> None:
         self.state = _make_zeros(self.list_state(shapes), dtype, device)
-        self._advance = device.select(numba=compiled_steps, portable=portable_steps).advance_moments
+        self._advance = device.select(numba=compiled_steps, cuda=portable_steps).advance_moments
 
     @staticmethod
     def list_state(shapes: Sequence[Shape]) -> dict[str, Sequence[Shape]]:
@@ -55,15 +56,15 @@ class Soap:
     rule = Rule(betas=(0.8, 0.95), limit=2.0)
 
     def __init__(self, shapes: Sequence[Shape], dtype: str, device: Device) -> None:
-        self._shapes = shapes
-        self._device = device
         parts = self.list_state(shapes)
         self.state = _make_zeros(parts, dtype, device)
         views = (split_layers(self.state[name], parts[name]) for name in SoapLayer._fields)
-        self._layers = [SoapLayer(*arrays) for arrays in zip(*views, strict=True)]
-        for layer in self._layers:
+        layers = [SoapLayer(*arrays) for arrays in zip(*views, strict=True)]
+        for layer in layers:
             for basis in (layer.row_basis, layer.column_basis):
                 basis[:] = device.xp.eye(basis.shape[1], dtype=dtype)
+        kind: Any = device.select(numba=CompiledSoap, cuda=CudaSoap)
+        self._step = kind(shapes, SoapLayer(**self.state), layers, device.xp)
 
     @staticmethod
     def list_state(shapes: Sequence[Shape]) -> dict[str, Sequence[Shape]]:
@@ -72,17 +73,7 @@ class Soap:
         return dict(zip(SoapLayer._fields, (shapes, shapes, rows, columns, rows, columns), strict=True))
 
     def compute_step(self, gradient: Array, iteration: int, team: Team) -> Array:
-        step = gradient.copy()
-        step_layer = self._device.select(numba=compiled_steps, portable=portable_steps).step_layer
-        jobs = iter(list(zip(self._layers, split_layers(step, self._shapes), strict=True))[::-1])
-
-        def advance(_thread: int) -> None:
-            with flush_denormals():
-                for layer, values in jobs:  # The threads share this iterator, and so the work.
-                    step_layer(layer, values, iteration, self.rule, self._device.xp)
-
-        team.map(advance, range(team.size))
-        return step
+        return self._step(gradient, iteration, self.rule, team)
 
 
 class NaturalSoap(Soap):

@@ -1,4 +1,4 @@
-"""The arithmetic of Adam and SOAP in array code. A GPU runs this; it is also the readable twin."""
+"""The arithmetic of Adam and SOAP in array code. It is the readable twin of the fused kernels."""
 
 from types import ModuleType
 from typing import NamedTuple
@@ -25,6 +25,10 @@ class Rule(NamedTuple):
     limit: float = np.inf
     damping: float = 0.0
     period: int = 10
+
+    def renews_at(self, iteration: int) -> bool:
+        """Tell whether SOAP's bases are renewed. They start far off, so the first renewals come sooner."""
+        return iteration % self.period == 0 or iteration in (1, 2, 4)
 
 
 class SoapLayer(NamedTuple):
@@ -58,7 +62,7 @@ def step_layer(layer: SoapLayer, values: Array, iteration: int, rule: Rule, xp: 
     rotated = layer.row_basis @ values @ _flip(layer.column_basis)
     advance_moments(layer.mean, layer.square, rotated, iteration, rule)
     values[...] = _flip(layer.row_basis) @ rotated @ layer.column_basis
-    if iteration % rule.period == 0 or iteration in (1, 2, 4):
+    if rule.renews_at(iteration):
         rows = _turn_basis(layer.row_basis, layer.row_covariance, xp)
         columns = _turn_basis(layer.column_basis, layer.column_covariance, xp)
         layer.mean[...] = rows @ layer.mean @ _flip(columns)

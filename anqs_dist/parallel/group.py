@@ -77,18 +77,17 @@ class Group:
 
     def swap(self, table: Array) -> np.ndarray:
         """Send row k of a small table to rank k. Return, on the host, the row that came from each."""
+        if self.size == 1:
+            return self.gather(table)[0]
         ones = [1] * self.size
         return self.device.to_host(self.exchange(self.device.xp.asarray(table), ones, ones))
 
     def gather(self, array: Array) -> np.ndarray:
         """Return every worker's small array, stacked on the host. All must have the same shape."""
-        self.check()
-        rows = self.device.xp.asarray(array)[None]
-        if self._transport is not None:
-            self.bytes_sent += (self.size - 1) * rows.nbytes
-            arrived = self._transport.all_gather(self._view_bytes(rows))
-            rows = arrived.view(rows.dtype).reshape(self.size, *rows.shape[1:])
-        return self.device.to_host(rows)
+        if self.size == 1 and isinstance(array, np.ndarray):
+            self.check()
+            return array[None]
+        return self.device.to_host(self._gather_on_device(array))
 
     def agree(self, array: np.ndarray, source: int = 0) -> np.ndarray:
         """Return one worker's small array; the others pass any of the same shape and type."""
@@ -107,15 +106,30 @@ class Group:
 
     def add(self, array: Array) -> np.ndarray:
         """All-reduce: return the sum over the workers of an array or a number, on the host."""
+        if self.size == 1 and isinstance(array, int | float | np.ndarray):
+            self.check()
+            return np.asarray(array)
+        return self.device.to_host(self.add_on_device(array))
+
+    def add_on_device(self, array: Array) -> Array:
+        """Return the same sum where the host need not wait for it."""
         array = self.device.xp.asarray(array)
         if self.size == 1:
             self.check()
-            return self.device.to_host(array)
+            return array
         if array.nbytes * self.size <= _ONE_ROUND_BYTES:
-            return self.gather(array).sum(axis=0)
+            return self._gather_on_device(array).sum(axis=0)
         counts = [len(range(array.size)[share.slice_of(array.size)]) for share in Share().split(self.size)]
-        total = self.concatenate(self.reduce_scatter(array.reshape(-1), counts), counts)
-        return self.device.to_host(total).reshape(array.shape)
+        return self.concatenate(self.reduce_scatter(array.reshape(-1), counts), counts).reshape(array.shape)
+
+    def _gather_on_device(self, array: Array) -> Array:
+        self.check()
+        rows = self.device.xp.asarray(array)[None]
+        if self._transport is None:
+            return rows
+        self.bytes_sent += (self.size - 1) * rows.nbytes
+        arrived = self._transport.all_gather(self._view_bytes(rows))
+        return arrived.view(rows.dtype).reshape(self.size, *rows.shape[1:])
 
     def _view_bytes(self, array: Array) -> Array:
         return self.device.xp.ascontiguousarray(array).reshape(-1).view(np.uint8)

@@ -30,7 +30,7 @@ def plan_routes(group: Group, search: _HasTasks, determinants: Array, parts: int
     stride = _THREADS_STRIDE if group.size == 1 else 1
     slots = search.list_slots(determinants[::stride], n_slots) if parts > 1 else None
     if slots is None:
-        return Routes(None, xp.ones((len(determinants), group.size), dtype=bool))
+        return Routes(None, xp.ones((len(determinants), group.size), dtype=bool) if group.size > 1 else None)
     own = (
         xp.bincount(slots.ravel() + n_slots, minlength=2 * n_slots)[n_slots:]
         if slots.size

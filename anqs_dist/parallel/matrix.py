@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+from anqs_dist.kernels import vectors as cpu_vectors
+from anqs_dist.kernels.cuda import vectors as cuda_vectors
 from anqs_dist.kernels.matrix import MatrixShare
 from anqs_dist.kernels.pairs import Array
 from anqs_dist.optimize.davidson import Eigenpair, Guess, find_lowest_eigenpair, find_realising_phase
@@ -19,6 +21,7 @@ class Expectation(NamedTuple):
         norm: What the vector was divided by.
         energy: The expectation of H, without the penalty.
         s_squared: That of S^2, or None if spin is left out.
+        ipr: The inverse participation ratio, the sum of |v|^4.
         bilinear: The sums of v v and of v times the product, with no complex conjugate.
     """
 
@@ -27,6 +30,7 @@ class Expectation(NamedTuple):
     norm: float
     energy: float
     s_squared: float | None
+    ipr: float
     bilinear: tuple[complex, complex]
 
 
@@ -65,7 +69,7 @@ class ShardedMatrix:
         )
         budget = worker.measure_budget() // len(shares) if keep else 0
         self._pairs = [MatrixShare(device, search, index, share, budget) for share in shares]
-        self._swaps, self._spin_diagonal = [], 0.0
+        self._swaps, self._spin_diagonal = [], self.diagonal  # Without spin, its sum is not read.
         if penalty is not None:
             self._spin_diagonal = searches.spin.diagonal(determinants)
             self.diagonal += penalty * self._spin_diagonal
@@ -83,16 +87,19 @@ class ShardedMatrix:
 
     def expect(self, vector: Array) -> Expectation:
         """Multiply a vector of any norm, and take its expectations."""
-        xp = self._worker.device.xp
-        product, spin = self._apply(vector, measure_spin=True)
-        spin = spin + xp.vdot(vector, self._spin_diagonal * vector)
-        own = [xp.vdot(vector, vector), xp.vdot(vector, product), spin, vector @ vector, vector @ product]
-        square, *sums = self._worker.group.add(xp.stack(own)).tolist()
-        value, spin, *bilinear = (each / square.real for each in sums)
+        device = self._worker.device
+        product, swaps = self._apply(vector, measure_spin=True)
+        vectors = device.select(numba=cpu_vectors, cuda=cuda_vectors)
+        own = vectors.sum_moments(vector, product, self._spin_diagonal, device.xp)
+        for part in swaps:
+            own[2] += part
+        square, *sums = self._worker.group.add(own).tolist()
+        value, spin, fourth, *bilinear = (each / square.real for each in sums)
         energy = value.real - (self._penalty or 0.0) * spin.real
         norm, s_squared = math.sqrt(square.real), None if self._penalty is None else spin.real
         product *= 1 / norm
-        return Expectation(vector * (1 / norm), product, norm, energy, s_squared, tuple(bilinear))
+        ipr = fourth.real / square.real
+        return Expectation(vector * (1 / norm), product, norm, energy, s_squared, ipr, tuple(bilinear))
 
     def diagonalise(self, start: Expectation, *, tolerance: float, max_products: int) -> Eigenpair:
         """Improve a vector towards the lowest eigenvector: a real one if the matrix is real."""
@@ -107,20 +114,22 @@ class ShardedMatrix:
         problem = (self._worker.group, self.multiply, self.diagonal, guess)
         return find_lowest_eigenpair(*problem, max_products=max_products, tolerance=tolerance)
 
-    def _apply(self, vector: Array, *, measure_spin: bool) -> tuple[Array, Array]:
-        """Return the product, and this worker's part of the expectation of S^2 less its diagonal."""
-        xp = self._worker.device.xp
+    def _apply(self, vector: Array, *, measure_spin: bool) -> tuple[Array, list[Array]]:
+        """Return the product, and each thread's part of the expectation of S^2 less its diagonal."""
+        xp, is_alone = self._worker.device.xp, self._worker.group.size == 1
         needed = self._halo.spread(vector)
+        spins = [None] * len(self._swaps) * measure_spin
 
-        def apply(thread: int) -> tuple[Array, Array]:
-            out, spin = xp.zeros_like(needed), 0.0
-            if self._swaps and (measure_spin or self._penalty):
-                self._swaps[thread].add_product(needed, out)
-                spin = xp.vdot(needed, out) if measure_spin else spin
-                out *= self._penalty
-            return self._pairs[thread].add_product(needed, out), spin
+        def apply(thread: int) -> Array:
+            out = self.diagonal * vector if is_alone and not thread else xp.zeros_like(needed)
+            if spins:
+                swapped = self._swaps[thread].add_product(needed, xp.zeros_like(needed))
+                spins[thread] = xp.vdot(needed, swapped)
+                out += self._penalty * swapped
+            elif self._penalty:
+                self._swaps[thread].add_product(self._penalty * needed, out)
+            return self._pairs[thread].add_product(needed, out)
 
-        outs, spins = zip(*self._team.map(apply, range(len(self._pairs))), strict=True)
-        product = self._halo.collect(sum(outs[1:], outs[0]))
-        product += self.diagonal * vector
-        return product, sum(spins)
+        first, *others = self._team.map(apply, range(len(self._pairs)))
+        product = self._halo.collect(sum(others, first))
+        return product if is_alone else product + self.diagonal * vector, spins

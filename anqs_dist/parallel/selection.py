@@ -33,6 +33,11 @@ class Selection(NamedTuple):
 def select_lowest(group: Group, scores: Array, count: int) -> Selection:
     """Choose ``count`` of the workers' float64 scores, at least one, or all if there are fewer."""
     xp = group.device.xp
+    if group.size == 1 and group.device.select(numba=False, cuda=True):
+        # A GPU partitions by sorting anyway, and the host then need not wait to learn a length.
+        order = xp.argsort(scores, kind="stable")[:count]
+        last = float(scores.take(order[-1:])[0]) if count <= len(scores) else np.inf
+        return Selection(xp.sort(order), last, len(scores))
     if group.size == 1:
         own, total = min(count, len(scores)), len(scores)
         last = float(xp.partition(scores, count - 1)[count - 1]) if count <= total else np.inf

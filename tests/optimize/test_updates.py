@@ -5,7 +5,7 @@ import torch
 from anqs_dist.ansatz.autoregressive.architecture import Architecture
 from anqs_dist.kernels.cpu.device import CpuDevice
 from anqs_dist.methods.anqs.targets import weigh_local_energies, weigh_teacher
-from anqs_dist.optimize.optimizers import Adam, Soap
+from anqs_dist.optimize.optimizers import Adam, NaturalSoap, Soap
 from anqs_dist.optimize.reconfiguration import DAMPING, reconfigure_gradient
 from anqs_dist.optimize.schedule import Schedule
 from anqs_dist.parallel.group import Group
@@ -87,12 +87,46 @@ def test_soap_beats_adam_where_the_curvature_is_skewed():
     assert losses[0] < 0.1 * losses[1]
 
 
-@pytest.mark.parametrize("kind", [Adam, Soap])
-def test_a_gpu_takes_the_cpus_steps(cuda_device, kind):
-    architecture, rng = Architecture(tuple(range(7)), 3, 8), np.random.default_rng(0)
-    on_gpu, on_cpu = (kind(architecture.shapes, "float64", device) for device in (cuda_device, CPU))
+def step_soap_plainly(gradients, rule):
+    """SOAP for one matrix, as in arXiv:2409.11321, with this program's ridge, order, limit and damping."""
+    (beta1, beta2), mean, square = rule.betas, 0.0, 0.0
+    bases = [np.eye(side) for side in gradients[0].shape]
+    covariances = [0 * basis for basis in bases]
+    for iteration, gradient in enumerate(gradients, 1):
+        left, right = bases
+        covariances = [
+            beta2 * old + g @ g.T for old, g in zip(covariances, (gradient, gradient.T), strict=True)
+        ]
+        mean = beta1 * mean + (1 - beta1) * gradient
+        square = beta2 * square + (1 - beta2) * (left.T @ gradient @ right) ** 2
+        first, second = left.T @ mean @ right / (1 - beta1**iteration), square / (1 - beta2**iteration)
+        rotated = first / (second + rule.damping if rule.damping else np.sqrt(second) + 1e-8)
+        yield left @ rotated.clip(-rule.limit, rule.limit) @ right.T
+        if iteration in (1, 2, 4) or iteration % rule.period == 0:
+            for side, (basis, covariance) in enumerate(zip(bases, covariances, strict=True)):
+                images = covariance @ basis / np.trace(covariance) + 1e-3 * basis
+                bases[side] = np.linalg.qr(images[:, np.argsort(-np.diag(basis.T @ images))])[0]
+            square = (bases[0].T @ left) ** 2 @ square @ (right.T @ bases[1]) ** 2
+
+
+@pytest.mark.parametrize("kind", [Soap, NaturalSoap])
+def test_soap_equals_its_plain_statement(kind):
+    gradients = np.random.default_rng(0).normal(size=(23, 5, 7)) * np.arange(1, 8)
+    optimizer = kind([(1, 5, 7)], "float64", CPU)
+    for iteration, expected in enumerate(step_soap_plainly(gradients, kind.rule), 1):
+        step = optimizer.compute_step(gradients[iteration - 1].ravel(), iteration, Team(1))
+        np.testing.assert_allclose(step, expected.ravel(), atol=1e-8)
+
+
+@pytest.mark.parametrize(("kind", "largest"), [(Adam, 0), (Soap, 256), (Soap, 8), (NaturalSoap, 256)])
+def test_a_gpu_takes_the_cpus_steps(cuda_device, monkeypatch, kind, largest):
+    monkeypatch.setattr("anqs_dist.optimize.cuda_steps.LARGEST_SIDE", largest)
+    architecture, rng = Architecture(tuple(range(7)), 3, 7), np.random.default_rng(0)
+    shapes = [*architecture.shapes, (1, 9, 3)]
+    on_gpu, on_cpu = (kind(shapes, "float64", device) for device in (cuda_device, CPU))
     for iteration in range(1, 23):
-        gradient = rng.normal(size=architecture.n_parameters)
+        gradient = rng.normal(size=architecture.n_parameters + 27)
+        architecture.split_layers(gradient[:-27])[4][:] *= iteration % 3  # No sample may reach a layer.
         step = cuda_device.to_host(on_gpu.compute_step(cuda_device.xp.asarray(gradient), iteration, Team(1)))
         np.testing.assert_allclose(step, on_cpu.compute_step(gradient, iteration, Team(1)), atol=1e-7)
 

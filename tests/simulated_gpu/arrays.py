@@ -2,14 +2,20 @@
 
 import operator
 from collections import Counter
+from functools import partial
 
 import numpy as np
+
+from tests.simulated_gpu.counts import count_call
 
 TRAFFIC = Counter()
 
 _ATTRIBUTES = """T all any argmax argmin argsort astype clip conj conjugate copy cumprod cumsum diagonal dot
 dtype fill flags flatten imag itemsize max mean min nbytes ndim nonzero prod ravel real repeat reshape round
 searchsorted shape size sort squeeze std strides sum swapaxes take trace transpose var view""".split()  # noqa: SIM905
+# These launch nothing if they return a view.
+_VIEWS = """array_split ascontiguousarray astype atleast_2d broadcast_to conj diagonal imag moveaxis ravel
+real reshape split squeeze swapaxes transpose view""".split()  # noqa: SIM905
 
 
 class DeviceArray:
@@ -36,9 +42,17 @@ class DeviceArray:
         return lambda *args, **kwargs: call(name, getattr(np.ndarray, name), (self, *args), kwargs)
 
     def __getitem__(self, key):
+        if name := _name_indexing(key):
+            count_call(name)
         return wrap(self.memory[unwrap(key)])
 
     def __setitem__(self, key, value):
+        is_itself = isinstance(value, DeviceArray) and not _name_indexing(key)
+        if not (
+            is_itself and self.memory[unwrap(key)].__array_interface__ == value.memory.__array_interface__
+        ):
+            is_fill = np.isscalar(value)  # CuPy fills under a mask without counting it first.
+            count_call("fill" if is_fill else _name_indexing(key) or "assign")
         self.memory[unwrap(key)] = unwrap(value)
 
     def __len__(self):
@@ -55,6 +69,7 @@ class DeviceArray:
 
     def get(self):
         TRAFFIC["to_host"] += self.memory.nbytes
+        count_call("to_host")
         return self.memory.copy()
 
     def item(self):
@@ -74,6 +89,11 @@ class DeviceArray:
 
     def __complex__(self):
         return complex(self.get())
+
+
+def _name_indexing(key):
+    arrays = [each for each in (key if isinstance(key, tuple) else [key]) if isinstance(each, DeviceArray)]
+    return ("mask" if any(each.dtype == bool for each in arrays) else "gather") if arrays else None
 
 
 def wrap(value):
@@ -102,7 +122,15 @@ def call(name, function, args, kwargs):
     args, kwargs = unwrap(args), {key: unwrap(value) for key, value in kwargs.items()}
     if reason := _find_objection(name, args, kwargs):
         raise TypeError(f"{name} on the device: {reason}")
-    return wrap(function(*args, **kwargs))
+    result = function(*args, **kwargs)
+    if name in _VIEWS and all(map(partial(np.may_share_memory, args[0]), _list_arrays(result))):
+        return wrap(result)
+    count_call("repeat by counts" if name == "repeat" and isinstance(args[-1], np.ndarray) else name)
+    return wrap(result)
+
+
+def _list_arrays(result):
+    return [each for each in (result if isinstance(result, tuple | list) else [result]) if np.size(each)]
 
 
 def _find_objection(name, args, kwargs):

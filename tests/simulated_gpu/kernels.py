@@ -1,18 +1,27 @@
 """``cupy.RawModule`` for the stand-in: the same source, built by g++ with sanitizers, in a child process."""
 
 import atexit
+import hashlib
+import os
+import platform
 import re
+import shutil
 import subprocess
-import tempfile
+import threading
+from collections import defaultdict
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
 from tests.simulated_gpu.arrays import DeviceArray
+from tests.simulated_gpu.counts import count_call
 
-_FLAGS = ["-O1", "-g1", "-Wall", "-Werror", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+_FLAGS = ["-O1", "-g1", "-Wall", "-Werror", "-pthread", "-fno-sanitize-recover=all"]
+# GCC's ThreadSanitizer cannot start under the wide address randomisation of recent kernels.
+_FIX_ADDRESSES = ("setarch", platform.machine(), "--addr-no-randomize")
 
 
 class KernelError(RuntimeError):
@@ -23,60 +32,104 @@ def list_kernels(code):
     return re.findall(r'extern "C" __global__ void (\w+)', code)
 
 
+@cache
+def _build(command, source):
+    """Return a program's path. Test processes and Dask workers share what any of them has built."""
+    header = Path(__file__).with_name("thread_grid.h")
+    digest = hashlib.sha256(repr((command, source, header.read_text())).encode()).hexdigest()[:24]
+    program = header.parent / "__pycache__" / f"kernels-{digest}"
+    if not program.exists():
+        program.parent.mkdir(exist_ok=True)
+        draft = program.with_suffix(f".{os.getpid()}.{threading.get_ident()}")
+        command = [*command, "-include", header, "-o", draft, "-x", "c++", "-"]
+        built = subprocess.run(command, input=source, capture_output=True, text=True)
+        if built.returncode:
+            raise KernelError(built.stderr)
+        draft.replace(program)
+    return program
+
+
 class RawModule:
+    """Each launch runs under every one of ``sanitizers``, which cannot share a program."""
+
+    sanitizers = ("address,undefined",)
+    checked: ClassVar = defaultdict(set)  # The kernels that each sanitizer has seen.
+
     def __init__(self, *, code, options=()):
         self._code, self._options, self._names = code, options, list_kernels(code)
-        self._process = None
+        self._programs = {}
 
     def get_function(self, name):
-        return partial(self._launch, self._names.index(name))
+        return partial(self._launch, name)
 
-    def _start(self):
+    def _launch(self, name, grid, block, arguments):
+        (n_blocks,), (n_threads,) = grid, block
+        if not (0 < n_blocks < 2**31 and 0 < n_threads <= 1024):
+            raise ValueError(f"invalid launch configuration {grid}, {block}")
+        count_call(name)
+        for sanitizer in self.sanitizers:
+            if sanitizer not in self._programs or self._programs[sanitizer].has_stopped:
+                self._programs[sanitizer] = _Program(self._code, (*self._options, f"-fsanitize={sanitizer}"))
+            keep = sanitizer == self.sanitizers[-1]
+            self._programs[sanitizer].play(name, n_blocks, n_threads, arguments, keep=keep)
+            self.checked[sanitizer].add(name)
+
+
+class _Program:
+    """The child process that plays one source's launches."""
+
+    def __init__(self, code, options):
+        self._names, self.has_stopped = list_kernels(code), False
+        has_barriers = int("__syncthreads" in code)
         describe = "".join(f"grid::describe({name});" for name in self._names)
         cases = "".join(
-            f"case {number}: grid::play({name}); break;" for number, name in enumerate(self._names)
+            f"case {number}: grid::play({name}, {has_barriers}); break;"
+            for number, name in enumerate(self._names)
         )
         main = f"int main() {{ {describe} for (;;) switch (grid::read_number()) {{ {cases} }} }}"
-        header = Path(__file__).with_name("thread_grid.h")
-        with tempfile.TemporaryDirectory() as directory:
-            program = Path(directory, "kernels")
-            command = ["g++", *_FLAGS, *self._options, "-include", header, "-o", program, "-x", "c++", "-"]
-            built = subprocess.run(command, input=f"{self._code}\n{main}", capture_output=True, text=True)
-            if built.returncode:
-                raise KernelError(built.stderr)
-            pipe = subprocess.PIPE
-            self._process = subprocess.Popen([program], stdin=pipe, stdout=pipe, stderr=pipe)
-            self._parameters = [self._process.stdout.readline().decode().split() for _ in self._names]
+        command = [_build(("g++", *_FLAGS, *options), f"{code}\n{main}")]
+        if "-fsanitize=thread" in options and _can_fix_addresses():
+            command = [*_FIX_ADDRESSES, *command]
+        pipe, environment = subprocess.PIPE, os.environ | {"TSAN_OPTIONS": "halt_on_error=1"}
+        self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe, env=environment)
+        self._parameters = [self._process.stdout.readline().decode().split() for _ in self._names]
         atexit.register(self._stop)
 
     def _stop(self):
         """End the child process, and return what it complained of."""
-        process, self._process = self._process, None
+        self.has_stopped = True
         atexit.unregister(self._stop)
-        return process.communicate()[1].decode()
+        return self._process.communicate()[1].decode()
 
-    def _launch(self, number, grid, block, arguments):
-        if self._process is None:
-            self._start()
-        (n_blocks,), (n_threads,) = grid, block
-        if not (0 < n_blocks < 2**31 and 0 < n_threads <= 1024):
-            raise ValueError(f"invalid launch configuration {grid}, {block}")
-        name, parameters = self._names[number], self._parameters[number]
+    def play(self, name, n_blocks, n_threads, arguments, *, keep):
+        """Run a kernel, and change its arguments only if told to ``keep`` the result."""
+        number, process = self._names.index(name), self._process
+        parameters = self._parameters[number]
+        if process.poll() is not None:
+            raise KernelError(f"{name}: {self._stop()}")
         if len(arguments) != len(parameters):
             raise TypeError(f"{name} takes {len(parameters)} arguments, not {len(arguments)}")
         buffers = [_check_argument(name, *pair) for pair in zip(arguments, parameters, strict=True)]
 
         with suppress(BrokenPipeError):
-            self._process.stdin.write(np.array([number, n_blocks, n_threads]).tobytes())
+            process.stdin.write(np.array([number, n_blocks, n_threads]).tobytes())
             for buffer in buffers:
-                self._process.stdin.write(np.int64(len(buffer)).tobytes())
-                self._process.stdin.write(buffer)
-            self._process.stdin.flush()
+                process.stdin.write(np.int64(len(buffer)).tobytes())
+                process.stdin.write(buffer)
+            process.stdin.flush()
         for buffer, parameter in zip(buffers, parameters, strict=True):
             if parameter.startswith("out"):
-                self._process.stdout.readinto(buffer)
-        if self._process.stdout.read(1) != b".":
+                process.stdout.readinto(buffer if keep else buffer.copy())
+        if process.stdout.read(1) != b".":
             raise KernelError(f"{name}: {self._stop()}")
+
+
+@cache
+def _can_fix_addresses():
+    return (
+        shutil.which("setarch")
+        and not subprocess.run([*_FIX_ADDRESSES, "true"], capture_output=True).returncode
+    )
 
 
 def _check_argument(name, argument, parameter):

@@ -9,6 +9,7 @@ import numpy as np
 
 from tests.simulated_gpu import tensors
 from tests.simulated_gpu.arrays import TRAFFIC, DeviceArray, call
+from tests.simulated_gpu.counts import count_call
 from tests.simulated_gpu.kernels import RawModule
 
 try:
@@ -78,10 +79,12 @@ class StandIn(ModuleType):
 
     def asarray(self, array, dtype=None, order=None):
         if isinstance(array, DeviceArray):
-            return DeviceArray(np.asarray(array.memory, dtype, order))
+            memory = np.asarray(array.memory, dtype, order)
+            return array if memory is array.memory else self.array(array, dtype, order=order or "K")
         return self.array(array, dtype, order=order or "K")
 
     def array(self, array, dtype=None, *, order="K"):
+        count_call("array")
         if isinstance(array, DeviceArray):
             return DeviceArray(np.array(array.memory, dtype, order=order))
         memory = np.array(array, dtype, order=order)

@@ -1,5 +1,6 @@
 """A ``cuda`` device for a CPU build of torch: CPU tensors whose storage carries a mark."""
 
+import re
 from contextlib import contextmanager
 from types import SimpleNamespace
 
@@ -7,6 +8,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from tests.simulated_gpu.arrays import TRAFFIC, DeviceArray
+from tests.simulated_gpu.counts import count_call
 
 _CUDA = torch.device("cuda", 0)
 _PRODUCTS = ("matmul", "__matmul__", "mm", "mv", "bmm", "addmm", "baddbmm", "dot")
@@ -30,12 +32,27 @@ def _list_tensors(value):
 def _count_copy(tensor, *, from_cuda, to_cuda):
     if from_cuda != to_cuda:
         TRAFFIC["to_device" if to_cuda else "to_host"] += tensor.nbytes
+        count_call("to_device" if to_cuda else "to_host")
+
+
+def _count_work(name, inputs, outputs):
+    """Count a call on the device, unless it gave only views, or facts such as a shape."""
+    is_mask = name == "__getitem__" and any(tensor.dtype == torch.bool for tensor in inputs[1:])
+    storages = {tensor.untyped_storage().data_ptr() for tensor in inputs}
+    if name in ("item", "tolist", "__bool__", "__int__", "__float__", "__index__"):
+        count_call("to_host")
+    elif any(tensor.untyped_storage().data_ptr() not in storages for tensor in outputs):
+        count_call("mask" if is_mask else name)
+    elif name.endswith(("__setitem__", "=")) or (outputs and re.fullmatch(r"[a-z].*_|__i\w+__", name)):
+        count_call(name)
 
 
 def _move(tensor, moved, to_cuda):
     """Finish a conversion that has kept ``moved`` on the CPU."""
     from_cuda = isinstance(tensor, torch.Tensor) and _is_marked(tensor)
     _count_copy(moved, from_cuda=from_cuda, to_cuda=to_cuda)
+    if from_cuda and to_cuda and moved is not tensor:
+        count_call("to")
     moved = moved.clone() if from_cuda != to_cuda else moved
     return _mark(moved) if to_cuda else moved
 
@@ -63,6 +80,8 @@ class _SimulatedCuda(TorchFunctionMode):
             return _move(args[0], args[0].to(dtype=dtype, copy=copy), to_cuda)
         if name == "copy_":
             _count_copy(args[1], from_cuda=_is_marked(args[1]), to_cuda=_is_marked(args[0]))
+            if all(map(_is_marked, args[:2])):
+                count_call(name)
             return function(*args, **kwargs)
 
         if on_cuda and any(tensor.ndim and not _is_marked(tensor) for tensor in tensors):
@@ -79,8 +98,9 @@ class _SimulatedCuda(TorchFunctionMode):
             if name in ("tensor", "as_tensor", "asarray"):
                 return _move(args[0], function(*args, **kwargs), on_cuda)
         result = function(*args, **kwargs)
-        for tensor in _list_tensors(result) if on_cuda else ():
-            _mark(tensor)
+        if on_cuda:
+            writes = "out" in kwargs or "grad_input" in kwargs
+            _count_work(name + "=" * writes, tensors, list(map(_mark, _list_tensors(result))))
         return result
 
 

@@ -35,8 +35,8 @@ class AutoregressiveAnsatz:
         return build_mask_table(self.architecture, self.sector)
 
     def build(self, device: Device) -> AutoregressiveWaveFunction:
-        """Return the fused kernels on a CPU, and else the torch code."""
-        return device.select(numba=self._build_fused, portable=self.build_in_torch)(device)
+        """Return the fused kernels of a device."""
+        return device.select(numba=self._build_fused, cuda=self._build_cuda)(device)
 
     def build_in_torch(self, device: Device) -> "TorchWaveFunction":
         """Return the torch code, which also serves the paper's baselines."""
@@ -46,6 +46,11 @@ class AutoregressiveAnsatz:
 
     def _build_fused(self, device: Device) -> AutoregressiveWaveFunction:
         return FusedNetwork(self.architecture, self.masks, self.dtype)
+
+    def _build_cuda(self, device: Device) -> AutoregressiveWaveFunction:
+        from anqs_dist.ansatz.autoregressive.cuda import CudaWaveFunction
+
+        return CudaWaveFunction(self.architecture, self.masks, self.dtype, device)
 
     def __getstate__(self) -> dict[str, object]:
         return {"architecture": self.architecture, "sector": self.sector, "dtype": self.dtype}

@@ -5,7 +5,7 @@ Arrays here are tensors in the ``portable`` implementation, and NumPy's in the `
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from anqs_dist.kernels.pairs import Array
 
@@ -64,13 +64,14 @@ class Tree:
     """The determinants that a chooser reached, with all that their gradient needs.
 
     Attributes:
+        levels: Each ``Level``; on a GPU, each block of one.
         determinants: Packed (in int64, if in torch), in the order of their qudit values.
         log_amplitudes: log|psi| + i phase, in complex128.
         n_rows: The number of rows that went through the network.
         n_prefixes: The number of prefixes, skipped ones included.
     """
 
-    levels: list[Level]
+    levels: list[Any]
     determinants: Array
     log_amplitudes: Array
     n_rows: int

@@ -22,7 +22,7 @@ class BackflowAnsatz(BackflowArchitecture):
 
     def build(self, device: Device) -> BackflowWaveFunction:
         """Return the fused kernels on a CPU, and else the torch code."""
-        return device.select(numba=self._build_fused, portable=self.build_in_torch)(device)
+        return device.select(numba=self._build_fused, cuda=self.build_in_torch)(device)
 
     def build_in_torch(self, device: Device) -> BackflowWaveFunction:
         """Return the torch code, which is also the readable twin."""

@@ -34,7 +34,7 @@ class CpuDevice:
     xp: ModuleType = np
     torch_device = "cpu"
 
-    def select(self, *, numba: Twin, portable: Twin) -> Twin:
+    def select(self, *, numba: Twin, cuda: Twin) -> Twin:
         return numba
 
     def to_host(self, array: np.ndarray) -> np.ndarray:

@@ -1,133 +1,90 @@
-"""Determinants in buckets by residue, on a GPU.
+"""Pairing the rows of a batch that share a label, on a GPU.
 
-Two determinants are coupled only if they leave the same *residue* when one particle, or two, are taken out
-of each. As on the CPU, determinants are put into buckets by residue and paired within each bucket:
-
-1. A kernel emits one 64-bit key per residue that a share owns: a hash of the residue, then the row.
+1. A kernel emits a 64-bit key for each label of each row: the label's hash, then the row.
 2. Sorting the keys brings each bucket together. Too many for memory are cut into ranges of hashes.
 3. A kernel runs one thread per pair, so the load is even although one row may couple to the whole batch.
+
+Nothing is counted beforehand. Arrays are sized after the last batch, and the host waits once, at the end, to
+learn whether that was enough.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from anqs_dist.kernels.cuda.launch import Kernels
 from anqs_dist.kernels.cuda.memory import choose_chunk
-from anqs_dist.kernels.pairs import Array, Share
-from anqs_dist.kernels.partition import Partition
-from anqs_dist.kernels.rows import SPIN_UP, mark_changes
+from anqs_dist.kernels.external import HASHES
+from anqs_dist.kernels.pairs import Array, Pairs, Share
 
-# The values of a key's top half.
-_HASHES = 2**32
+Launch = Callable[[int, tuple[Any, ...]], None]
+"""Runs a kernel on so many threads, given the arguments that ``buckets.cuh`` defines."""
 
-
-class ParticleIndex(NamedTuple):
-    """A batch's particles, shape ``(words, n)``; how many bits of a key hold the row; and its partition."""
-
-    particles: Array
-    row_bits: int
-    partition: Partition | None
+_MARGIN, _SLACK = 1.1, 64
+_NO_KEY = np.uint64(2**64 - 1)
 
 
-class BucketedPairs(NamedTuple):
-    """Some pairs within buckets: their number, and the leading arguments of a kernel that visits each."""
+class Buckets:
+    """Visits the pairs under one kind of label, in one batch after another."""
 
-    size: int
-    arguments: tuple[Any, ...]
-
-
-class ResidueBuckets:
-    """The part that the search for pairs and the density matrices have in common.
-
-    Args:
-        complement: XOR a determinant with this to get its particles; shape ``(1, words)``.
-        reference: A determinant near which the batches lie, in the same shape. It bears only on the speed.
-        n_qubits: The number of qubits.
-        cupy: The array module.
-    """
-
-    def __init__(
-        self, complement: np.ndarray, reference: np.ndarray, n_qubits: int, cupy: ModuleType
-    ) -> None:
+    def __init__(self, cupy: ModuleType) -> None:
         self._xp = cupy
-        self._n_qubits = n_qubits
-        self._kernels = Kernels(cupy, "strings", words=complement.shape[1])
-        self._complement = cupy.asarray(complement)
-        self._filled = cupy.asarray(reference ^ complement)
+        self._kernels = Kernels(cupy, "buckets")
+        self._keys_per_row = self._pairs_per_key = 1.0
 
-    def list_slots(self, determinants: Array, n_slots: int) -> Array:
-        """Return the slots of each determinant's tasks, shape ``(most spin-up particles + 2, n)``."""
-        xp, particles = self._xp, self.index(determinants).particles
-        n_up = int(xp.bitwise_count(particles & SPIN_UP).sum(axis=0).max()) if len(determinants) else 0
-        slots = xp.empty((n_up + 2, len(determinants)), dtype=np.int32)
-        self._kernels.launch(
-            "list_slots", len(determinants), particles, self._filled, np.int32(n_up), np.int64(n_slots), slots
-        )
-        return slots
+    def collect(self, n_rows: int, row_bits: int, emit: Launch, find: Launch) -> Iterator[Pairs]:
+        """Yield, in chunks, the elements that ``find`` writes. It takes ``BUCKETS`` and ``ELEMENTS``."""
+        out: list[Array] = []
+        n_before = 0
 
-    def index(self, determinants: Array, partition: Partition | None = None) -> ParticleIndex:
-        """Lay the batch out for coalesced reads."""
-        particles = self._xp.ascontiguousarray((determinants ^ self._complement).T)
-        return ParticleIndex(particles, len(determinants).bit_length(), partition)
+        def launch(n_threads: int, buckets: tuple[Any, ...]) -> None:
+            nonlocal n_before
+            n_before = n_before if buckets[0] else 0
+            out[:] = (self._xp.empty(n_threads, dtype=dtype) for dtype in (np.int32, np.int32, np.float64))
+            find(n_threads, (*buckets, n_before, *out))
 
-    def iterate_buckets(
-        self, index: ParticleIndex, share: Share, removed: int, *, halved: bool = False
-    ) -> Iterator[BucketedPairs]:
-        """Yield, in bounded chunks, a share's pairs among residues that lack so many particles.
+        for n_found in self.visit(n_rows, row_bits, emit, launch):
+            count, n_before = n_found - n_before, n_found
+            # A view that is kept holds on to its whole buffer.
+            yield Pairs(*(each[:count] if 2 * count > len(each) else each[:count].copy() for each in out))
 
-        ``halved`` keeps one of two buckets that are mirror images.
+    def visit(self, n_rows: int, row_bits: int, emit: Launch, visit: Launch) -> Iterator[int]:
+        """Launch ``visit`` on each chunk of the pairs, and then yield its counter ``N_FOUND``.
+
+        Args:
+            n_rows: The size of the batch.
+            row_bits: How many bits of a key hold the row.
+            emit: Writes the keys. It takes the number of rows, and ``KEY_LIST``.
+            visit: Takes ``BUCKETS``.
         """
-        xp = self._xp
-        line = (index.partition or Partition.spread(share.parts)).starts
-        claim = (
-            self._filled,
-            xp.asarray(line),
-            np.int64(len(line) - 1),
-            np.int32(share.part),
-            np.int32(share.parts),
-            np.int32(halved),
-        )
-        wanted = (np.int32(index.row_bits), np.int32(removed), *claim)
-        for keys in self._sort_keys(index.particles, wanted, range(_HASHES)):
-            starts = xp.flatnonzero(mark_changes(keys >> np.uint64(index.row_bits), xp))
-            sizes = xp.concatenate([starts[1:], xp.full(1, len(keys), dtype=np.int64)]) - starts
-            shared = xp.flatnonzero(sizes > 1)
-            starts, sizes = starts[shared], sizes[shared]
-            counts = sizes * (sizes - 1) // 2
-            buckets = (xp.cumsum(counts) - counts, starts, sizes, np.int64(len(sizes)))
-            members = index.particles.take((keys & np.uint64(2**index.row_bits - 1)).view(np.int64), axis=1)
-            entries = (keys, xp.ascontiguousarray(members), np.int64(len(keys)))
-            first, total = 0, int(counts.sum())
-            while first < total:
-                size = min(total - first, choose_chunk(xp))
-                yield BucketedPairs(size, (np.int64(first), *buckets, *entries, *wanted))
-                first += size
-
-    def _sort_keys(self, particles: Array, wanted: tuple[Any, ...], hashes: range) -> Iterator[Array]:
-        """Yield the distinct keys of a range of hashes in ascending order, whole buckets at a time."""
-        xp = self._xp
-        count = self._emit_keys(particles, wanted, hashes, xp.empty(0, dtype=np.uint64))
-        chunk = choose_chunk(xp)
-        if count > chunk and len(hashes) > 1:
-            for piece in Share().split(count // chunk + 1):
-                yield from self._sort_keys(particles, wanted, hashes[piece.slice_of(len(hashes))])
-        elif count > 1:
-            keys = xp.empty(count, dtype=np.uint64)
-            self._emit_keys(particles, wanted, hashes, keys)
+        xp, chunk = self._xp, choose_chunk(self._xp)
+        pending = [(range(HASHES), round(_MARGIN * self._keys_per_row * n_rows))] if n_rows > 1 else []
+        while pending:
+            hashes, capacity = pending.pop()
+            if capacity > chunk and len(hashes) > 1:
+                pieces = Share().split(min(len(hashes), round(_MARGIN * capacity) // chunk + 1))
+                room = round(_MARGIN * capacity / len(pieces))
+                pending += [(hashes[piece.slice_of(len(hashes))], room) for piece in pieces]
+                continue
+            capacity += _SLACK
+            keys, counters = xp.full(capacity, _NO_KEY, dtype=np.uint64), xp.zeros(3, dtype=np.uint64)
+            emit(n_rows, (np.uint64(hashes.start), np.uint64(hashes.stop), capacity, keys, counters))
             keys.sort()
-            # Two residues of one determinant may collide, and must not enter it in a bucket twice.
-            yield keys[mark_changes(keys, xp)]
-
-    def _emit_keys(self, particles: Array, wanted: tuple[Any, ...], hashes: range, keys: Array) -> int:
-        """Fill ``keys`` as far as it goes, and return how many there are."""
-        n_rows = particles.shape[1]
-        count = self._xp.zeros(1, dtype=np.uint64)
-        bounds = (np.uint64(hashes.start), np.uint64(hashes.stop))
-        out = (np.int64(len(keys)), keys, count)
-        self._kernels.launch(
-            "emit_keys", n_rows * self._n_qubits, particles, np.int64(n_rows), *wanted, *bounds, *out
-        )
-        return int(count[0])
+            sizes, counts = xp.empty((2, capacity), dtype=np.int64)
+            self._kernels.launch("count_pairs", capacity, row_bits, keys, counters, sizes, counts)
+            buckets = (capacity, row_bits, keys, sizes, xp.cumsum(counts), counters)
+            first, n_pairs = 0, round(self._pairs_per_key * capacity) + _SLACK
+            while first < n_pairs:
+                size = min(n_pairs - first, chunk)
+                visit(size, (first, *buckets))
+                n_keys, n_pairs, n_found = counters.tolist()
+                first += size
+                yield n_found
+            if len(hashes) == HASHES:
+                self._keys_per_row = n_keys / n_rows
+            if n_keys > capacity:
+                pending.append((hashes, n_keys))
+            else:
+                self._pairs_per_key = n_pairs / max(1, n_keys)

@@ -4,6 +4,9 @@
 
 typedef unsigned long long Word;
 typedef long long Index;
+typedef REAL Real;  // The type of a network's parameters.
+
+constexpr Word GOLDEN = 0x9E3779B97F4A7C15ull, SPIN_UP = 0x5555555555555555ull;
 
 __device__ inline Index thread_number() { return (Index)blockIdx.x * blockDim.x + threadIdx.x; }
 
@@ -18,6 +21,9 @@ __device__ inline Bits load_bits(const Word* array, Index length, Index position
     for (int w = 0; w < WORDS; ++w) bits.words[w] = array[w * length + position];
     return bits;
 }
+
+// A batch of determinants has the shape (length, WORDS).
+__device__ inline Bits load_row(const Word* array, Index row) { return load_bits(array + row * WORDS, 1, 0); }
 
 __device__ inline Bits operator&(Bits left, const Bits& right) {
     for (int w = 0; w < WORDS; ++w) left.words[w] &= right.words[w];
@@ -46,6 +52,11 @@ __device__ inline int count_bits(const Bits& bits) {
     int count = 0;
     for (int w = 0; w < WORDS; ++w) count += __popcll(bits.words[w]);
     return count;
+}
+
+__device__ inline Bits of_spin(Bits bits, int spin) {
+    for (int w = 0; w < WORDS; ++w) bits.words[w] &= SPIN_UP << spin;
+    return bits;
 }
 
 // Remove the lowest qubit of a set and return it; -1 if the set is empty.
@@ -81,12 +92,13 @@ __device__ inline Word mix_word(Word word) {
 
 __device__ inline Word hash_bits(const Bits& bits) {
     Word hash = 0;
-    for (int w = 0; w < WORDS; ++w) hash = mix_word((hash ^ bits.words[w]) + 0x9E3779B97F4A7C15ull);
+    for (int w = 0; w < WORDS; ++w) hash = mix_word((hash ^ bits.words[w]) + GOLDEN);
     return hash;
 }
 
 // The first position in an ascending array whose value exceeds `value`.
-__device__ inline Index search_right(const Index* array, Index length, Index value) {
+template <typename Number>
+__device__ inline Index search_right(const Number* array, Index length, Number value) {
     Index low = 0, high = length;
     while (low < high) {
         const Index middle = (low + high) / 2;

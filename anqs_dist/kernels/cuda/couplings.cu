@@ -3,7 +3,7 @@
 constexpr Index UNIT = 1ll << 32;
 
 __device__ inline Index draw_offset(Word key, int comb) {
-    return (Index)(mix_word(key + (Word)(comb + 1) * 0x9E3779B97F4A7C15ull) >> 32);
+    return (Index)(mix_word(key + (Word)(comb + 1) * GOLDEN) >> 32);
 }
 
 // One thread per configuration and choice of its particles i <= j; i == j stands for single excitations.

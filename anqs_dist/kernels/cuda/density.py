@@ -1,18 +1,20 @@
 """The sums for density matrices on a GPU."""
 
+from typing import Any
+
 import numpy as np
 
-from anqs_dist.kernels.cuda.buckets import ParticleIndex, ResidueBuckets
+from anqs_dist.kernels.cuda.residues import ResidueIndex, ResidueKernels
 from anqs_dist.kernels.density import Products, make_products
 from anqs_dist.kernels.pairs import Array, Share
 
 
-class CudaDensitySums(ResidueBuckets):
+class CudaDensitySums(ResidueKernels):
     """``DensitySums`` with one thread for each pair in a bucket, which adds its product atomically."""
 
     def sum_products(
         self,
-        index: ParticleIndex,
+        index: ResidueIndex,
         share: Share,
         coefficients: Array,
         spins: tuple[int, ...],
@@ -25,12 +27,11 @@ class CudaDensitySums(ResidueBuckets):
         reals = [
             self._xp.ascontiguousarray(each).ravel().view(np.float64) for each in (coefficients, *products)
         ]
-        options = (
-            np.int32(sum(spins)),
-            np.int32(spectators),
-            np.int64(norb),
-            np.int32(coefficients.itemsize // 8),
-        )
-        for size, buckets in self.iterate_buckets(index, share, len(spins)):
-            self._kernels.launch("add_densities", size, *buckets, *options, *reals)
+        options = (sum(spins), int(spectators), norb, coefficients.itemsize // 8)
+        buckets, emit, claim = self._prepare(index, share, range(len(spins), len(spins) + 1))
+
+        def add(n_threads: int, arguments: tuple[Any, ...]) -> None:
+            self._kernels.launch("add_densities", n_threads, *arguments, *claim, *options, *reals)
+
+        list(buckets.visit(len(index.determinants), index.row_bits, emit, add))
         return products

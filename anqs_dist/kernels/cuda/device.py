@@ -52,8 +52,8 @@ class CudaDevice:
         self.xp.cuda.set_allocator(partial(_allocate_from_torch, self.xp))
         self._products = Kernels(self.xp, "product")
 
-    def select(self, *, numba: Twin, portable: Twin) -> Twin:
-        return portable
+    def select(self, *, numba: Twin, cuda: Twin) -> Twin:
+        return cuda
 
     def to_host(self, array: Array) -> np.ndarray:
         return self.xp.asnumpy(array)

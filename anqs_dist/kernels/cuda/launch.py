@@ -10,15 +10,16 @@ import numpy as np
 from anqs_dist.kernels.partition import CELL_BITS, FAMILY_SLOTS, SECOND_HASHES
 
 BLOCK_THREADS = 256
-HEADERS = ("common.cuh", "elements.cuh")
+HEADERS = ("common.cuh", "elements.cuh", "buckets.cuh")
 OPTIONS = ("--std=c++17",)
 
 
-def read_source(name: str, words: int) -> str:
-    """Return the whole source of ``name``.cu for determinants of this many words."""
+def read_source(name: str, words: int = 1, dtype: str = "float64") -> str:
+    """Return the source of ``name``.cu, for determinants of so many words and a network of this type."""
     parts = (files(__package__).joinpath(file).read_text() for file in (*HEADERS, f"{name}.cu"))
     constants = {
         "WORDS": words,
+        "REAL": {"float32": "float", "float64": "double"}[dtype],
         "CELL_BITS": CELL_BITS,
         "FAMILY_SLOTS": FAMILY_SLOTS,
         "SECOND_HASHES": SECOND_HASHES,
@@ -27,22 +28,24 @@ def read_source(name: str, words: int) -> str:
 
 
 @cache
-def _load_module(cupy: ModuleType, name: str, words: int) -> Any:
-    return cupy.RawModule(code=read_source(name, words), options=OPTIONS)
+def _load_module(cupy: ModuleType, name: str, words: int, dtype: str) -> Any:
+    return cupy.RawModule(code=read_source(name, words, dtype), options=OPTIONS)
 
 
 class Kernels:
     """The kernels of one CUDA file. CuPy compiles it at the first launch, and caches the result on disk."""
 
-    def __init__(self, cupy: ModuleType, name: str, *, words: int = 1) -> None:
-        self._module = _load_module(cupy, name, words)
+    def __init__(self, cupy: ModuleType, name: str, *, words: int = 1, dtype: str = "float64") -> None:
+        self._module = _load_module(cupy, name, words, dtype)
 
     def launch(self, kernel: str, n_threads: int, *arguments: Any) -> None:
         """Run a kernel whose first parameter is its number of threads.
 
-        CuPy checks nothing here: scalars must be NumPy scalars of the parameter's type, and arrays
-        C-contiguous.
+        CuPy checks nothing here. A Python int is an ``Index`` and a float a ``double``; other scalars must be
+        NumPy's of the parameter's type, and arrays C-contiguous.
         """
         if n_threads:
+            kinds: dict[type, Any] = {int: np.int64, float: np.float64}
+            typed = (kinds[type(each)](each) if type(each) in kinds else each for each in arguments)
             grid = (-(-n_threads // BLOCK_THREADS),)
-            self._module.get_function(kernel)(grid, (BLOCK_THREADS,), (np.int64(n_threads), *arguments))
+            self._module.get_function(kernel)(grid, (BLOCK_THREADS,), (np.int64(n_threads), *typed))

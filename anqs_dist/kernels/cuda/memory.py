@@ -2,8 +2,6 @@
 
 from types import ModuleType
 
-import torch
-
 SMALLEST_CHUNK = 1 << 16
 LARGEST_CHUNK = 1 << 25
 # The temporaries of one item take up to about 200 bytes; the rest is left to torch and to stored pairs.
@@ -12,6 +10,8 @@ BYTES_PER_ITEM = 1024
 
 def measure_room(cupy: ModuleType) -> int:
     """Return the bytes that can still be allocated: what the driver has free, and the pool's spare blocks."""
+    import torch  # A run on the CPU imports this module too, and need not load torch.
+
     return cupy.cuda.runtime.memGetInfo()[0] + torch.cuda.memory_reserved() - torch.cuda.memory_allocated()
 
 

@@ -1,35 +1,33 @@
-// Buckets by residue; buckets.py describes the steps. Determinants arrive as particles (see StringTables).
+// Coupled pairs by their residues; residues.py has the idea. `frame` holds two rows: the word to XOR with a
+// determinant to get its particles (see StringTables), and the particles of the reference determinant.
 
-// A key is a residue's label in its high bits, and the determinant's row in its low `row_bits`.
-__device__ inline Word label_residue(const Bits& residue, int row_bits) {
-    return hash_bits(residue) >> row_bits << row_bits;
+__device__ inline Bits load_particles(const Word* determinants, Index row, const Word* frame) {
+    return load_row(determinants, row) ^ load_row(frame, 0);
 }
 
-__device__ inline Bits of_spin(Bits bits, int spin) {
-    for (int w = 0; w < WORDS; ++w) bits.words[w] &= 0x5555555555555555ull << spin;
-    return bits;
-}
-
-// The slot of a task (see partition.py). `filled` holds the particles of the reference determinant.
-__device__ inline Index find_slot(const Bits& string, bool is_opposite, const Word* filled, Index n_slots) {
-    const Word excited = hash_bits(string ^ (string & load_bits(filled, 1, 0))) >> 32;
+// The slot of a task (see partition.py).
+__device__ inline Index find_slot(const Bits& string, bool is_opposite, const Word* frame, Index n_slots) {
+    const Word excited = hash_bits(string ^ (string & load_row(frame, 1))) >> 32;
     const Index family = (Index)(excited * (Word)(n_slots / FAMILY_SLOTS) >> 32);
     return family * FAMILY_SLOTS + 2 * (Index)(hash_bits(string) % (FAMILY_SLOTS / 2)) + is_opposite;
 }
 
-// One part's claim under a partition, whose slots start at `line`.
+// One part's claim on the pairs in which from `fewest` to `most` particles move. The slots start at `line`.
 struct Claim {
-    const Word* filled;
+    const Word *determinants, *frame;
     const Index* line;
-    Index n_slots;
-    int part, parts, halved;
+    Index n_slots, part, parts, halved, fewest, most;
 };
+
+#define CLAIM const Word* determinants, const Word* frame, const Index* line, Index n_slots, Index part, \
+              Index parts, Index halved, Index fewest, Index most
+#define GET_CLAIM Claim{determinants, frame, line, n_slots, part, parts, halved, fewest, most}
 
 // Positive if a set is the larger of itself and its mirror image (see spin_flip.py), and 0 if they are equal.
 __device__ inline int compare_spins(const Bits& bits) {
     int order = 0;
     for (int w = 0; w < WORDS; ++w) {
-        const Word up = bits.words[w] & 0x5555555555555555ull, down = bits.words[w] >> 1 & 0x5555555555555555ull;
+        const Word up = bits.words[w] & SPIN_UP, down = bits.words[w] >> 1 & SPIN_UP;
         if (up != down) order = down > up ? 1 : -1;
     }
     return order;
@@ -40,33 +38,34 @@ __device__ inline bool owns(const Claim& claim, const Bits& residue, const Bits&
     const bool moves_up = count_bits(of_spin(removed, 0)), moves_down = count_bits(of_spin(removed, 1));
     if (claim.halved && moves_up && (!moves_down || compare_spins(residue) < 0)) return false;
     if (claim.parts == 1) return true;
-    const Index slot = find_slot(of_spin(residue, !moves_down), moves_up && moves_down, claim.filled, claim.n_slots);
+    const Index slot = find_slot(of_spin(residue, !moves_down), moves_up && moves_down, claim.frame, claim.n_slots);
     const Index start = claim.line[slot], length = claim.line[slot + 1] - start;
     const Index second_hash = (Index)(hash_bits(residue) % SECOND_HASHES);
-    return (int)((start + length * second_hash / SECOND_HASHES) >> CELL_BITS) % claim.parts == claim.part;
+    return (int)((start + length * second_hash / SECOND_HASHES) >> CELL_BITS) % (int)claim.parts == claim.part;
 }
 
 // One thread per determinant: the slots of its tasks, in an array of shape (n_up + 2, n_rows).
-extern "C" __global__ void list_slots(Index n_rows, const Word* particles, const Word* filled, int n_up,
+extern "C" __global__ void list_slots(Index n_rows, const Word* determinants, const Word* frame, Index n_up,
                                       Index n_slots, int* slots) {
     const Index row = thread_number();
     if (row >= n_rows) return;
-    const Bits whole = load_bits(particles, n_rows, row), up = of_spin(whole, 0);
-    slots[row] = (int)find_slot(up, false, filled, n_slots);
-    slots[n_rows + row] = (int)find_slot(of_spin(whole, 1), false, filled, n_slots);
+    const Bits whole = load_particles(determinants, row, frame), up = of_spin(whole, 0);
+    slots[row] = (int)find_slot(up, false, frame, n_slots);
+    slots[n_rows + row] = (int)find_slot(of_spin(whole, 1), false, frame, n_slots);
     Bits rest = up;
     for (int place = 0; place < n_up; ++place) {
         const int qubit = pop_lowest(rest);
-        slots[(2 + place) * n_rows + row] = (int)find_slot(qubit < 0 ? up : up ^ only(qubit), true, filled, n_slots);
+        slots[(2 + place) * n_rows + row] = (int)find_slot(qubit < 0 ? up : up ^ only(qubit), true, frame, n_slots);
     }
 }
 
-// One thread per determinant, which is given by the qubits in which it differs from the reference.
-extern "C" __global__ void sum_diagonal(Index n_rows, const Word* flips, int n_qubits, double constant,
-                                        const double* linear, const double* quadratic, double* energies) {
+// One thread per determinant: a quadratic form in the qubits in which it differs from the reference.
+extern "C" __global__ void sum_diagonal(Index n_rows, const Word* determinants, const Word* reference,
+                                        Index n_qubits, double constant, const double* linear,
+                                        const double* quadratic, double* energies) {
     const Index row = thread_number();
     if (row >= n_rows) return;
-    Bits rest = load_bits(flips, n_rows, row);
+    Bits rest = load_row(determinants, row) ^ load_row(reference, 0);
     double energy = 0.0;
     for (int first; (first = pop_lowest(rest)) >= 0;) {
         energy += linear[first];
@@ -76,71 +75,44 @@ extern "C" __global__ void sum_diagonal(Index n_rows, const Word* flips, int n_q
     energies[row] = constant + energy;
 }
 
-// One thread per qubit and determinant: the keys of the residues that lack this particle and, if `removed`
-// is 2, a higher one. Owned keys whose top half lies in [low, high) are counted, and written as far as they fit.
-extern "C" __global__ void emit_keys(Index n_threads, const Word* particles, Index n_rows, int row_bits,
-                                     int removed, const Word* filled, const Index* line, Index n_slots, int part,
-                                     int parts, int halved, Word low, Word high, Index capacity, Word* keys,
-                                     Word* count) {
+// One thread per qubit and determinant: the keys of the residues that lack this particle, or it and a higher one.
+extern "C" __global__ void emit_keys(Index n_threads, Index n_rows, Index row_bits, KEY_LIST, CLAIM) {
     const Index thread = thread_number();
     if (thread >= n_threads) return;
     const Index row = thread % n_rows;
     const int first = (int)(thread / n_rows);
-    const Bits whole = load_bits(particles, n_rows, row);
+    const Bits whole = load_particles(determinants, row, frame);
     if (!count_bits(whole & only(first))) return;
 
+    const KeyList list{low, high, capacity, keys, counters};
     const auto emit = [&](const Bits& residue) {
-        const Word label = label_residue(residue, row_bits);
-        if (label >> 32 < low || label >> 32 >= high) return;
-        if (!owns({filled, line, n_slots, part, parts, halved}, residue, whole ^ residue)) return;
-        const Index slot = (Index)atomicAdd(count, 1ull);
-        if (slot < capacity) keys[slot] = label | (Word)row;
+        const Word label = make_label(residue, row_bits);
+        if (list.takes(label) && owns(GET_CLAIM, residue, whole ^ residue)) list.add(label, row);
     };
     const Bits rest = whole ^ only(first);
-    if (removed == 1) return emit(rest);
+    if (fewest == 1) emit(rest);
     Bits later = rest ^ (rest & below(first));
-    for (int second; (second = pop_lowest(later)) >= 0;) emit(rest ^ only(second));
+    for (int second; most == 2 && (second = pop_lowest(later)) >= 0;) emit(rest ^ only(second));
 }
 
-// Bucket b holds the entries from starts[b], sizes[b] of them, and the pairs numbered offsets[b] and up.
-// `members` holds each entry's particles.
-struct Buckets {
-    const Index *offsets, *starts, *sizes;
-    Index n_buckets;
-    const Word *keys, *members;
-    Index n_entries;
-    int row_bits, removed;
-};
-
 // Rows residue + p + q and residue + r + s of the batch, with p < q and r < s. In a single, q and s are -1.
-struct Pair {
+struct Pair : RowPair {
     Bits residue;
-    int row, col, p, q, r, s;
+    int p, q, r, s;
 };
 
-// Look up a pair by its number, whatever the buckets' sizes. Return whether it is one that counts here.
-__device__ inline bool find_pair(const Buckets& buckets, const Claim& claim, Index pair_number, Pair& pair) {
-    const Index bucket = search_right(buckets.offsets, buckets.n_buckets, pair_number) - 1;
-    const Index number = pair_number - buckets.offsets[bucket], size = buckets.sizes[bucket];
-
-    // The entries stand in a ring, and each meets the one 1, 2, ... places on. So neighbouring threads read
-    // neighbouring entries on both sides, and neighbouring pairs later add to different rows of a product.
-    const Index place = number % size, across = place + 1 + number / size, start = buckets.starts[bucket];
-    const Index left = start + place, right = start + (across < size ? across : across - size);
-
-    const Bits bra = load_bits(buckets.members, buckets.n_entries, left);
-    const Bits ket = load_bits(buckets.members, buckets.n_entries, right);
+// Return whether this thread has a pair that counts here.
+__device__ inline bool find_pair(const Buckets& buckets, const Claim& claim, Index n_threads, Pair& pair) {
+    if (!find_rows(buckets, n_threads, pair)) return false;
+    const Bits bra = load_particles(claim.determinants, pair.row, claim.frame);
+    const Bits ket = load_particles(claim.determinants, pair.col, claim.frame);
     pair.residue = bra & ket;
     Bits bra_only = bra ^ pair.residue, ket_only = ket ^ pair.residue;
-    if (count_bits(bra_only) != buckets.removed || count_bits(ket_only) != buckets.removed) return false;
+    const int moved = count_bits(bra_only);
+    if (moved < claim.fewest || moved > claim.most || count_bits(ket_only) != moved) return false;
     if (count_bits(of_spin(bra_only, 1)) != count_bits(of_spin(ket_only, 1))) return false;
     // Labels may collide. A pair counts only under the label of its own residue, and so exactly once.
-    const Word row_mask = (1ull << buckets.row_bits) - 1;
-    if (label_residue(pair.residue, buckets.row_bits) != (buckets.keys[left] & ~row_mask)) return false;
-    if (!owns(claim, pair.residue, bra_only)) return false;
-
-    pair.row = (int)(buckets.keys[left] & row_mask);
-    pair.col = (int)(buckets.keys[right] & row_mask);
+    if (make_label(pair.residue, buckets.row_bits) != pair.label || !owns(claim, pair.residue, bra_only)) return false;
     pair.p = pop_lowest(bra_only);
     pair.q = pop_lowest(bra_only);
     pair.r = pop_lowest(ket_only);
@@ -155,50 +127,33 @@ __device__ inline double get_integral(const double* eri, Index norb, int p, int 
 }
 
 // One thread per pair within a bucket: its matrix element, unless that is zero.
-extern "C" __global__ void collect_pairs(Index n_threads, Index first_pair, const Index* offsets,
-                                         const Index* starts, const Index* sizes, Index n_buckets,
-                                         const Word* keys, const Word* members, Index n_entries, int row_bits,
-                                         int removed, const Word* filled, const Index* line, Index n_slots,
-                                         int part, int parts, int halved, Index norb, const double* h1,
-                                         const double* eri, const double* same_spin, const double* other_spin,
-                                         int* rows, int* cols, double* values, Word* count) {
-    const Index thread = thread_number();
-    const Buckets buckets{offsets, starts, sizes, n_buckets, keys, members, n_entries, row_bits, removed};
+extern "C" __global__ void collect_pairs(Index n_threads, BUCKETS, ELEMENTS, CLAIM, Index norb, const double* h1,
+                                         const double* eri, const double* same_spin, const double* other_spin) {
     Pair pair;
-    const Claim claim{filled, line, n_slots, part, parts, halved};
-    if (thread >= n_threads || !find_pair(buckets, claim, first_pair + thread, pair)) return;
+    if (!find_pair(GET_BUCKETS, GET_CLAIM, n_threads, pair)) return;
     const int p = pair.p, q = pair.q, r = pair.r, s = pair.s;
     const double value =
-        removed == 1 ? evaluate_single({norb, h1, same_spin, other_spin}, pair.residue, p, r)
-                     : sign_double(pair.residue, p, q, r, s) *
-                           (get_integral(eri, norb, p, r, q, s) - get_integral(eri, norb, p, s, q, r));
-    if (value == 0.0) return;
-    const Index slot = (Index)atomicAdd(count, 1ull);
-    rows[slot] = pair.row;
-    cols[slot] = pair.col;
+        q < 0 ? evaluate_single({norb, h1, same_spin, other_spin}, pair.residue, p, r)
+              : sign_double(pair.residue, p, q, r, s) *
+                    (get_integral(eri, norb, p, r, q, s) - get_integral(eri, norb, p, s, q, r));
     // A bucket that is its own mirror image holds both of each two pairs.
-    values[slot] = halved && removed == 2 && (p ^ q) & 1 && !compare_spins(pair.residue) ? value / 2 : value;
+    const bool is_twice = halved && q >= 0 && (p ^ q) & 1 && !compare_spins(pair.residue);
+    if (value != 0.0) add_element(counters, pair, is_twice ? value / 2 : value, n_before, rows, cols, values);
 }
 
 // One thread per pair within a bucket: its term of the Products (see density.py) in which `n_down` of the
 // particles that move have spin down. Each number is `width` doubles: 1 if real, 2 if complex.
-extern "C" __global__ void add_densities(Index n_threads, Index first_pair, const Index* offsets,
-                                         const Index* starts, const Index* sizes, Index n_buckets,
-                                         const Word* keys, const Word* members, Index n_entries, int row_bits,
-                                         int removed, const Word* filled, const Index* line, Index n_slots,
-                                         int part, int parts, int halved, int n_down, int spectators, Index norb,
-                                         int width, const double* coefficients, double* moves, double* watched) {
-    const Index thread = thread_number();
-    const Buckets buckets{offsets, starts, sizes, n_buckets, keys, members, n_entries, row_bits, removed};
+extern "C" __global__ void add_densities(Index n_threads, BUCKETS, CLAIM, Index n_down, Index spectators,
+                                         Index norb, Index width, const double* coefficients, double* moves,
+                                         double* watched) {
     Pair pair;
-    const Claim claim{filled, line, n_slots, part, parts, halved};
-    if (thread >= n_threads || !find_pair(buckets, claim, first_pair + thread, pair)) return;
+    if (!find_pair(GET_BUCKETS, GET_CLAIM, n_threads, pair)) return;
     const int p = pair.p, q = pair.q, r = pair.r, s = pair.s;
-    if ((p & 1) + (removed == 2 && q & 1) != n_down) return;
+    if ((p & 1) + (q >= 0 && q & 1) != n_down) return;
 
     double sign;
     Index element;
-    if (removed == 1) {
+    if (q < 0) {
         sign = count_bits(pair.residue & (below(p) ^ below(r))) & 1 ? -1.0 : 1.0;
         element = (p >> 1) * norb + (r >> 1);
     } else {

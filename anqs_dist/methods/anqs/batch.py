@@ -112,7 +112,7 @@ class Sampler:
         if draw.draws is not None:
             wave_function = in_torch = self.load_torch()
 
-        def walk(span: Span) -> tuple[Leaves, Array]:
+        def walk(span: Span) -> Leaves:
             if draw.draws is None:
                 cap = draw.samples + draw.samples // 4
                 found = self._wave_function.sample(
@@ -120,20 +120,23 @@ class Sampler:
                 )
             else:
                 found = in_torch.sample_with_replacement(key=draw.key, draws=draw.draws * (group.rank == 0))
-            logs = found.log_amplitudes
-            return found, xp.exp(logs) + (logs.real < _LEAST_LOG_MODULUS) * math.exp(_LEAST_LOG_MODULUS)
+            return found
 
-        walks = self._team.map(walk, draw.spans or [Span()])
-        leaves = [found for found, _ in walks]
-        scores = xp.concatenate([each.scores for each in leaves])
+        def join(pieces: list[Array]) -> Array:
+            return pieces[0] if len(pieces) == 1 else xp.concatenate(pieces)
+
+        leaves = self._team.map(walk, draw.spans or [Span()])
+        scores = join([each.scores for each in leaves])
         chosen, last_score, n_found = select_lowest(group, scores, draw.samples)
         parts = group.size * len(draw.spans)
         spans = [self._measure(each, parts / n_found) for each in leaves if parts > 1 and len(each.scores)]
         survey = Survey(n_found, last_score, spans)
         if n_found < draw.samples:
             return survey, None
-        own = xp.concatenate([each.determinants for each in leaves]).take(chosen, axis=0)
-        amplitudes = xp.concatenate([each for _, each in walks]).take(chosen)
+        own = join([each.determinants for each in leaves]).take(chosen, axis=0)
+        amplitudes = join([each.log_amplitudes for each in leaves]).take(chosen)
+        xp.maximum(amplitudes.real, _LEAST_LOG_MODULUS, out=amplitudes.real)
+        self._team.map(lambda part: xp.exp(part, out=part), xp.array_split(amplitudes, len(leaves)))
         return survey, Batch(own, amplitudes, draw.samples, chosen, leaves, wave_function)
 
     def differentiate(self, batch: Batch, coefficients: Array) -> Array:

@@ -37,7 +37,8 @@ class Measurement(NamedTuple):
         energy: The variational energy of the network's amplitudes on the whole batch.
         s_squared: Their total spin, or None if it was not measured.
         size: The number of determinants in the whole batch.
-        ipr, n_pairs, n_network_rows: This worker's additions to these figures.
+        ipr: Their inverse participation ratio.
+        n_pairs, n_network_rows: This worker's additions to these figures.
         stages: The seconds of each stage after sampling.
         fault: What was not finite, in which case nothing has changed; else None.
     """
@@ -115,7 +116,7 @@ def iterate(worker: Worker, draw: Draw, *, iteration: int, rate: float) -> tuple
     energy, s_squared = found.energy, found.s_squared
     state = State(batch.determinants, found.vector, energy, s_squared)
     n_rows = sum(each.tree.n_rows for each in batch.leaves)
-    measurement = Measurement(energy, s_squared, batch.size, state.ipr, matrix.n_pairs, n_rows, clock.stages)
+    measurement = Measurement(energy, s_squared, batch.size, found.ipr, matrix.n_pairs, n_rows, clock.stages)
     if not math.isfinite(energy):
         return survey, measurement._replace(fault="energy")
     clock.finish("energy")

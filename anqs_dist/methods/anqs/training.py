@@ -117,7 +117,7 @@ class Training(ReplayedTraining[TrainingCheckpoint]):
             costs=costs,
             energy=first.energy,
             s_squared=first.s_squared,
-            ipr=sum(shard.ipr for shard in shards),
+            ipr=first.ipr,
             n_determinants=first.size,
             n_pairs=sum(shard.n_pairs for shard in shards),
             n_network_rows=sum(shard.n_network_rows for shard in shards),
