@@ -52,7 +52,7 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=METHODS)
     parser.add_argument("--names", action="store_true", help="list the calls of the last step")
     arguments = parser.parse_args()
-    RawModule.sanitizers = ("undefined",)
+    RawModule.sanitizer = "undefined"
     print("| method | molecule | calls: median, most | waits: median, most |\n|---|---|---|---|")
     for method in arguments.methods:
         for name in arguments.molecules:

@@ -1,18 +1,14 @@
 """Check and time this process's kernels on a device, for ``anqs doctor``."""
 
-import platform
-import sys
 from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
-from importlib import metadata
-from time import perf_counter
-from typing import Any, NamedTuple, TypedDict
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from anqs_dist.bits import pack_bits
+from anqs_dist.checks import Check, run_check
 from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.sector import Sector
@@ -26,27 +22,6 @@ from anqs_dist.kernels.rows import hash_rows
 from anqs_dist.kernels.select import Searches, open_device
 from anqs_dist.kernels.spin import SpinSearch
 
-TOLERANCE = 1e-10
-_PACKAGES = ("anqs-dist", "numpy", "numba", "torch", "pyscf", "zarr", "distributed", "dask-cuda")
-
-
-class KernelCheck(TypedDict):
-    """The outcome of one check, as plain JSON values.
-
-    Attributes:
-        kernel: What was checked.
-        error: The largest difference from the reference; None if there was no finite result.
-        seconds: The time of a second call, after any compilation; None likewise.
-        passed: Whether the error is within ``TOLERANCE``.
-        problem: Why there was no result, or None.
-    """
-
-    kernel: str
-    error: float | None
-    seconds: float | None
-    passed: bool
-    problem: str | None
-
 
 class _Problem(NamedTuple):
     hamiltonian: Hamiltonian
@@ -54,7 +29,7 @@ class _Problem(NamedTuple):
     vector: np.ndarray
 
 
-def check_kernels(device_name: str) -> list[KernelCheck]:
+def check_kernels(device_name: str) -> list[Check]:
     """Run each kernel on ``"cpu"`` or ``"cuda"``, and compare it with another method run on the host.
 
     Raises:
@@ -65,21 +40,21 @@ def check_kernels(device_name: str) -> list[KernelCheck]:
     # One word with more electrons than holes, and two words with fewer.
     for norb, electrons, names in ((10, 7, ["strings"]), (34, 3, ["strings", "terms", "batch", "trie"])):
         problem = _make_problem(norb, electrons)
-        on_host = Searches(problem.hamiltonian, host)
+        on_device, on_host = Searches(problem.hamiltonian, device), Searches(problem.hamiltonian, host)
         for name in names:
-            reference = on_host.get("batch" if name == "strings" else "strings")
-            prepare = partial(_prepare_search, device, problem, name)
-            checks.append(
-                _check(f"{name}, {2 * norb} qubits", prepare, _multiply_plainly(reference, problem))
-            )
+            expected = _multiply_plainly(on_host.get("batch" if name == "strings" else "strings"), problem)
+            compute = partial(_multiply, device, cache(partial(on_device.get, name)), problem)
+            checks.append(run_check(f"{name}, {2 * norb} qubits", compute, expected))
     expected = _expand(host, PauliExternalSearch(on_host.terms, problem.hamiltonian.n_qubits), problem)
-    checks.append(_check("heat-bath selection", partial(_prepare_expansion, device, problem), expected))
-    spin = partial(_multiply, device, Searches(problem.hamiltonian, device).spin, problem)
-    checks.append(_check("total spin", lambda: spin, _multiply_plainly(SpinSearch(np), problem)))
+    checks.append(
+        run_check("heat-bath selection", lambda: _expand(device, on_device.external, problem), expected)
+    )
+    compute = partial(_multiply, device, lambda: on_device.spin, problem)
+    checks.append(run_check("total spin", compute, _multiply_plainly(SpinSearch(np), problem)))
 
     rng = np.random.default_rng(0)
     matrix = rng.normal(size=(400, 400))
-    checks.append(_check("torch product", lambda: partial(_square_in_torch, device, matrix), matrix @ matrix))
+    checks.append(run_check("torch product", partial(_square_in_torch, device, matrix), matrix @ matrix))
     rows, cols = rng.integers(len(problem.vector), size=(2, 100_000), dtype=np.int32)
     real, imaginary = rng.normal(size=(2, len(rows)))
     for name, values, vector in (
@@ -87,36 +62,9 @@ def check_kernels(device_name: str) -> list[KernelCheck]:
         ("complex", real + 1j * imaginary, problem.vector),
     ):
         pairs = Pairs(rows, cols, values)
-        prepare = partial(_prepare_product, device, pairs, vector)
-        checks.append(_check(f"{name} sparse product", prepare, _apply_pairs(pairs, vector)))
+        compute = partial(_multiply_pairs, device, pairs, vector)
+        checks.append(run_check(f"{name} sparse product", compute, _apply_pairs(pairs, vector)))
     return checks
-
-
-def list_versions() -> dict[str, str]:
-    """Return the versions of Python and of the installed libraries; with CuPy's once it is in use."""
-    versions = {"python": platform.python_version()}
-    for package in _PACKAGES:
-        with suppress(metadata.PackageNotFoundError):
-            versions[package] = metadata.version(package)
-    if cupy := sys.modules.get("cupy"):
-        versions["cupy"] = cupy.__version__
-    return versions
-
-
-def _check(kernel: str, prepare: Callable[[], Callable[[], np.ndarray]], expected: np.ndarray) -> KernelCheck:
-    try:
-        compute = prepare()
-        compute()
-        start = perf_counter()
-        result = compute()
-        seconds = perf_counter() - start
-        error = float(np.abs(result - expected).max())
-        if not np.isfinite(error):
-            raise FloatingPointError("the result is not finite")
-    except Exception as failure:  # Whatever the compiler or the driver raises is the finding.
-        problem = f"{type(failure).__name__}: {failure}"
-        return KernelCheck(kernel=kernel, error=None, seconds=None, passed=False, problem=problem)
-    return KernelCheck(kernel=kernel, error=error, seconds=seconds, passed=error <= TOLERANCE, problem=None)
 
 
 def _make_problem(norb: int, electrons: int) -> _Problem:
@@ -136,21 +84,14 @@ def _make_problem(norb: int, electrons: int) -> _Problem:
     return _Problem(Hamiltonian(integrals, Sector(2 * norb, reference=0)), determinants, vector)
 
 
-def _prepare_search(device: Device, problem: _Problem, name: str) -> Callable[[], np.ndarray]:
-    return partial(_multiply, device, Searches(problem.hamiltonian, device).get(name), problem)
-
-
-def _multiply(device: Device, search: PairSearch, problem: _Problem) -> np.ndarray:
+def _multiply(device: Device, get_search: Callable[[], PairSearch], problem: _Problem) -> np.ndarray:
     determinants, vector = device.xp.asarray(problem.determinants), device.xp.asarray(problem.vector)
+    search = get_search()
     index = search.index(determinants)
     product = search.diagonal(determinants) * vector
     for share in Share().split(2):
         MatrixShare(device, search, index, share, 0).add_product(vector, product)
     return device.to_host(product)
-
-
-def _prepare_expansion(device: Device, problem: _Problem) -> Callable[[], np.ndarray]:
-    return partial(_expand, device, Searches(problem.hamiltonian, device).external, problem)
 
 
 def _expand(device: Device, search: ExternalSearch, problem: _Problem) -> np.ndarray:
@@ -166,15 +107,10 @@ def _expand(device: Device, search: ExternalSearch, problem: _Problem) -> np.nda
     return totals
 
 
-def _prepare_product(device: Device, pairs: Pairs, vector: Any) -> Callable[[], np.ndarray]:
-    pairs, vector = Pairs(*map(device.xp.asarray, pairs)), device.xp.asarray(vector)
-
-    def multiply() -> np.ndarray:
-        out = device.xp.zeros_like(vector)
-        device.add_product(pairs, vector, out)
-        return device.to_host(out)
-
-    return multiply
+def _multiply_pairs(device: Device, pairs: Pairs, vector: np.ndarray) -> np.ndarray:
+    out = device.xp.zeros(len(vector), vector.dtype)
+    device.add_product(Pairs(*map(device.xp.asarray, pairs)), device.xp.asarray(vector), out)
+    return device.to_host(out)
 
 
 def _square_in_torch(device: Device, matrix: np.ndarray) -> np.ndarray:

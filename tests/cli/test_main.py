@@ -81,11 +81,6 @@ def test_bad_input_exits_2_with_its_cause_and_writes_nothing(anqs, arguments, ca
     assert not list(Path().iterdir())
 
 
-def test_doctor(anqs):
-    report = json.loads(anqs("doctor", "--device", "cpu", "--json").out)
-    assert report["passed"] and len(report["workers"][0]["checks"]) > 5
-
-
 def test_help_imports_nothing_heavy():
     log = subprocess.run(
         [sys.executable, "-X", "importtime", *COMMAND[1:], "--help"], capture_output=True, text=True

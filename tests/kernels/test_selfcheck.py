@@ -1,18 +1,11 @@
 import json
 
 from anqs_dist.kernels.cpu.device import CpuDevice
-from anqs_dist.kernels.selfcheck import check_kernels, list_versions
+from anqs_dist.kernels.selfcheck import check_kernels
 
 
 def list_failures(checks):
     return {check["kernel"]: check["problem"] for check in checks if not check["passed"]}
-
-
-def test_every_kernel_passes_on_a_gpu(cuda_device):
-    checks = check_kernels("cuda")
-    assert (len(checks), list_failures(checks)) == (10, {})
-    assert "sm_" in cuda_device.describe()
-    assert {"python", "torch", "cupy"} <= list_versions().keys()
 
 
 def test_wrong_and_broken_kernels_are_reported_and_the_others_still_run(monkeypatch):

@@ -14,10 +14,12 @@ Inside ``with simulate_gpu() as cupy:`` the product's own ``CudaDevice()`` works
 To check a new kernel, put a ``.cu`` file in ``anqs_dist/kernels/cuda``, launch it with ``Kernels``, and write
 a test in ``tests/kernels`` that takes the ``cuda_device`` fixture (elsewhere, import ``fixtures.py`` in a
 ``conftest.py``). That test then runs here and, marked ``gpu``, on real hardware. The ``small_chunks`` fixture
-forces many chunks. ``test_launch.py`` finds every ``.cu`` file by itself and passes it to NVRTC.
+forces many chunks. ``test_launch.py`` finds every ``.cu`` file by itself, for NVRTC and nvcc.
 
-Threads are played one after another, in a scrambled order, on a one-dimensional grid. So races go unseen,
-and shared memory, barriers and warp intrinsics do not compile. Add any other intrinsic to ``thread_grid.h``.
+``test_races.py`` fails until ``anqs doctor`` launches the new kernel too. There three real threads share each
+launch, under ThreadSanitizer. Elsewhere threads are played one after another, in a scrambled order, unless
+the file has barriers. The grid is one-dimensional. Shared memory and warp intrinsics do not compile; add any
+other intrinsic to ``thread_grid.h``. ``counts.py`` tallies the calls and the waits.
 """
 
 import sys

@@ -8,11 +8,9 @@ import re
 import shutil
 import subprocess
 import threading
-from collections import defaultdict
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
-from typing import ClassVar
 
 import numpy as np
 
@@ -50,10 +48,7 @@ def _build(command, source):
 
 
 class RawModule:
-    """Each launch runs under every one of ``sanitizers``, which cannot share a program."""
-
-    sanitizers = ("address,undefined",)
-    checked: ClassVar = defaultdict(set)  # The kernels that each sanitizer has seen.
+    sanitizer = "address,undefined"  # Or "thread", which cannot share a program with these.
 
     def __init__(self, *, code, options=()):
         self._code, self._options, self._names = code, options, list_kernels(code)
@@ -67,12 +62,11 @@ class RawModule:
         if not (0 < n_blocks < 2**31 and 0 < n_threads <= 1024):
             raise ValueError(f"invalid launch configuration {grid}, {block}")
         count_call(name)
-        for sanitizer in self.sanitizers:
-            if sanitizer not in self._programs or self._programs[sanitizer].has_stopped:
-                self._programs[sanitizer] = _Program(self._code, (*self._options, f"-fsanitize={sanitizer}"))
-            keep = sanitizer == self.sanitizers[-1]
-            self._programs[sanitizer].play(name, n_blocks, n_threads, arguments, keep=keep)
-            self.checked[sanitizer].add(name)
+        program = self._programs.get(self.sanitizer)
+        if program is None or program.has_stopped:
+            options = (*self._options, f"-fsanitize={self.sanitizer}")
+            program = self._programs[self.sanitizer] = _Program(self._code, options)
+        program.play(name, n_blocks, n_threads, arguments)
 
 
 class _Program:
@@ -101,8 +95,7 @@ class _Program:
         atexit.unregister(self._stop)
         return self._process.communicate()[1].decode()
 
-    def play(self, name, n_blocks, n_threads, arguments, *, keep):
-        """Run a kernel, and change its arguments only if told to ``keep`` the result."""
+    def play(self, name, n_blocks, n_threads, arguments):
         number, process = self._names.index(name), self._process
         parameters = self._parameters[number]
         if process.poll() is not None:
@@ -119,7 +112,7 @@ class _Program:
             process.stdin.flush()
         for buffer, parameter in zip(buffers, parameters, strict=True):
             if parameter.startswith("out"):
-                process.stdout.readinto(buffer if keep else buffer.copy())
+                process.stdout.readinto(buffer)
         if process.stdout.read(1) != b".":
             raise KernelError(f"{name}: {self._stop()}")
 

@@ -9,6 +9,7 @@ from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.operators import build_qubit_hamiltonian
 from tests.dense import build_dense_matrix, list_determinants, make_random_integrals
 from tests.paulis import build_pauli_matrix, draw_terms
+from tests.simulated_gpu.counts import CALLS, WAITS
 
 INTEGRALS = make_random_integrals(6, (3, 3))
 SINGLET = Hamiltonian.from_integrals(INTEGRALS.h1, INTEGRALS.eri, 6, multiplicity=1)
@@ -54,3 +55,16 @@ def test_local_energies_leave_the_pairs_on_the_gpu(cuda_device):
     np.testing.assert_allclose(energies, expected, rtol=0, atol=1e-10)
     if traffic := getattr(cuda_device.xp, "traffic", None):  # Only the simulation counts it.
         assert traffic["to_host"] < 2 * amplitudes.nbytes
+
+
+@pytest.mark.parametrize("cuda_device", ["simulated"], indirect=True)
+def test_an_iteration_makes_few_calls_and_waits(cuda_device):
+    """The counts grow with the levels of the network, here two, and not with the batch."""
+    totals = []
+
+    def record(progress):
+        totals.append((CALLS.total(), WAITS.total()))
+
+    anqs_dist.solve(SINGLET, device="cuda", callback=record, screening=False, **SHORT | {"iterations": 12})
+    calls, waits = np.median(np.diff(totals[-8:-1], axis=0), axis=0)
+    assert 50 < calls <= 100 + 2 * 18 and 2 < waits <= 9 + 2
