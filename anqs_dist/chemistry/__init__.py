@@ -1,1 +1,1 @@
-"""PySCF: the molecule, its SCF solution, orbitals and reference methods."""
+"""The steps that use PySCF: building the molecule, Hartree-Fock, orbitals and reference energies."""

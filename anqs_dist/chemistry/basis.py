@@ -16,19 +16,25 @@ from anqs_dist.formats.elements import GHOST
 
 logger = logging.getLogger(__name__)
 
-# Families whose potentials PySCF files under another name than the basis.
+# Basis families whose core potential has another name in PySCF, as (pattern of the basis, that name).
 _POTENTIAL_NAMES = (
     (r"(ccecp(?:he|reg|28|36)?).*", r"\1"),
     (r"bfd.*", "bfd"),
     (r"(?:aug)?ccp(?:wc)?v(.)zpp", r"ccpv\1zpp"),
     (r"(?:ma)?def2.*", "def2svp"),
 )
-# Without its potential, a valence basis converges to a plausible but meaningless energy.
+# The fraction of the exact 1s energy that an all-electron basis must reach; see `_describes_core`.
 _CORE_BINDING = 0.65
 
 
 def load_basis(options: MoleculeOptions, symbols: set[str]) -> tuple[dict[str, list], dict[str, list]]:
-    """Return the shells of each element or ghost, and the core potential of each element that has one."""
+    """Return the shells and the effective core potentials by symbol, as PySCF's ``basis`` and ``ecp``.
+
+    A ghost atom gets its element's shells, but no potential.
+
+    Raises:
+        InputError: If a basis is unknown, lacks an element, or is a valence basis without its potential.
+    """
     choices = split_basis(options.basis or DEFAULT_BASIS)
     files = {path: _parse_file(path, text, options.cartesian) for path, text in options.basis_files.items()}
     shells, potentials = {}, {}
@@ -89,7 +95,7 @@ def _load_by_name(name: str, element: str) -> tuple[list, list]:
 
 
 def _avoid_files(key: str) -> str:
-    """Respell a name until no file has it: PySCF would prefer the file, and ignores underscores."""
+    """Append underscores, which PySCF ignores, until no file has the name: PySCF would read that file."""
     while Path(key).is_file() or Path(key.removeprefix("unc")).is_file():
         key += "_"
     return key
@@ -115,7 +121,12 @@ def _load_potential(key: str, symbol: str) -> list:
 
 
 def _describes_core(shells: list, symbol: str) -> bool:
-    """Tell whether the shells bind one electron to the bare nucleus nearly as the exact 1s orbital does."""
+    """Tell an all-electron basis from a valence basis, by the energy of one electron at the bare nucleus.
+
+    The lowest eigenvalue of T + V_nuc in the basis is an upper bound on the exact 1s energy, -Z^2 / 2
+    hartree, and comes near it only with tight functions. The test is needed because a valence basis without
+    its core potential converges to a plausible but meaningless energy.
+    """
     if gto.charge(symbol) < 3:  # There is no core.
         return True
     atom = gto.M(atom=[(symbol, (0, 0, 0))], basis={symbol: shells}, spin=None, verbose=0, parse_arg=False)

@@ -19,7 +19,13 @@ def is_file(choice: str) -> bool:
 
 
 def split_basis(given: Any) -> dict[str, str]:
-    """Return the name or the path for each element, and for `DEFAULT`, from the option's text or a table."""
+    """Return the basis name or path for each element, and for `DEFAULT`, from text, a path or a mapping.
+
+    ``"cc-pVDZ,H=sto-3g"`` gives ``{"default": "cc-pvdz", "H": "sto-3g"}``.
+
+    Raises:
+        ValueError: If a key is repeated or not an element, or a value is neither a name nor a path.
+    """
     if isinstance(given, Mapping):
         pairs = list(given.items())
     elif isinstance(given, str):
@@ -46,16 +52,16 @@ def split_basis(given: Any) -> dict[str, str]:
 
 
 def join_basis(choices: Mapping[str, str]) -> str:
-    """Undo `split_basis`, in one spelling."""
+    """Invert `split_basis`, with the default first and then the elements in alphabetical order."""
     others = [f"{element}={choice}" for element, choice in sorted(choices.items()) if element != DEFAULT]
     return ",".join([choices[DEFAULT], *others] if DEFAULT in choices else others)
 
 
 def locate_basis(given: Any, folder: Path) -> Any:
-    """Take the option's relative paths from ``folder``, which holds the file that gives it."""
+    """Resolve relative paths of basis files against ``folder``, that of the file which sets the option."""
     try:
         choices = split_basis(given)
-    except ValueError:  # It is refused where the options are checked.
+    except ValueError:  # MoleculeOptions reports the error.
         return given
     located = {
         key: str(folder.absolute() / each)

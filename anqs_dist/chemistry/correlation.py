@@ -20,7 +20,12 @@ _OCCUPATION_SLACK = 0.05  # occupations further than this outside [0, 2] show br
 
 
 class Correlation:
-    """Correlated methods on a mean field whose orbitals are ordered by occupation. CCSD is solved once."""
+    """MP2, CISD, CCSD and CCSD(T) within an active space. CCSD is solved at most once.
+
+    Args:
+        mean_field: The RHF or ROHF solution, with its orbitals ordered by falling occupation.
+        active: The orbitals to correlate; all others are frozen.
+    """
 
     def __init__(self, mean_field: scf.hf.SCF, active: range) -> None:
         self._mean_field = mean_field
@@ -30,17 +35,21 @@ class Correlation:
         n_virtual = len(active) - down
         spin_blocks = 1 if up == down else 4
         self._n_amplitudes = spin_blocks * (up * n_virtual) ** 2
-        # One electron, or no room to move in, leaves Hartree-Fock exact.
+        # Hartree-Fock is exact for one electron, or if the active space has only one determinant.
         self._is_exact = up + down == 1 or {up, down} <= {0, len(active)}
         self._has_triples = sum(min(count, len(active) - count) for count in (up, down)) > 2
 
     @property
     def is_cheap(self) -> bool:
-        """Whether CCSD and CCSD(T) take seconds rather than minutes."""
+        """Whether CCSD and CCSD(T) take seconds rather than minutes.
+
+        A CCSD iteration is estimated at o^2 v^2 (o + v)^2 operations, for o occupied and v virtual active
+        orbitals, and at four times that for an open shell.
+        """
         return self._n_amplitudes * len(self._active) ** 2 <= CHEAP_OPERATIONS
 
     def compute_energy(self, method: str) -> float | None:
-        """Return the energy of cisd, ccsd or ccsd_t, or None, with a note, if it fails."""
+        """Return the total energy of "cisd", "ccsd" or "ccsd_t" in hartree; None, with a note, if it fails."""
         if self._is_exact:
             return float(self._mean_field.e_tot)
         if method == "cisd":
@@ -54,10 +63,14 @@ class Correlation:
         return None if triples is None or not np.isfinite(triples) else float(solver.e_tot + triples)
 
     def compute_density(self, orbitals: str) -> tuple[str, np.ndarray | None]:
-        """Return the kind of orbitals to be had and, unless canonical, the active density that defines them.
+        """Return the one-particle density matrix whose eigenvectors are the natural orbitals asked for.
 
-        A method that fails gives way to the next of CCSD, MP2 and canonical. ``auto`` starts at MP2, whose
-        orbitals train as well as CCSD's or better.
+        A method that fails gives way to the next of "ccsd", "mp2" and "canonical". "auto" starts at MP2,
+        whose orbitals train as well as CCSD's or better.
+
+        Returns:
+            The method that was used, and its spin-summed density over the active canonical orbitals, shape
+            ``(norb, norb)``. The density is None for "canonical".
         """
         if orbitals == "canonical" or self._is_exact:
             return "canonical", None
@@ -99,7 +112,7 @@ class Correlation:
         if self._ccsd is None:
             return None
         solver, eris = self._ccsd
-        solver.set(conv_tol_normt=1e-3).solve_lambda(eris=eris)  # any orbitals near these serve as well
+        solver.set(conv_tol_normt=1e-3).solve_lambda(eris=eris)  # approximate natural orbitals suffice
         if not solver.converged_lambda:
             raise RuntimeError("it did not converge")
         return self._restrict_density(solver.make_rdm1())
@@ -112,7 +125,10 @@ class Correlation:
         return self._restrict_density(mp.MP2(mean_field, frozen=self._frozen).run().make_rdm1())
 
     def _restrict_density(self, density: Any) -> np.ndarray:
-        """Sum over spins, keep the active block, and check that it could be a wave function's."""
+        """Sum over spins, keep the active block, and check that the natural occupations lie from 0 to 2.
+
+        Those of any wave function do, by the Pauli principle, but MP2's and CCSD's densities need not.
+        """
         density = np.sum(density, axis=0) if np.ndim(density) == 3 else density
         density = density[np.ix_(self._active, self._active)]
         if not np.abs(np.linalg.eigvalsh(density) - 1).max() <= 1 + _OCCUPATION_SLACK:
@@ -127,6 +143,7 @@ def _require_converged(solver: Any) -> Any:
 
 
 def _attempt(name: str, compute: Callable[[], Value]) -> Value | None:
+    """Return ``compute()``; None, with a note, if it fails numerically or lacks memory."""
     try:
         with np.errstate(all="ignore"):
             return compute()

@@ -1,4 +1,4 @@
-"""PySCF's full configuration interaction, as a reference for the very state that the integrals ask for."""
+"""PySCF's full configuration interaction (FCI), as a reference energy for the wanted spin and irrep."""
 
 import logging
 from collections.abc import Iterable
@@ -26,9 +26,19 @@ def compute_fci_energy(
     irreps: Iterable[int],
     pure_spin: bool,
 ) -> float | None:
-    """Return the lowest electronic energy among ``irreps``, or None, with a note, if it cannot be had.
+    """Return the lowest FCI energy among some irreps, in hartree and without the core energy.
 
-    With ``pure_spin`` only states whose S equals their S_z count.
+    Args:
+        h1: The one-electron integrals in hartree, shape ``(norb, norb)``.
+        eri: The two-electron integrals (pq|rs) in hartree, shape ``(norb,) * 4``.
+        nelec: The electrons of spin up and of spin down.
+        orbital_irreps: The irrep of each orbital, shape ``(norb,)``; all 0 without symmetry.
+        irreps: The irreps to search.
+        pure_spin: Whether only states with S = |S_z| count.
+
+    Returns:
+        The energy, which is infinite if the irreps have no such state. None, with a warning, if the space is
+        too large, the integrals lack 8-fold symmetry, or the solver reaches no state of the wanted spin.
     """
     norb = len(h1)
     size = comb(norb, nelec[0]) * comb(norb, nelec[1])
@@ -52,7 +62,15 @@ def _solve_irrep(
     irrep: int,
     pure_spin: bool,
 ) -> float:
-    """Return the lowest energy of the wanted spin in one irrep; infinity if it has no such state."""
+    """Return the lowest energy of the wanted spin in one irrep; infinity if it has no such state.
+
+    Each multiplet with S > S_z has one component at S_z and one at S_z + 1. So the states of higher spin are
+    as many as the determinants at S_z + 1. If there are any, the solver minimises
+
+        H + penalty (S^2 - S_z (S_z + 1))
+
+    which raises them, and leaves the states with S = S_z where they are.
+    """
     norb, (up, down) = len(h1), sorted(nelec, reverse=True)
     allowed = _find_allowed(orbital_irreps, (up, down), irrep)
     n_higher_spin = 0
@@ -66,7 +84,7 @@ def _solve_irrep(
         solver = fci.direct_spin1_symm.FCI().set(verbose=0, orbsym=orbital_irreps, wfnsym=irrep)
         if n_higher_spin:
             solver = fci.addons.fix_spin(solver, shift=penalty, ss=spin_squared)
-        # Noise lets the search reach states that differ from the guess by a symmetry beyond the group's.
+        # Davidson's method keeps any symmetry of its guess, also one beyond the point group. Noise breaks it.
         diagonal = solver.make_hdiag(h1, eri, norb, (up, down)).reshape(allowed.shape)
         excess = np.where(allowed, diagonal - diagonal[allowed].min(), np.inf)
         guess = np.random.default_rng(0).uniform(0.5, 1.5, allowed.shape) * np.exp(-10 * excess)
@@ -81,7 +99,7 @@ def _solve_irrep(
 
 
 def _find_allowed(orbital_irreps: np.ndarray, nelec: tuple[int, int], irrep: int) -> np.ndarray:
-    """Mark the determinants of an irrep, by spin-up and spin-down string."""
+    """Mark the determinants of an irrep, shape ``(spin-up strings, spin-down strings)``."""
     occupied = (fci.cistring.gen_occslst(range(len(orbital_irreps)), count) for count in nelec)
     up, down = (np.bitwise_xor.reduce(orbital_irreps[np.asarray(rows)], axis=1) for rows in occupied)
     return np.equal.outer(up ^ irrep, down)

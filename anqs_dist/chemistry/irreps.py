@@ -1,4 +1,8 @@
-"""Irreps of abelian point groups, numbered so that a product of irreps is the XOR of their numbers."""
+"""Irreducible representations (irreps) of D2h and its subgroups.
+
+Every character is +1 or -1, so an irrep is numbered by one bit for each generator of the group. The direct
+product of irreps is then the XOR of their numbers, and 0 is the totally symmetric irrep.
+"""
 
 from collections.abc import Sequence
 
@@ -15,7 +19,7 @@ def list_irrep_names(group: str) -> tuple[str, ...]:
 
 
 def find_irrep(name: str, irrep_names: Sequence[str]) -> int | None:
-    """Return the number of the irrep so named, in any case; None for "any"."""
+    """Return the number of the irrep so named, in upper or lower case; None for "any"."""
     if name.lower() == "any":
         return None
     if not irrep_names:
@@ -30,7 +34,17 @@ def find_irrep(name: str, irrep_names: Sequence[str]) -> int | None:
 def require_reachable(
     irrep: int, irrep_names: Sequence[str], orbital_irreps: Sequence[int], nelec: tuple[int, int]
 ) -> None:
-    """Refuse an irrep that no determinant has."""
+    """Refuse an irrep that no determinant of these electrons in these orbitals has.
+
+    A determinant's irrep is the product of those of its occupied spin orbitals. The products that n electrons
+    of one spin can have are built up orbital by orbital, without listing determinants.
+
+    Args:
+        irrep: The number of the wanted irrep.
+        irrep_names: The name of each irrep, by number.
+        orbital_irreps: The irrep of each active orbital.
+        nelec: The active electrons of spin up and of spin down.
+    """
     products: list[set[int]] = [{0}, *(set() for _ in range(max(nelec)))]  # by the number of electrons
     for orbital in orbital_irreps:
         for count in range(max(nelec), 0, -1):
@@ -44,14 +58,29 @@ def require_reachable(
 
 
 def measure_symmetry_breaking(h1: np.ndarray, eri: np.ndarray, orbital_irreps: Sequence[int]) -> float:
-    """Return the largest integral that the orbitals' irreps forbid."""
+    """Return the largest absolute value, in hartree, of an integral that symmetry forbids.
+
+    H is totally symmetric, so h_pq vanishes unless irrep(p) = irrep(q), and (pq|rs) vanishes unless
+    irrep(p) XOR irrep(q) = irrep(r) XOR irrep(s).
+
+    Args:
+        h1: The one-electron integrals, shape ``(norb, norb)``.
+        eri: The two-electron integrals, shape ``(norb,) * 4``.
+        orbital_irreps: The irrep of each orbital.
+    """
     pairs = np.bitwise_xor.outer(orbital_irreps, orbital_irreps)
     blocks = (block[row[:, None, None] != pairs] for block, row in zip(eri, pairs, strict=True))
     return max(np.abs(h1[pairs != 0]).max(initial=0), *(np.abs(block).max(initial=0) for block in blocks))
 
 
 def clear_forbidden(h1: np.ndarray, eri: np.ndarray, orbital_irreps: Sequence[int]) -> None:
-    """Zero, in place, the rounding noise in integrals that the orbitals' irreps forbid."""
+    """Zero, in place, the rounding noise in the integrals that `measure_symmetry_breaking` examines.
+
+    Args:
+        h1: The one-electron integrals, shape ``(norb, norb)``.
+        eri: The two-electron integrals, shape ``(norb,) * 4``.
+        orbital_irreps: The irrep of each orbital.
+    """
     pairs = np.bitwise_xor.outer(orbital_irreps, orbital_irreps)
     h1[pairs != 0] = 0
     for block, row in zip(eri, pairs, strict=True):

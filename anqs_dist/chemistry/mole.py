@@ -18,15 +18,34 @@ logger = logging.getLogger(__name__)
 
 # PySCF reduces every other point group to an abelian one by itself.
 _ABELIAN_SUBGROUPS = {"SO3": "D2h", "Dooh": "D2h", "Coov": "C2v"}
-_ROUNDING = 1e-4  # angstrom
-_HALF_BONDS = {1: 0.375, 9: 0.71}  # angstrom; the covalent radii are too small for H2 and F2
-_ORDINARY_BOND, _LONGEST_BOND = 1.15, 1.35  # in sums of covalent radii
+_ROUNDING = 1e-4  # angstrom; atoms this near to a line are taken as collinear
+_HALF_BONDS = {
+    1: 0.375,
+    9: 0.71,
+}  # angstrom, by atomic number; the covalent radii are too small for H2 and F2
+# Bond lengths, as multiples of the sum of the two covalent radii.
+_ORDINARY_BOND = 1.15
+_LONGEST_BOND = 1.35
 
 
 def build_mole(
     geometry: Geometry, options: MoleculeOptions, *, quiet: bool = False
 ) -> tuple[gto.Mole, int | None]:
-    """Return the molecule, in the user's frame and with abelian symmetry, and the multiplicity wanted."""
+    """Build PySCF's molecule, on the input's axes and with an abelian point group.
+
+    Args:
+        geometry: The atoms, with any charge, multiplicity and unit that the input states.
+        options: The basis, and any charge, multiplicity, electrons and unit, which override the input's. The
+            input's multiplicity is dropped if they change the number of electrons.
+        quiet: Whether to omit the notes on which charge, multiplicity and unit were taken.
+
+    Returns:
+        The molecule, and the wanted multiplicity 2S + 1, which is None if any total spin will do.
+
+    Raises:
+        InputError: If atoms overlap, the basis is unusable or too large, or the charge, the multiplicity and
+            the electrons contradict each other.
+    """
     if options.encoding is not None:
         raise InputError("--encoding cannot apply to a geometry; leave it out")
     if all(symbol.startswith(GHOST) for symbol in geometry.symbols):
@@ -65,14 +84,14 @@ def build_mole(
 
 
 def move_atoms(mole: gto.Mole, positions: np.ndarray) -> gto.Mole:
-    """Return the same molecule at other positions, in bohr."""
+    """Return the same molecule at other positions, shape ``(n_atoms, 3)`` in bohr."""
     atoms = [(symbol, position) for (symbol, _), position in zip(mole.atom, BOHR * positions, strict=True)]
     kept = {name: getattr(mole, name) for name in ("basis", "ecp", "cart", "charge", "spin", "max_memory")}
     return _add_symmetry(gto.M(atom=atoms, verbose=0, dump_input=False, parse_arg=False, **kept))
 
 
 def _report_choices(mole: gto.Mole, geometry: Geometry, options: MoleculeOptions, stated: int | None) -> None:
-    """Say what was taken from the input, and what it may have meant but did not plainly state."""
+    """Log the settings taken from the input, and warn of those that it only hints at."""
     for symbol, (n_replaced, _) in mole.ecp.items():
         logger.info("A core potential stands in for %d electrons of %s.", n_replaced, symbol)
     if options.charge is None and geometry.charge:
@@ -99,7 +118,10 @@ def _report_choices(mole: gto.Mole, geometry: Geometry, options: MoleculeOptions
 
 
 def _straighten(positions: np.ndarray) -> np.ndarray:
-    """Put atoms that only rounding keeps off a line onto it. The energy changes in second order."""
+    """Project atoms that are collinear but for rounding onto their principal axis, to keep their symmetry.
+
+    By symmetry a linear molecule's energy is even in the bend, so it changes only in second order.
+    """
     centre = positions.mean(axis=0)
     axis = np.linalg.svd(positions - centre, full_matrices=False)[2][0]
     on_line = centre + np.outer((positions - centre) @ axis, axis)
@@ -118,7 +140,10 @@ def _add_symmetry(mole: gto.Mole) -> gto.Mole:
 
 
 def _looks_like_bohr(geometry: Geometry) -> bool:
-    """Tell a molecule in bohr from a stretched one, by whether shrinking it gives ordinary bonds."""
+    """Tell whether coordinates that were taken as angstrom are probably in bohr.
+
+    They are if no two atoms are within bonding distance, but some have an ordinary bond when read in bohr.
+    """
     numbers = np.array([gto.charge(symbol) for symbol in geometry.symbols])
     positions, numbers = np.array(geometry.coordinates)[numbers > 0], numbers[numbers > 0]
     sizes = BOHR * radii.COVALENT.take(numbers, mode="clip")

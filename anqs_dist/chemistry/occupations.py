@@ -1,7 +1,7 @@
-"""Which other ways to fill a metal's d or f shell are worth an SCF of their own.
+"""Other occupations of a metal's d or f shell that are worth an SCF of their own.
 
-These shells relax by tenths of a hartree when an electron enters or leaves. So each filling is a local
-minimum, and an SCF keeps whichever its guess happened to have.
+These shells relax by tenths of a hartree when an electron enters or leaves. So each configuration is a local
+minimum, and an SCF keeps whichever its initial guess happened to have.
 """
 
 from collections import Counter
@@ -13,12 +13,13 @@ from pyscf import gto, scf
 
 from anqs_dist.chemistry.orbitals import find_natural_orbitals
 
+# Atomic numbers: Sc to Cu, Y to Ag, La to Au, and Ac to Rg.
 _METALS = frozenset([*range(21, 30), *range(39, 48), *range(57, 80), *range(89, 112)])
-_FRONTIER = 2  # orbitals of any kind on each side of the Fermi level
+_FRONTIER = 2  # orbitals outside the d and f shells that may be swapped, on each side of the Fermi level
 _MAX_SHELL = 14  # d or f orbitals on each side
-_PER_KIND = 3
+_PER_KIND = 3  # swaps that are kept of each kind; see `list_swaps`
 _MAX_PAIRED = 30  # swaps within the shell that are also tried two at a time
-_MAX_RELAXATION = 1.0  # hartree; a swap that costs more in unrelaxed orbitals cannot gain
+_MAX_RELAXATION = 1.0  # hartree; orbital relaxation is taken to recover no more than this
 
 
 def has_open_d_shell(mole: gto.Mole) -> bool:
@@ -27,7 +28,11 @@ def has_open_d_shell(mole: gto.Mole) -> bool:
 
 
 def fill_like_atoms(mean_field: scf.hf.SCF) -> tuple[np.ndarray, np.ndarray]:
-    """Return the orbitals and occupations nearest to the free atoms' ground configurations."""
+    """Return the orbitals and occupations nearest to the free atoms' ground configurations.
+
+    They are the natural orbitals of C^T S D S C, which is the superposition of atomic densities D (PySCF's
+    minao guess) in the SCF's orbitals C. The most occupied of them get the molecule's electrons.
+    """
     orbitals = mean_field.mo_coeff
     projector, guess = orbitals.T @ mean_field.get_ovlp(), scf.hf.init_guess_by_minao(mean_field.mol)
     irreps = np.asarray(scf.hf_symm.get_orbsym(mean_field.mol, orbitals))
@@ -36,10 +41,11 @@ def fill_like_atoms(mean_field: scf.hf.SCF) -> tuple[np.ndarray, np.ndarray]:
 
 
 def list_swaps(mean_field: scf.hf.SCF) -> list[np.ndarray]:
-    """Return occupations in which two orbitals, or two pairs, have swapped theirs; the most promising first.
+    """Return trial occupations, each of shape ``(nmo,)``, with the most promising first.
 
-    The energy in the unrelaxed orbitals ranks only swaps of one kind, such as from a full d orbital to a
-    half-filled s orbital. So the best of every kind come before the second best of any.
+    In each, one or two pairs of orbitals have swapped occupations. The energy change in the unrelaxed
+    orbitals is comparable only among swaps of one kind, such as from a doubly occupied d orbital to a singly
+    occupied s orbital. So the best of every kind come before the second best of any.
     """
     occupations, in_shell = mean_field.mo_occ, _mark_shell(mean_field)
     window = _choose_window(mean_field, in_shell)
@@ -62,7 +68,7 @@ def list_swaps(mean_field: scf.hf.SCF) -> list[np.ndarray]:
     for change, orbitals in sorted(ranked):
         kind = tuple((occupations[each], in_shell[each]) for each in orbitals)
         limit = _MAX_RELAXATION if len(orbitals) == 2 else 0
-        # Symmetry makes many swaps alike.
+        # Swaps of one kind and one energy are taken as equivalent by symmetry.
         if change and change < limit and (change, kind) not in seen and taken[kind] < _PER_KIND:
             seen.add((change, kind))
             swaps.append((taken[kind], swap(orbitals)))
@@ -71,7 +77,10 @@ def list_swaps(mean_field: scf.hf.SCF) -> list[np.ndarray]:
 
 
 def _mark_shell(mean_field: scf.hf.SCF) -> np.ndarray:
-    """Mark the orbitals that lie largely in the metals' d and f functions, by Mulliken's measure."""
+    """Mark the orbitals p that lie largely in the metals' d and f functions m.
+
+    The measure is the Mulliken population, sum_m C_mp (S C)_mp, which is 1 when summed over all functions.
+    """
     mole, orbitals = mean_field.mol, mean_field.mo_coeff
     functions = [
         gto.charge(symbol) in _METALS and shell[-1] in "df"
@@ -81,7 +90,7 @@ def _mark_shell(mean_field: scf.hf.SCF) -> np.ndarray:
 
 
 def _choose_window(mean_field: scf.hf.SCF, in_shell: np.ndarray) -> list[int]:
-    """Return the open orbitals and the nearest full and empty ones, by falling occupation."""
+    """Return the singly occupied orbitals and those near the Fermi level, by falling occupation."""
     occupations, rising = mean_field.mo_occ, np.argsort(mean_field.mo_energy, kind="stable")
     numbers = [number for number in map(gto.charge, mean_field.mol.elements) if number in _METALS]
     size = min(_MAX_SHELL, sum(5 if number < 57 else 7 for number in numbers))
@@ -94,7 +103,15 @@ def _choose_window(mean_field: scf.hf.SCF, in_shell: np.ndarray) -> list[int]:
 
 
 def _make_estimator(mean_field: scf.hf.SCF, window: list[int]) -> Callable[[np.ndarray], float]:
-    """Return what other occupations in a window add to the energy, by the Slater-Condon rules."""
+    """Return a function from other occupations within ``window`` to the energy change in unrelaxed orbitals.
+
+    By the Slater-Condon rules a determinant's energy is quadratic in its occupations. So if that of orbital p
+    and spin s changes by d_ps, and d_p = sum_s d_ps, the change in hartree is exactly
+
+        dE = sum_ps d_ps F^s_pp + 1/2 sum_pq (d_p d_q (pp|qq) - sum_s d_ps d_qs (pq|qp))
+
+    where F^s is the Fock matrix of spin s.
+    """
     orbitals, occupations = mean_field.mo_coeff, mean_field.mo_occ
     chosen = orbitals[:, window]
     spins = [orbitals[:, occupations > count] @ orbitals[:, occupations > count].T for count in (0, 1)]

@@ -18,16 +18,16 @@ REFERENCE_METHODS = ("cisd", "ccsd", "ccsd_t", "fci")
 
 
 class MoleculeOptions(BaseModel):
-    """Options on the way from an input to a Hamiltonian. None leaves the choice to the input.
+    """The options that turn an input into a Hamiltonian. None leaves the choice to the input.
 
     Attributes:
         basis: A name in PySCF's library or a file, for all elements or for each; STO-3G if None.
         charge: The molecule's net charge.
         multiplicity: 2S + 1 of the wanted state; if the input does not say, the lowest that fits.
         unit: The unit of the coordinates; if the input does not say, angstrom.
-        frozen_core: True freezes the atoms' chemical cores, and a number that many orbitals.
-        active_space: The active electrons and orbitals, around the Fermi level.
-        orbitals: Canonical or local orbitals, or the natural ones of MP2 or CCSD, within the active space.
+        frozen_core: True freezes the atoms' core orbitals (PySCF's ``chemcore``); a number, so many orbitals.
+        active_space: The numbers of active electrons and of active orbitals, taken around the Fermi level.
+        orbitals: Canonical, localised, or MP2 or CCSD natural orbitals, within the active space.
         irrep: The name or number of the wanted state's irrep; "any" overrides a file's ISYM.
         electrons: The electrons before any are frozen: a total, or those of spin up and of spin down.
         references: The methods to compute beside Hartree-Fock; "auto" is CCSD and CCSD(T) where cheap.
@@ -67,7 +67,10 @@ class MoleculeOptions(BaseModel):
         return bool(self.frozen_core) or self.active_space is not None
 
     def describe(self) -> dict[str, Any]:
-        """Return JSON values that name a stored result: files by their text, and rare options only if set."""
+        """Return the options as the JSON values that identify a stored result.
+
+        A basis file is given by its text, not its path. ``cartesian`` and ``encoding`` appear only if set.
+        """
         values = self.model_dump(
             exclude={name for name in ("cartesian", "encoding") if not getattr(self, name)}
         )
@@ -78,7 +81,7 @@ class MoleculeOptions(BaseModel):
         return values
 
     def require_only(self, applicable: Collection[str], kind: str) -> None:
-        """Refuse options that were set although they cannot apply to this ``kind`` of input."""
+        """Refuse any option that is set but not ``applicable``; ``kind`` names the input in the message."""
         refused = [
             "--" + name.replace("_", "-")
             for name, field in type(self).model_fields.items()

@@ -6,10 +6,20 @@ import numpy as np
 def standardize_orbitals(
     coefficients: np.ndarray, keys: np.ndarray, irreps: np.ndarray, *, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sort orbitals (columns) by rising key, and return them with the order that was applied.
+    """Sort orbitals by rising key, and fix their signs and the mixing of degenerate ones.
 
-    Keys within ``tolerance`` count as degenerate. Such orbitals are sorted by irrep, and within one irrep
-    turned to the eigenvectors of a fixed operator, so that rounding noise decides nothing.
+    Degenerate orbitals are sorted by irrep. Within one irrep any rotation of them is as valid, so they are
+    rotated to the eigenvectors of C^T W C, for a fixed diagonal W. The result depends only on the space that
+    they span, and not on rounding noise.
+
+    Args:
+        coefficients: The orbitals C as columns, shape ``(nao, norb)``.
+        keys: What to sort by, such as orbital energies, shape ``(norb,)``.
+        irreps: The irrep of each orbital, shape ``(norb,)``.
+        tolerance: The difference up to which neighbouring keys count as degenerate.
+
+    Returns:
+        The new orbitals, and for each the index that it had before.
     """
     rising = np.argsort(keys, kind="stable")
     levels = np.empty(len(keys), dtype=int)
@@ -27,7 +37,10 @@ def standardize_orbitals(
 
 
 def fix_signs(coefficients: np.ndarray) -> np.ndarray:
-    """Make the first large element of each column positive."""
+    """Fix each orbital's arbitrary sign, by making the first large coefficient of its column positive.
+
+    The largest would not do: symmetry often makes several equal in size, and rounding would choose among them.
+    """
     sizes = np.abs(coefficients)
     leading = np.argmax(sizes > 0.61 * sizes.max(axis=0), axis=0)  # a ratio that symmetry does not produce
     return coefficients * np.sign(coefficients[leading, np.arange(len(leading))])
@@ -36,7 +49,18 @@ def fix_signs(coefficients: np.ndarray) -> np.ndarray:
 def find_natural_orbitals(
     coefficients: np.ndarray, density: np.ndarray, irreps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Diagonalise a density matrix irrep by irrep; return orbitals and irreps by falling occupation."""
+    """Return the natural orbitals C U, where D U = U diag(n) for the one-particle density matrix D.
+
+    D is diagonalised irrep by irrep, so that orbitals of equal occupation n keep their symmetry.
+
+    Args:
+        coefficients: Orthonormal orbitals C as columns, shape ``(nao, norb)``.
+        density: The spin-summed D in those orbitals, shape ``(norb, norb)``.
+        irreps: The irrep of each of those orbitals, shape ``(norb,)``.
+
+    Returns:
+        The natural orbitals, shape ``(nao, norb)``, and their irreps, by falling occupation.
+    """
     natural, occupations = np.empty_like(coefficients), np.empty(len(density))
     for irrep in np.unique(irreps):
         members = irreps == irrep
@@ -47,7 +71,11 @@ def find_natural_orbitals(
 
 
 def match_orbitals(overlap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the order and then the signs that make new orbitals (columns) most like old ones (rows)."""
+    """Return the order and the signs with which ``new[:, order] * signs`` is most like the old orbitals.
+
+    For ``overlap[p, q]`` = <old p|new q>, the order maximises sum_p overlap[p, order[p]]^2, which is a linear
+    assignment problem. The signs make those overlaps positive.
+    """
     from scipy.optimize import linear_sum_assignment
 
     rows, order = linear_sum_assignment(overlap**2, maximize=True)

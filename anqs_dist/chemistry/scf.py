@@ -1,4 +1,8 @@
-"""Restricted Hartree-Fock that does not take its first answer on trust."""
+"""Restricted Hartree-Fock (RHF or ROHF), with a search for the lowest solution.
+
+An SCF may converge on a saddle point or a local minimum. So several initial guesses are tried, instabilities
+are followed downhill and, for metals, other occupations of the d and f shells are tried.
+"""
 
 import logging
 
@@ -11,17 +15,23 @@ from anqs_dist.errors import RunError
 logger = logging.getLogger(__name__)
 
 _GUESSES = ("minao", "huckel", "1e")
-_CLEAR_GAP = 0.5  # hartree; a converged closed shell with a wider HOMO-LUMO gap is not tried again
-_SAME_ENERGY = 1e-7
+_CLEAR_GAP = 0.5  # hartree; a converged closed shell with a wider HOMO-LUMO gap is accepted at once
+_SAME_ENERGY = 1e-7  # hartree
 _MAX_DESCENTS = 3
 _MAX_REFILLS = 6
-# Trial fillings in one round, times the square of the basis size: all of them up to about 100 functions.
+# One round tries this many occupations divided by nao^2: all of them up to about 100 basis functions.
 _REFILL_EFFORT = 250_000
 NUMERICAL_FAILURES = (ArithmeticError, AssertionError, LookupError, RuntimeError, ValueError)
 
 
 def solve_scf(mole: gto.Mole) -> scf.hf.SCF:
-    """Return the lowest RHF or ROHF solution found from several guesses, followed downhill if unstable."""
+    """Return the lowest RHF or ROHF solution found, which need not be the global minimum.
+
+    If none converges, an unconverged one is returned with a warning.
+
+    Raises:
+        RunError: If the SCF fails from every initial guess.
+    """
     best = None
     for guess in _GUESSES:
         try:
@@ -51,7 +61,7 @@ def solve_scf(mole: gto.Mole) -> scf.hf.SCF:
 
 
 def estimate_scf_energy(mole: gto.Mole) -> float:
-    """Return the energy that a short SCF reaches from the usual guess; infinity if it fails."""
+    """Return the energy, in hartree, of a short SCF from PySCF's default guess; infinity if it fails."""
     try:
         return float(scf.RHF(mole).run(conv_tol=1e-6, max_cycle=25, chkfile=None).e_tot)
     except NUMERICAL_FAILURES:
@@ -61,10 +71,24 @@ def estimate_scf_energy(mole: gto.Mole) -> float:
 def converge_near(
     mean_field: scf.hf.SCF, orbitals: np.ndarray, occupations: np.ndarray, *, rough: bool = False
 ) -> scf.hf.SCF:
-    """Converge a new mean field on the solution nearest to a determinant, whether or not it is the lowest.
+    """Converge on the SCF solution nearest to a reference determinant, whether or not it is the lowest.
 
-    Each cycle fills the orbitals that overlap most with that determinant's: the initial maximum overlap
-    method of Barca, Gilbert and Gill, J. Chem. Theory Comput. 14, 1501 (2018).
+    In place of the aufbau rule, each cycle occupies the orbitals p with the largest projection
+
+        w_p = sum_i <i|p>^2
+
+    on the reference's occupied orbitals i. The reference stays fixed, so the iterations cannot drift from it
+    step by step. This is the initial maximum overlap method of Barca, Gilbert and Gill, J. Chem. Theory
+    Comput. 14, 1501 (2018). The spin-down orbitals are chosen among the spin-up ones, as ROHF requires.
+
+    Args:
+        mean_field: A new RHF or ROHF object, which is modified.
+        orbitals: The reference's orbitals as columns, shape ``(nao, nmo)``.
+        occupations: 2, 1 or 0 for each of them, shape ``(nmo,)``.
+        rough: Whether to converge to 1e-5 hartree in place of 1e-10, and turn to second-order steps sooner.
+
+    Returns:
+        The solution, after second-order steps if DIIS stalls. It may still be unconverged.
     """
     projectors = [orbitals[:, occupations > count].T @ mean_field.get_ovlp() for count in (0, 1)]
 
@@ -90,7 +114,7 @@ def converge_near(
 def _restart(
     earlier: scf.hf.SCF, orbitals: np.ndarray, occupations: np.ndarray, *, rough: bool = False
 ) -> scf.hf.SCF:
-    """Converge near another filling; return the earlier solution if that fails."""
+    """Converge near other occupations, reusing the integrals; return ``earlier`` if that fails."""
     mean_field = scf.RHF(earlier.mol)
     mean_field._eri = earlier._eri
     try:
@@ -131,6 +155,7 @@ def _converge(
 
 
 def _is_beyond_doubt(mean_field: scf.hf.SCF) -> bool:
+    """Tell whether there is one electron, or a converged closed shell with a wide HOMO-LUMO gap."""
     if mean_field.mol.nelectron == 1:
         return True
     filled = mean_field.mo_occ > 0
@@ -139,13 +164,14 @@ def _is_beyond_doubt(mean_field: scf.hf.SCF) -> bool:
 
 
 def _is_better(trial: scf.hf.SCF, best: scf.hf.SCF) -> bool:
+    """Prefer a converged solution, and then the lower energy."""
     if trial.converged != best.converged:
         return bool(trial.converged)
     return bool(trial.e_tot < best.e_tot - _SAME_ENERGY)
 
 
 def _descend(best: scf.hf.SCF) -> scf.hf.SCF:
-    """Follow instabilities that keep the spin and point-group symmetry."""
+    """Follow internal instabilities downhill: those that keep the spin and point-group symmetry."""
     for _ in range(_MAX_DESCENTS):
         try:
             orbitals, _, stable, _ = best.stability(return_status=True)

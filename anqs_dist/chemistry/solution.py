@@ -1,4 +1,4 @@
-"""A Hartree-Fock solution, with its orbitals divided into frozen, active and dropped ones."""
+"""A Hartree-Fock solution, with its orbitals divided into frozen core, active and frozen virtual ones."""
 
 import logging
 from contextlib import AbstractContextManager
@@ -15,20 +15,22 @@ from anqs_dist.chemistry.space import choose_active_orbitals
 
 logger = logging.getLogger(__name__)
 
-_REPRODUCIBLE_ORBITALS = 64
+_REPRODUCIBLE_ORBITALS = 64  # basis functions
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Canonical orbitals: doubly occupied, singly occupied and then empty ones.
+    """An RHF or ROHF solution, with canonical orbitals in the order doubly occupied, singly occupied, virtual.
 
     Attributes:
-        coefficients: The orbitals as columns, shape ``(functions, orbitals)``.
-        occupations: 2, 1 or 0 for each.
-        energies: The energy of each.
-        energy: The total energy.
-        active: The correlated orbitals. Those before are frozen, and those after are dropped.
-        eri: The two-electron integrals over the basis functions, if PySCF has kept them.
+        mole: The molecule, with ``nao`` basis functions.
+        coefficients: The orbitals as columns, shape ``(nao, nmo)``.
+        occupations: 2, 1 or 0 for each orbital, shape ``(nmo,)``.
+        energies: The orbital energies in hartree, shape ``(nmo,)``.
+        energy: The total energy in hartree.
+        converged: Whether the SCF converged.
+        active: The correlated orbitals. Those before stay doubly occupied, and those after stay empty.
+        eri: The two-electron integrals over the basis functions, in PySCF's packed form, if it has kept them.
     """
 
     mole: gto.Mole
@@ -41,7 +43,7 @@ class Solution:
     eri: np.ndarray | None = None
 
     def make_mean_field(self) -> scf.hf.SCF:
-        """Return it as PySCF's correlated methods take it."""
+        """Return the solution as the SCF object that PySCF's correlated methods take."""
         mean_field = scf.RHF(self.mole).set(chkfile=None, e_tot=self.energy, converged=self.converged)
         mean_field._eri = self.eri
         return mean_field.set(mo_coeff=self.coefficients, mo_occ=self.occupations, mo_energy=self.energies)
@@ -53,7 +55,14 @@ def limit_threads(mole: gto.Mole) -> AbstractContextManager[object]:
 
 
 def choose_active(mole: gto.Mole, options: MoleculeOptions, norb: int | None = None) -> range:
-    """Return the active orbitals among ``norb``, which is less than the basis if that is nearly dependent."""
+    """Return the indices of a molecule's active orbitals.
+
+    Args:
+        mole: The molecule, which gives the electrons and the atoms' cores.
+        options: Their ``frozen_core`` and ``active_space`` apply.
+        norb: The number of molecular orbitals; by default that of the basis functions. It is smaller if the
+            basis is nearly linearly dependent.
+    """
     core = chemcore(mole) if options.frozen_core is True else None
     return choose_active_orbitals(options, mole.nelec, norb or mole.nao, chemical_core=core)
 
@@ -65,7 +74,7 @@ def solve_orbitals(mole: gto.Mole, options: MoleculeOptions) -> Solution:
 
 
 def sort_solution(mean_field: scf.hf.SCF, active: range) -> Solution:
-    """Order a mean field's orbitals by occupation and then by energy."""
+    """Return an SCF's solution, with the orbitals ordered by falling occupation and then rising energy."""
     mole, energies = mean_field.mol, np.asarray(mean_field.mo_energy)
     irreps = np.asarray(scf.hf_symm.get_orbsym(mole, mean_field.mo_coeff))
     keys = energies - (np.ptp(energies) + 1) * mean_field.mo_occ
@@ -88,7 +97,16 @@ def warn_if_shell_is_split(solution: Solution) -> None:
 
 
 def orthogonalize(mole: gto.Mole, coefficients: np.ndarray, *, inverse: bool = False) -> np.ndarray:
-    """Express orbitals in Löwdin's orthogonal functions, which move with the atoms; or undo that."""
+    """Express orbitals in Löwdin's symmetrically orthogonalised basis: C' = S^(1/2) C.
+
+    S is the overlap matrix, so C^T S C = 1 becomes C'^T C' = 1. The orthogonalised functions move with their
+    atoms, so orbitals at two geometries can be compared by C'_1^T C'_2.
+
+    Args:
+        mole: The molecule, which gives S.
+        coefficients: The orbitals as columns, shape ``(nao, n)``.
+        inverse: Whether to transform back, by C = S^(-1/2) C'.
+    """
     values, vectors = np.linalg.eigh(mole.intor_symmetric("int1e_ovlp"))
     roots = 1 / np.sqrt(values.clip(1e-10)) if inverse else np.sqrt(values.clip(0))
     return (vectors * roots) @ vectors.T @ coefficients

@@ -13,7 +13,19 @@ logger = logging.getLogger(__name__)
 
 
 def split_electrons(nelec: Any, multiplicity: int | None, norb: int) -> tuple[int, int]:
-    """Return the electrons of spin up and down, from a total or a pair, if they fit spin and orbitals."""
+    """Return the numbers of spin-up and spin-down electrons.
+
+    N electrons of multiplicity 2S + 1 are split as N/2 + S and N/2 - S. That is the component S_z = S, which
+    no state of lower spin has.
+
+    Args:
+        nelec: The total, or the numbers of spin up and of spin down.
+        multiplicity: 2S + 1. With None, a total takes the lowest that fits.
+        norb: The number of spatial orbitals.
+
+    Raises:
+        InputError: If the electrons do not fit the multiplicity or the orbitals.
+    """
     counts = list(nelec) if isinstance(nelec, tuple | list | np.ndarray) else [nelec]
     if len(counts) not in (1, 2) or not all(isinstance(n, Integral) and int(n) >= 0 for n in counts):
         raise InputError(f"the electrons must be a count, or counts of spin up and down, not {nelec!r}")
@@ -46,9 +58,17 @@ def split_electrons(nelec: Any, multiplicity: int | None, norb: int) -> tuple[in
 def choose_electrons(
     options: MoleculeOptions, total: int, multiplicity: int | None, norb: int
 ) -> tuple[tuple[int, int], int | None]:
-    """Return ``nelec`` and the multiplicity, given the input's own total and multiplicity.
+    """Combine the options with what the input says of its electrons. The options take precedence.
 
-    Counts for each spin without a multiplicity ask for the lowest state of any spin that has them.
+    Args:
+        options: Their ``electrons`` and ``multiplicity`` apply.
+        total: The input's number of electrons.
+        multiplicity: The input's 2S + 1, if it states one. It is dropped if the options change the total.
+        norb: The number of spatial orbitals.
+
+    Returns:
+        The electrons of spin up and down, and the multiplicity. That is None if the options give a count for
+        each spin but no multiplicity, which asks for the lowest state of any total spin with that S_z.
     """
     if isinstance(options.electrons, tuple):
         return split_electrons(options.electrons, options.multiplicity, norb), options.multiplicity
@@ -61,9 +81,19 @@ def choose_electrons(
 def choose_active_orbitals(
     options: MoleculeOptions, nelec: tuple[int, int], norb: int, *, chemical_core: int | None
 ) -> range:
-    """Return which orbitals are active, of ones ordered doubly occupied, singly occupied, empty.
+    """Return the active range of orbitals that are ordered doubly occupied, singly occupied, virtual.
 
-    ``chemical_core`` is the number of orbitals in the atoms' cores, if the atoms are known.
+    An active space of n electrons in m orbitals leaves (N - n) / 2 orbitals doubly occupied, for N electrons
+    in all, and takes the next m.
+
+    Args:
+        options: Their ``frozen_core`` and ``active_space`` apply.
+        nelec: The electrons of spin up and of spin down, before any are frozen.
+        norb: The number of spatial orbitals.
+        chemical_core: The number of orbitals in the atoms' cores; None if the atoms are unknown.
+
+    Raises:
+        InputError: If the frozen core or the active space does not fit the electrons and orbitals.
     """
     n_frozen = chemical_core if options.frozen_core is True else int(options.frozen_core)
     if n_frozen is None:
@@ -95,7 +125,7 @@ def choose_active_orbitals(
 
 
 def report_frozen_core(options: MoleculeOptions, active: range) -> None:
-    """Say how many orbitals ``frozen_core=True`` came to, since programs differ over what a core is."""
+    """Log how many orbitals ``frozen_core=True`` freezes, since programs define the core differently."""
     if options.frozen_core is True and active.start:
         logger.info("%d orbital(s) are frozen.", active.start)
     elif options.frozen_core is True:

@@ -1,1 +1,1 @@
-"""One reader for each kind of file, and telling them apart."""
+"""Readers of geometries, basis sets, integrals and qubit operators, and the detection of their formats."""

@@ -1,6 +1,7 @@
 """Basis sets in NWChem's and Gaussian's formats.
 
-PySCF's reader evaluates what is not a number, and gives one element the shells of those after it.
+PySCF's reader is not used: it evaluates fields as Python expressions, and gives one element the shells of
+those after it.
 """
 
 import re
@@ -12,7 +13,7 @@ from anqs_dist.formats.geometry import is_number, parse_number
 
 _LETTERS = "SPDFGHI"
 _MAX_PRIMITIVES = 64  # in one shell; the limit of PySCF's integral library
-_MAX_POWER = 6  # of r in a core potential, as in PySCF
+_MAX_POWER = 6  # the highest n in an effective core potential's r^(n - 2), as in PySCF
 _UNSUPPORTED = {
     "Turbomole's format": r"^ *\$basis",
     "the format of GAMESS and ORCA": r"^ *(?:\$DATA|%basis|NewGTO)",
@@ -24,11 +25,14 @@ _UNSUPPORTED = {
 
 @dataclass
 class BasisFile:
-    """Shells and core potentials by element, nested as PySCF takes them.
+    """Shells and effective core potentials (ECPs) by element, nested as PySCF takes them, in atomic units.
 
     Attributes:
-        shells: Each is ``[l, [exponent, coefficient, ...], ...]``.
-        potentials: Each is ``[electrons, [[l, terms by power of r], ...]]``, with l = -1 for the local part.
+        shells: A list of ``[l, [a, c, ...], ...]`` for each element. The radial part of a contracted function
+            is r^l sum_i c_i N_i exp(-a_i r^2), where N_i normalises primitive i. Each column of c is one such
+            function.
+        potentials: ``[core electrons, [[l, terms], ...]]`` for each element, with l = -1 for the local part.
+            ``terms[n]`` lists the ``[a, c]`` of the terms c r^(n - 2) exp(-a r^2).
         cartesian: Whether the file asks for Cartesian functions.
     """
 
@@ -73,7 +77,7 @@ def parse_basis(text: str) -> BasisFile:
 
 
 def _split_blocks(text: str) -> list[tuple[int, list[str], list[list[float]]]]:
-    """Return each line of words, with its number and the rows of numbers under it."""
+    """Group each line of words with the rows of numbers under it."""
     blocks: list[tuple[int, list[str], list[list[float]]]] = []
     for number, line in enumerate(text.upper().split("\n"), start=1):
         fields = re.split(r"[#!]", line, maxsplit=1)[0].replace(";", " ").split()
@@ -85,6 +89,7 @@ def _split_blocks(text: str) -> list[tuple[int, list[str], list[list[float]]]]:
 
 
 def _add_shell(basis: BasisFile, label: str, letters: str, rows: list[list[float]]) -> None:
+    """Add a shell from rows of an exponent and its coefficients. SP and SPD give one shell a letter."""
     letters = "SP" if letters == "L" else letters
     if letters not in (*_LETTERS, "SP", "SPD"):
         raise InputError(f"{letters[:20]!r} is not a kind of shell, such as S, P or SP")
@@ -98,6 +103,7 @@ def _add_shell(basis: BasisFile, label: str, letters: str, rows: list[list[float
 
 
 def _add_potential(basis: BasisFile, head: list[str], rows: list[list[float]]) -> None:
+    """Add a block of NWChem's ECP section: ``ELEMENT nelec N``, or one channel's rows of ``n a c``."""
     element = _require_element(head[0])
     if len(head) == 3 and head[1] == "NELEC" and re.fullmatch(r"[0-9]?[02468]", head[2]) and not rows:
         basis.potentials[element] = [int(head[2]), []]

@@ -4,7 +4,7 @@ import re
 
 from anqs_dist.errors import InputError
 
-# Kept here because importing PySCF for its table would hold up every check of an input.
+# PySCF has this table too, but importing it would slow down every check of an input.
 _PERIODS = (
     "H He",
     "Li Be B C N O F Ne",
@@ -20,7 +20,7 @@ GHOST = "ghost-"
 
 _ALIASES = {"D": "H", "T": "H", "Ow": "O", "Hw": "H"}  # isotopes, and the force fields' names in water
 _DUMMY = re.compile(r"(?:[Xx]|XX|(?i:du|da|mw))\d*|0|-1")
-# The spellings of PySCF, Psi4, NWChem, Gaussian and ORCA.
+# Ghost atoms in the spellings of PySCF, Psi4, NWChem, Gaussian and ORCA.
 _GHOST = re.compile(r"(?i)(?:ghost[-_:]?|x[-_:]|@|bq[-_]?)([a-z]{1,2}\d*)|gh\((\w+)\)|(\w+)(?:-bq|:)")
 _LABEL = re.compile(r"([A-Za-z]{1,2})(?:[\d_(.].*)?")
 

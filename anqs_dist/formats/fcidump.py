@@ -19,7 +19,16 @@ _UNSUPPORTED = {"TREL": "relativistic spinor", "ST": "similarity-transformed, no
 
 
 def parse_fcidump(text: str) -> IntegralFile:
-    """Parse the text of an FCIDUMP."""
+    """Parse the text of an FCIDUMP: a namelist, and then lines of ``value p q r s`` with orbitals from 1.
+
+    The value, in hartree, is (pq|rs) in chemists' notation, h_pq if r = s = 0, an orbital energy (ignored) if
+    only p is set, and the core energy if all indices are 0. Unrestricted files are reduced to one set of
+    spatial orbitals.
+
+    Raises:
+        InputError: If the file is damaged, truncated or too large for the memory, or its Hamiltonian is
+            complex, relativistic, non-Hermitian or spin-dependent.
+    """
     header, start = parse_namelist(text)
     for key, kind in _UNSUPPORTED.items():
         if header.is_true(key):
@@ -42,7 +51,7 @@ def parse_fcidump(text: str) -> IntegralFile:
 
 
 def _fill(records: Records, norb: int, flagged: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return ``h1`` and ``eri``, from whichever layout the records have."""
+    """Return ``h1`` and ``eri`` from records over spatial orbitals, spin orbitals or Molpro's spin blocks."""
     highest = int(records.indices.max())
     n_constants = int((records.ranks == 0).sum())
     if highest > norb and highest != 2 * norb:
@@ -57,7 +66,10 @@ def _fill(records: Records, norb: int, flagged: bool) -> tuple[np.ndarray, np.nd
 
 
 def _find_core_energy(records: Records, h1: np.ndarray) -> float:
-    """Return the constant term. Writers put it last, so this is also where truncation shows."""
+    """Return the core energy. Programs write it last, so its absence reveals a truncated file.
+
+    Only a lattice model, whose two-electron integrals are all of the form (pp|rr), may lack it or an h_pp.
+    """
     ranks = records.ranks
     constants = records.values[ranks == 0]
     p, q, r, s = records.indices[ranks == 4].T

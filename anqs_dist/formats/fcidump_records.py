@@ -1,4 +1,4 @@
-"""From an FCIDUMP's lines of ``value i j k l`` to dense arrays."""
+"""From an FCIDUMP's records, the lines of ``value p q r s``, to dense arrays of integrals."""
 
 import io
 import logging
@@ -16,6 +16,7 @@ logger = logging.getLogger(__name__)
 
 _PLAIN_NUMBERS = bytes.maketrans(b"dD!,;\v\f\x1c\x1d\x1e\x1f", b"ee#" + 8 * b" ")
 _ROW = np.dtype([("value", np.float64), ("indices", np.int32, 4)])
+# (pq|rs) = (rs|pq) = (qp|sr) = (sr|qp) for any real integrals. Real orbitals add (pq|rs) = (qp|rs).
 _FOURFOLD = ((0, 1, 2, 3), (2, 3, 0, 1), (1, 0, 3, 2), (3, 2, 1, 0))
 
 
@@ -31,7 +32,7 @@ class Records:
 
     @cached_property
     def ranks(self) -> np.ndarray:
-        """Indices in use on each line: 4 or 2 for an integral, 1 for an orbital energy, 0 for the core."""
+        """Each line's count of non-zero indices: 4 for (pq|rs), 2 for h_pq, 1 or 0 for an energy."""
         return np.count_nonzero(self.indices, axis=1)
 
 
@@ -58,12 +59,16 @@ def parse_records(text: str, start: int) -> Records:
 
 
 def fill_h1(records: Records, norb: int) -> np.ndarray:
-    """Return the one-electron integrals among the records."""
+    """Return the one-electron integrals h_pq = h_qp, shape ``(norb, norb)``; those not listed are zero."""
     return np.nan_to_num(_assign(records[records.ranks == 2], norb, ((0, 1), (1, 0))), copy=False)
 
 
 def fill_eri(records: Records, norb: int) -> np.ndarray:
-    """Return the two-electron integrals among the records, completed by the symmetry that they have."""
+    """Return the two-electron integrals (pq|rs), shape ``(norb,) * 4``, completed by permutational symmetry.
+
+    The symmetry is 8-fold, as over real orbitals, unless the records show that (pq|rs) and (qp|rs) differ.
+    Then it is 4-fold.
+    """
     records = records[records.ranks == 4]
     eri = _assign(records, norb, _FOURFOLD)
     swapped = records.indices[:, [1, 0, 2, 3]] - 1
@@ -83,13 +88,19 @@ def fill_eri(records: Records, norb: int) -> np.ndarray:
 
 
 def fill_mixed_eri(records: Records, norb: int) -> np.ndarray:
-    """Return the integrals between spin-up and spin-down pairs of real orbitals."""
+    """Return (pq|rs) for real orbitals p, q of spin up and r, s of spin down, shape ``(norb,) * 4``.
+
+    (pq|rs) = (qp|rs) = (pq|sr), but (rs|pq) differs, since the two spins have different orbitals.
+    """
     images = ((0, 1, 2, 3), (1, 0, 2, 3), (0, 1, 3, 2), (1, 0, 3, 2))
     return np.nan_to_num(_assign(records[records.ranks == 4], norb, images), copy=False)
 
 
 def _assign(records: Records, norb: int, images: tuple[tuple[int, ...], ...]) -> np.ndarray:
-    """Assign, never add, each value to its images, since writers repeat integrals. The rest is NaN."""
+    """Return an array that holds each value at every permutation of its indices, and NaN elsewhere.
+
+    Values are assigned and never added, since programs list some integrals more than once.
+    """
     rank = len(images[0])
     array = np.full((norb,) * rank, np.nan)
     columns = records.indices.T[:rank] - 1
@@ -106,11 +117,12 @@ def _assign(records: Records, norb: int, images: tuple[tuple[int, ...], ...]) ->
 
 
 def _conserves_momentum(records: Records, unpaired: np.ndarray) -> bool:
-    """Tell whether each (qp|rs) missing beside a (pq|rs) is zero, rather than left out as a repeat.
+    """Tell whether each (qp|rs) missing beside a (pq|rs) is zero, rather than omitted by 8-fold symmetry.
 
-    Over plane waves or orbitals of definite Lz it is zero when p and q differ in momentum. Such a pair then
-    never appears in (pq|pq) or beside a partner, and the list has some p > q with r < s, which the usual
-    lists of 8-fold integrals never have.
+    Over plane waves or orbitals of definite Lz, (pq|rs) vanishes unless k_q - k_p = k_r - k_s. So if p and q
+    differ in momentum k, (qp|rs) vanishes wherever (pq|rs) does not. Such a pair never appears in (pq|pq), or
+    in an integral whose (qp|rs) is listed too. The list also has some p > q with r < s, which the usual lists
+    of 8-fold integrals never have. ``no_partner`` marks the records whose (qp|rs) is missing.
     """
     significant = np.abs(records.values) > SYMMETRY_TOLERANCE
     p, q, r, s = records.indices[significant & unpaired].T

@@ -1,4 +1,7 @@
-"""Tell the formats of geometries apart, and read any of them."""
+"""Detect a geometry file's format, and read its frames.
+
+A frame is one geometry: a block of an XYZ file, a job of a program's input, an sdf record or a PDB model.
+"""
 
 import re
 from collections.abc import Callable
@@ -14,8 +17,9 @@ from anqs_dist.formats.text import read_text
 from anqs_dist.formats.xyz import has_count, parse_xyz
 from anqs_dist.formats.zmatrix import find_zmatrix, parse_zmatrix_file
 
-_HEAD = 200_000  # characters in which a format shows
-# Some of these hold lines that look like atoms, but in another unit, of a first step, or of one cell.
+_HEAD = 200_000  # characters that are searched for a format's signature
+# Refused by name, since some would pass for XYZ: with the wrong unit, as an optimisation's first step, or as
+# one unit cell.
 _UNSUPPORTED = {
     "a Tripos mol2 file": r"@<TRIPOS>",
     "a CIF file": r"^_atom_site[_.]|^_cell[_.]length",
@@ -57,7 +61,7 @@ def parse_inline(text: str) -> list[Geometry]:
 
 
 def names_basis(text: str) -> bool:
-    """Tell whether a text is a program's input with keywords, among which the basis is usually named."""
+    """Tell whether a text is a Gaussian or ORCA input with keywords, which usually name a basis set."""
     head = text[:_HEAD]
     return programs.is_gaussian(head) or bool(
         programs.ORCA_START.search(head) and re.search(r"(?m)^ *!", head)

@@ -1,6 +1,6 @@
-"""A molecule's atoms, and the parser for a line of one.
+"""A molecule's geometry, and the parser for lines of ``ELEMENT X Y Z``.
 
-The parser is ours because PySCF's evaluates coordinates as Python expressions.
+PySCF's parser is not used because it evaluates coordinates as Python expressions.
 """
 
 import logging
@@ -30,15 +30,16 @@ _NUMBER = re.compile(r"[+-]?(?:\d++[.,]?\d*+|[.,]\d++)(?:(?:[eEdD]|\*\^)[+-]?\d+
 
 @dataclass(frozen=True)
 class Geometry:
-    """Atoms as the user wrote them. Unit, charge and multiplicity are None unless the input states them.
+    """Atoms as the input gives them. Unit, charge and multiplicity are None unless the input states them.
 
     Attributes:
-        symbols: Each atom's element, after ``ghost-`` if it has only that element's basis functions.
-        coordinates: Each atom's position, in ``unit``.
+        symbols: Each atom's element, such as ``O``, or ``ghost-O`` for basis functions without a nucleus.
+        coordinates: Each atom's Cartesian position in ``unit``, shape ``(n_atoms, 3)``.
         unit: The unit of the coordinates.
         charge: The net charge.
         multiplicity: 2S + 1.
-        doubts: Each of those three that a line mentions without plainly stating it, with that line.
+        doubts: Pairs of a setting and a line that hints at it but gives no value, such as
+            ``("charge", "the anion")``. Each becomes a warning unless an option gives the value.
     """
 
     symbols: tuple[str, ...]
@@ -60,7 +61,7 @@ class Geometry:
 
 
 def split_fields(line: str) -> list[str]:
-    """Split a line, less any comment, at blanks and semicolons; at commas too unless they are decimal."""
+    """Split a line, less any comment, at blanks, semicolons, and commas that are not decimal commas."""
     line = re.split(r"[#!]", line, maxsplit=1)[0].replace('"', " ").replace(";", " ")
     fields = line.split()
     if len(fields) >= 4 and all(is_number(word) for word in fields if "," in word):
@@ -84,7 +85,7 @@ def is_atom(fields: list[str]) -> bool:
 
 
 def parse_atom(fields: list[str]) -> Atom:
-    """Parse the fields ``LABEL X Y Z``."""
+    """Return the element (None for a dummy atom) and the position in the fields ``LABEL X Y Z``."""
     if len(fields) != 4 or not all(map(is_number, fields[1:])):
         raise InputError(
             f"expected 'ELEMENT X Y Z' with three Cartesian coordinates, not {' '.join(fields)[:80]!r}"
@@ -110,7 +111,7 @@ def make_geometry(atoms: Iterable[Atom], *, unit: Unit | None = None) -> Geometr
 
 
 def require_separated_atoms(geometry: Geometry, unit: Unit | None = None) -> None:
-    """Refuse a geometry in which two atoms overlap."""
+    """Refuse atoms that are closer than `MIN_DISTANCE`. A ``unit`` overrides the geometry's own."""
     for (first, here), (second, there) in combinations(enumerate(geometry.to_angstrom(unit)), 2):
         if (distance := math.dist(here, there)) < MIN_DISTANCE:
             raise InputError(

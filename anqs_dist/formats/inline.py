@@ -1,4 +1,4 @@
-"""A geometry with nothing around it, as typed on the command line: Cartesian atoms or a Z-matrix."""
+"""Inline geometries, as typed on the command line: Cartesian coordinates or a Z-matrix."""
 
 import re
 

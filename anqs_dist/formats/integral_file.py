@@ -4,21 +4,25 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-# Integrals that ought to be equal may differ by this much: files often hold only eight digits.
+# Integrals that are equal by symmetry may differ by this much, in hartree: files often hold only eight digits.
 SYMMETRY_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class IntegralFile:
-    """Integrals as they were read, and what the file says of its state. None means that it says nothing.
+    """The Hamiltonian in a file, and what the file says of the wanted state. None means that it is silent.
+
+        H = core_energy + sum_pq h_pq E_pq + 1/2 sum_pqrs (pq|rs) (E_pq E_rs - delta_qr E_ps)
+
+    E_pq moves an electron of either spin from spatial orbital q to p. Energies and integrals are in hartree.
 
     Attributes:
-        h1: The one-electron integrals, shape ``(norb, norb)``.
-        eri: The two-electron integrals in chemists' order, shape ``(norb,) * 4``.
-        core_energy: The constant term.
+        h1: The one-electron integrals h_pq, shape ``(norb, norb)``.
+        eri: The two-electron integrals (pq|rs) in chemists' notation, shape ``(norb,) * 4``.
+        core_energy: The nuclear repulsion, plus the energy of any frozen core.
         n_electrons: The number of electrons.
-        unpaired: How many more of them have spin up than down: an FCIDUMP's MS2.
-        orbsym: Each orbital's irrep, in whatever numbering the writer uses.
+        unpaired: Spin-up minus spin-down electrons, 2 S_z: an FCIDUMP's MS2.
+        orbsym: Each orbital's irrep, in the numbering of the program that wrote the file.
         isym: The state's irrep.
         energies: The stored energies of that state, by method.
         protons: The atomic number of each atom.

@@ -1,4 +1,4 @@
-"""Tell from an input's content what kind it is."""
+"""Detect from an input's content whether it is a geometry, integrals, a qubit operator or a store."""
 
 import os
 import re
@@ -18,7 +18,14 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 class Source(NamedTuple):
-    """An input's kind, its path or another name for messages, and its text if it is text."""
+    """An input whose kind is known.
+
+    Attributes:
+        kind: "store" is a directory, "openfermion" an HDF5 file, "operator" a sum of Pauli strings,
+            "geometry" a file of atoms, and "inline" a geometry given in place of a path.
+        name: The path, or "the input" for text given in place of one.
+        text: The content; empty for a store or an HDF5 file.
+    """
 
     kind: Kind
     name: str
@@ -26,12 +33,16 @@ class Source(NamedTuple):
 
 
 def identify_source(source: str | PathLike[str]) -> Source:
-    """Tell what a path, or text given in place of one, holds."""
+    """Detect the kind of a path, or of text given in place of one. An existing path takes precedence.
+
+    Raises:
+        InputError: If the input is empty, or names a file that cannot be read.
+    """
     if not isinstance(source, str | PathLike):
         raise InputError(f"the input must be a path or an inline geometry, not {type(source).__name__}")
     if not str(source).strip():
         raise InputError("the input is empty; give a file, or a geometry such as 'N 0 0 0; N 0 0 1.1'")
-    # Unlike pathlib's, these tests take text that is too long to be a path.
+    # Unlike pathlib, os.path accepts text that is too long to be a path.
     name = os.path.expanduser(source)  # noqa: PTH111
     if isinstance(source, str) and not os.path.lexists(name) and _is_inline(source):
         text = normalize_text(source)
@@ -62,9 +73,9 @@ def _is_inline(source: str) -> bool:
 
 def _is_hdf5(path: Path) -> bool:
     try:
-        if not path.is_file():  # peeking would use up a pipe
+        if not path.is_file():  # reading the signature would consume a pipe's first bytes
             return False
         with path.open("rb") as file:
             return file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
-    except OSError:  # reading it as text gives the cause
+    except OSError:  # read_text reports the cause
         return False

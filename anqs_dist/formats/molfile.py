@@ -12,13 +12,13 @@ from anqs_dist.formats.statements import apply_statements
 logger = logging.getLogger(__name__)
 
 MOLFILE_MARK = re.compile(r"(?m)^[ \t\d]{5,60}[Vv][23]000\s*?$|^M\s{1,3}END\s*?$")
-_UNPAIRED = {2: 1, 3: 2}  # by the code of a radical: doublet, triplet
+_UNPAIRED = {2: 1, 3: 2}  # unpaired electrons by RAD code: 2 is a doublet, and 3 a triplet
 _VALENCES = {"B": 3, "C": 4, "N": 3, "O": 2, "F": 1, "Si": 4, "P": 3, "S": 2, "Cl": 1, "Br": 1, "I": 1}
 
 
 @dataclass
 class _Table:
-    """Atoms; their charges and radicals' codes, by their numbers from 1; bonds as (order, atom, atom)."""
+    """A connection table. Formal charges and RAD codes are keyed by the atom's number, from 1."""
 
     atoms: list[Atom]
     charges: dict[int, int]
@@ -27,7 +27,11 @@ class _Table:
 
 
 def parse_molfile(text: str) -> list[Geometry]:
-    """Return the geometry of each record."""
+    """Return the geometry of each record, in angstrom.
+
+    The charge is the sum of the formal charges. One radical centre gives the multiplicity; several do not,
+    since the file does not say how their spins couple.
+    """
     records = re.split(r"(?m)^\$\$\$\$.*\n?", text)
     return [_parse_record(record.split("\n")) for record in records if record.strip()]
 
@@ -72,7 +76,8 @@ def _parse_v2000(lines: list[str]) -> _Table:
             listed[fields[1]] |= dict(zip(map(int, fields[3::2]), map(int, fields[4::2]), strict=True))
         elif len(fields) > 3 and "." in fields[0]:
             raise InputError(f"the counts announce {n_atoms} atoms, but more follow")
-    if not any(listed.values()):  # These lines supersede the atoms' own codes, which count down from +3.
+    # M CHG and M RAD supersede the atom block's codes, in which 1 to 7 mean +3 to -3, and 4 a doublet.
+    if not any(listed.values()):
         listed["CHG"] = {number: 4 - code for number, code in codes.items() if 0 < code < 8}
         listed["RAD"] = {number: 2 for number, code in codes.items() if code == 4}
     bonds = [_split_integers(line, 3) for line in lines[1 + n_atoms : 1 + n_atoms + n_bonds]]
@@ -80,7 +85,7 @@ def _parse_v2000(lines: list[str]) -> _Table:
 
 
 def _split_integers(line: str, count: int) -> list[int]:
-    """Read fields of three columns, which run together from 100 on, or else fields between blanks."""
+    """Read integers three characters wide, which run together from 100 on, or else separated by blanks."""
     try:
         return [int(line[3 * place : 3 * place + 3]) for place in range(count)]
     except ValueError:
@@ -109,8 +114,11 @@ def _parse_v3000(lines: list[str]) -> _Table:
 
 
 def _warn_of_missing_hydrogens(table: _Table) -> None:
-    """The format implies a hydrogen for each free valence, but gives it no position."""
-    used = Counter[int]()  # in half bonds, since an aromatic one, of order 4, counts for three
+    """Warn of a free valence, for which the format implies a hydrogen but gives it no position.
+
+    free = usual valence - |formal charge| - sum of bond orders
+    """
+    used = Counter[int]()  # twice the sum of bond orders; the code 4 is an aromatic bond, of order 3/2
     for order, *ends in table.bonds:
         used.update(dict.fromkeys(ends, 3 if order == 4 else 2 * order))
     for number, (symbol, _) in enumerate(table.atoms, start=1):

@@ -17,7 +17,7 @@ _KEY = re.compile(r"\b([A-Za-z]\w*)\s*(?:\(\s*1\s*(?::\s*\d+\s*)?\)\s*)?=")
 
 @dataclass(frozen=True)
 class Namelist:
-    """Upper-case keys, each with its list of values."""
+    """An FCIDUMP's header: the list of values of each key, in upper case, such as NORB or ORBSYM."""
 
     entries: dict[str, list[str]]
 
@@ -43,7 +43,7 @@ class Namelist:
         return numbers[0]
 
     def is_true(self, key: str) -> bool:
-        """Tell whether a key is a true logical or a non-zero integer."""
+        """Tell whether a key's value is a true logical, such as ``.TRUE.``, or an unsigned integer above 0."""
         return bool(re.match(r"(?i)\.?t|0*[1-9]", "".join(self.entries.get(key, []))))
 
 
@@ -59,7 +59,7 @@ def parse_namelist(text: str) -> tuple[Namelist, int]:
         raise InputError("there is no &FCI header")
     if not _END.search(head, start.end()):
         head = _blank_comments(text[:_MAX_HEADER])
-    # Only where a writer has left the closing mark out does a line of numbers end the header.
+    # A header may itself hold lines of numbers, so the first integral ends it only if &END or / is missing.
     end = _END.search(head, start.end()) or _FIRST_INTEGRAL.search(head, start.end())
     if end is None:
         raise InputError("the header has no end (&END or /); the file may be truncated")
@@ -73,4 +73,5 @@ def parse_namelist(text: str) -> tuple[Namelist, int]:
 
 
 def _blank_comments(text: str) -> str:
+    """Replace comments and quoted strings with blanks, so that positions in the text stay valid."""
     return _COMMENT_OR_STRING.sub(lambda match: " " * len(match[0]), text)

@@ -15,7 +15,7 @@ _CHARGE = re.compile(r"(\d)([+-])|([+-])(\d)|0?")
 
 
 def parse_pdb(text: str) -> list[Geometry]:
-    """Return the geometry of each model."""
+    """Return the geometry of each model, in angstrom and with the sum of its formal charges."""
     lines = [line.strip() for line in text.split("\n")]
     remarks = [line[6:] for line in lines if line.startswith(("REMARK", "TITLE", "COMPND", "HEADER"))]
     if any(line.startswith("CRYST1") and not re.match(r"CRYST1(?:\s+[01]\.0+){3}", line) for line in lines):
@@ -49,7 +49,7 @@ def _parse_model(lines: list[str]) -> Geometry:
 
 
 def _split_columns(line: str) -> tuple[str, list[str], str]:
-    """Return the element, the coordinates and the charge of an atom's record."""
+    """Return the element, the coordinates and the formal charge of an ATOM or HETATM record."""
     if line[34:51:8] != "..." or len(line) < 54:
         # The columns have shifted, so the element must be spelled out at the end.
         found = re.search(

@@ -37,7 +37,7 @@ def _parse_orca_job(job: str, start: re.Match[str]) -> Geometry:
         raise InputError("the atoms are not closed by '*'; the file may be truncated")
     if ORCA_START.search(rest):
         raise InputError("one job has two blocks of atoms; keep one of them")
-    # A colon makes a ghost, $ freezes a coordinate, and an isotope's mass changes no energy.
+    # Join a ghost atom's colon to its element. Drop $ (a frozen coordinate) and M= (an isotope's mass).
     block = re.sub(r"(?i)\$|\bM ?= ?[\d.]+", " ", re.sub(r"(?<![ \t])[ \t]+:", ":", block))
     rows = [fields for line in block.split("\n") if (fields := split_fields(line))]
     if extra := next((row for row in rows if form == "xyz" and len(row) > 4), None):
@@ -57,7 +57,7 @@ def _parse_orca_job(job: str, start: re.Match[str]) -> Geometry:
 
 
 def is_gaussian(text: str) -> bool:
-    """Tell whether a text has Gaussian's route, a title, and then the charge and multiplicity."""
+    """Tell whether a text has Gaussian's route section, a title, and then the charge and multiplicity."""
     sections = _split_sections(text)
     if not sections or not sections[0][0].startswith("#"):
         return False
@@ -65,13 +65,14 @@ def is_gaussian(text: str) -> bool:
 
 
 def parse_gaussian(text: str) -> list[Geometry]:
-    """Return the geometry of each job that has its own."""
+    """Return the geometry of each ``--Link1--`` job that lists atoms."""
     jobs = re.split(r"(?im)^[ \t]*--link1--", text)
     found = [_split_sections(job) for job in jobs if is_gaussian(job)]
     return [_parse_gaussian_job(sections) for sections in found if len(sections[2]) > 1]
 
 
 def _split_sections(text: str) -> list[list[str]]:
+    """Split a Gaussian input at blank lines, without its comments and Link 0 (``%``) commands."""
     lines = (
         line.partition("!")[0].strip()
         for line in text.split("\n")
@@ -119,13 +120,14 @@ def parse_turbomole(text: str) -> list[Geometry]:
 
 
 def _add_state(geometry: Geometry, line: str) -> Geometry:
-    """Take the first charge and multiplicity; any more are those of fragments."""
+    """Set the charge and multiplicity from a line's first two integers; any more are those of fragments."""
     if not (state := _STATE.fullmatch(line)):
         raise InputError(f"expected the charge and the multiplicity, not {line.strip()[:80]!r}")
     return replace(geometry, charge=int(state[1]), multiplicity=int(state[2]))
 
 
 def _warn_of_surroundings(lines: list[str], keywords: str) -> None:
+    """Warn of each line that asks for a solvent, a field, point charges or a periodic cell."""
     for line in lines:
         if re.search(keywords, line, re.IGNORECASE):
             logger.warning("%r is not applied: the molecule is taken alone, in vacuum.", line.strip()[:80])

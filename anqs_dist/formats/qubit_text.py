@@ -1,4 +1,7 @@
-"""Sums of Pauli strings as OpenFermion, PennyLane and Qiskit print them. Only `eval` would read them back."""
+"""Sums of Pauli strings as OpenFermion, PennyLane and Qiskit print them.
+
+They are parsed here, since the alternative is to pass the text to `eval`.
+"""
 
 import cmath
 import re
@@ -11,7 +14,7 @@ from anqs_dist.limits import require_memory, require_qubits
 PauliString = tuple[tuple[int, str], ...]
 _Factors = list[tuple[int, str]]
 
-_HEAD = 10_000  # characters in which a dialect shows
+_HEAD = 10_000  # characters that are searched for a dialect's signature
 _TITLE = re.compile(r"(?m)^[ \t]*(\w+Operator):")
 _WEIGHT = r"[-+\d\s.eEjJ()*]"
 _CALL = r"(?:qml\.)?(?:Pauli)?(Identity|[IXYZ])\((?:wires ?= ?)?\[?([^()\[\]]{0,3000}+)\]?\)"
@@ -19,14 +22,25 @@ _LABEL = r"""["']([IXYZ]++)["']"""
 
 
 class PauliSum(NamedTuple):
-    """The weight of each string, given as ``((qubit, "X"), ...)`` by rising qubit; and the qubits in all."""
+    """A qubit operator H = sum_k c_k P_k, in which each Pauli string P_k is a product of X, Y and Z.
+
+    Attributes:
+        terms: The coefficient of each string. X0 Z2 is ``((0, "X"), (2, "Z"))``, and the identity is ``()``.
+        n_qubits: One more than the highest qubit named, even if only by an identity factor.
+    """
 
     terms: dict[PauliString, complex]
     n_qubits: int
 
 
 class _Dialect(NamedTuple):
-    """What shows a dialect; one term, with the groups ``weight`` and ``string``; the parser of a string."""
+    """One library's way to print a sum.
+
+    Attributes:
+        signature: Matches text in this dialect.
+        term: Matches one term, with the groups ``coefficient`` and ``string``.
+        parse: Turns a ``string`` into its (qubit, letter) factors.
+    """
 
     mark: re.Pattern[str]
     term: re.Pattern[str]
@@ -104,7 +118,7 @@ def has_operator_terms(text: str) -> bool:
 
 
 def parse_qubit_operator(text: str, *, source: str) -> PauliSum:
-    """Parse a sum in any of the dialects; ``source`` names it in messages."""
+    """Parse a sum in any dialect, adding up repeated strings; ``source`` names it in messages."""
     require_memory(30 * len(text), f"the terms of {source}")
     terms: dict[PauliString, complex] = {}
     n_qubits = 0
@@ -122,6 +136,7 @@ def parse_qubit_operator(text: str, *, source: str) -> PauliSum:
 
 
 def _list_terms(text: str) -> Iterator[tuple[_Factors, complex]]:
+    """Yield the factors and the coefficient of each term, and refuse any text that is left over."""
     if re.match(r"\s*+SparsePauliOp\(", text):
         yield from _list_sparse_terms(text)
         return

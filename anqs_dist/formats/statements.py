@@ -1,7 +1,7 @@
-"""What the lines around the atoms say of the charge, the spin and the unit.
+"""The charge, multiplicity and unit that a geometry's comments and other surrounding lines give.
 
-A plain statement is taken. A line that only mentions one of them becomes a doubt, which ends in a warning
-unless something else settles it.
+A statement, such as ``charge=1`` or ``units bohr``, sets the value. A hint, such as ``the anion``, is kept in
+`Geometry.doubts`, and becomes a warning unless a statement or an option gives the value.
 """
 
 import re
@@ -58,7 +58,11 @@ def apply_statements(geometry: Geometry, lines: Iterable[str]) -> Geometry:
 
 
 def parse_statements(line: str) -> list[tuple[str, Any]]:
-    """Return each setting that a line plainly states, with its value."""
+    """Return the settings that a line states, such as ``[("charge", 1), ("multiplicity", 2)]`` for ``1 2``.
+
+    Raises:
+        InputError: If it states a unit of nanometres or picometres.
+    """
     text = _tidy(line)
     bare = re.split(r"[#!]", text, maxsplit=1)[0].strip()
     stated: list[tuple[str, Any]] = [("charge", int(value)) for value in _CHARGE.findall(text)]

@@ -1,4 +1,4 @@
-"""The one place that reads users' text files, however they were saved."""
+"""Read text files in any common encoding and with any line ending, plain or gzipped."""
 
 import codecs
 import gzip
@@ -11,14 +11,14 @@ from pathlib import Path
 from anqs_dist import limits
 from anqs_dist.errors import InputError
 
-# The UTF-32 marks come first, since one of them begins with a UTF-16 mark.
+# UTF-32 comes first, since its little-endian byte order mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# Without a mark, a wide encoding shows in which of the first four bytes are zero.
+# Without a byte order mark, UTF-16 and UTF-32 are recognised by which of the first four bytes are zero.
 _ZERO_PATTERNS: dict[tuple[bool, ...], str] = {
     (False, True, True, True): "utf-32-le",
     (True, True, True, False): "utf-32-be",
@@ -35,9 +35,12 @@ _CHUNK_BYTES = 2**24
 
 
 def read_text(path: str | PathLike[str]) -> str:
-    """Return a file's text, with newlines, spaces and minus signs in their plain forms.
+    """Return a file's text, with newlines, spaces and minus signs in their ASCII forms.
 
-    Gzip and the Unicode encodings are told by content. What is neither is read as Windows-1252.
+    Gzip, UTF-8, UTF-16 and UTF-32 are recognised by content. Any other text is read as Windows-1252.
+
+    Raises:
+        InputError: If the file is missing, unreadable, too large, binary, or an archive other than gzip.
     """
     text = _decode(_read_bytes(Path(path)), path)
     if "\x00" in text:
@@ -52,7 +55,7 @@ def normalize_text(text: str) -> str:
             text = text.replace(character, plain)
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if "\x1b" in text:  # a terminal's colours, in text that was captured from one
+    if "\x1b" in text:  # ANSI colour codes, in text captured from a terminal
         text = re.sub(r"\x1b\[[0-9;]*[mK]", "", text)
     return text.removesuffix("\x1a")  # DOS's end-of-file mark
 
@@ -76,6 +79,7 @@ def _read_bytes(path: Path) -> bytes:
 
 
 def _read_bounded(file: io.BufferedIOBase, path: Path) -> bytes:
+    """Read in chunks up to the size limit, since a pipe or a gzip stream has no size known in advance."""
     chunks: list[bytes] = []
     size = 0
     while chunk := file.read(_CHUNK_BYTES):

@@ -1,7 +1,8 @@
-"""FCIDUMPs with separate integrals for each spin.
+"""Unrestricted FCIDUMPs, which have separate integrals for each spin.
 
-If the spin-down orbitals are a rotation of the spin-up ones, the spin-up integrals alone give the same
-Hamiltonian. That is checked through quantities that no rotation changes.
+If the spin-down orbitals are an orthogonal transformation of the spin-up ones, both span one space, and the
+spin-up integrals alone give a Hamiltonian with the same spectrum. The file does not hold the transformation,
+so this is checked through quantities that are invariant under it.
 """
 
 import logging
@@ -32,7 +33,11 @@ def reduce_spin_blocks(records: Records, norb: int) -> tuple[np.ndarray, np.ndar
 
 
 def reduce_spin_orbitals(records: Records, norb: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return spin-free ``h1`` and ``eri`` from lines over ``2 * norb`` spin orbitals, in either order."""
+    """Return spin-free ``h1`` and ``eri`` from records over ``2 * norb`` spin orbitals.
+
+    The spins may alternate, or all spin-up orbitals may come first. The order taken is the first in which
+    every integral conserves spin: p and q of (pq|rs) have the same spin, and so have r and s.
+    """
     records = records[(records.ranks >= 2) & (records.values != 0)]
     used = records.indices > 0
     interleaved = np.divmod(records.indices - 1, 2)[::-1]
@@ -53,6 +58,7 @@ def reduce_spin_orbitals(records: Records, norb: int) -> tuple[np.ndarray, np.nd
 
 
 def _reduce(up: Records, down: Records, mixed: Records, norb: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return spin-free ``h1`` and ``eri`` from the up-up, down-down and up-down records, if they agree."""
     require_orbitals(norb, copies=4)
     h1, h1_down, mixed_eri = fill_h1(up, norb), fill_h1(down, norb), fill_mixed_eri(mixed, norb)
     if _agree(h1, h1_down) and all(_acts_alike(fill_eri(spin, norb), mixed_eri) for spin in (up, down)):
@@ -75,7 +81,12 @@ def _reduce(up: Records, down: Records, mixed: Records, norb: int) -> tuple[np.n
 
 
 def _acts_alike(same_spin: np.ndarray, mixed: np.ndarray) -> bool:
-    """Between like spins only (pq|rs) - (ps|rq) has any effect, so writers may leave out (ii|ii) and more."""
+    """Tell whether same-spin and opposite-spin integrals are those of one spin-free interaction.
+
+    Between like spins only the antisymmetrised (pq|rs) - (ps|rq) enters the Hamiltonian, so programs may omit
+    (pp|pp) and more. The two sets thus agree if their difference is symmetric in q and s, and the
+    opposite-spin integrals obey (pq|rs) = (rs|pq).
+    """
     differences = (one - other for one, other in zip(same_spin, mixed, strict=True))
     is_symmetric = all(
         _agree(block, image) for block, image in zip(mixed, mixed.transpose(2, 3, 0, 1), strict=True)
@@ -84,12 +95,16 @@ def _acts_alike(same_spin: np.ndarray, mixed: np.ndarray) -> bool:
 
 
 def _compute_invariants(h1: np.ndarray, eri: np.ndarray, h1_second: np.ndarray) -> np.ndarray:
-    """Return a norm and some spectra. All but the last spectrum allow each pair its own rotation.
+    """Return the norm of ``eri``, then the eigenvalues of h, J, h + J, h + G and h + K.
 
-    ``h1`` is over the orbitals of the first pair of ``eri``, and ``h1_second`` over those of the second.
+        J_pq = sum_r (pq|rr),  K_pq = sum_r (pr|rq),  G_pq = sum_rs (pq|rs) h'_rs / max(1, |h'|)
+
+    h is ``h1``, over the orbitals p and q, and h' is ``h1_second``, over r and s. An orbital rotation U turns
+    each matrix M into U^T M U, which has the same eigenvalues. That holds even if r and s are rotated
+    differently from p and q, except for K, which sums over one index of each pair.
     """
     coulomb, exchange = np.einsum("pqrr->pq", eri), np.einsum("prrq->pq", eri)
-    # This one tells a field that is opposite for the two spins from a rotation of the spin-down orbitals.
+    # G distinguishes a field of opposite sign for the two spins from a rotation of the spin-down orbitals.
     coupled = np.tensordot(eri, h1_second) / max(1.0, float(np.linalg.norm(h1_second)))
     matrices = (h1, coulomb, h1 + coulomb, h1 + coupled, h1 + exchange)
     spectra = [np.linalg.eigvalsh(matrix) for matrix in matrices]

@@ -1,4 +1,8 @@
-"""XYZ files as programs and people write them: plain, extended, with several frames, or without a count."""
+"""XYZ files: plain or extended, with one frame (geometry) or several.
+
+A frame is the number of atoms, a comment line, and a line of ``ELEMENT X Y Z`` for each atom. The count and
+the comment may be missing.
+"""
 
 import logging
 import re
@@ -46,6 +50,7 @@ def parse_xyz(text: str) -> list[Geometry]:
 
 
 def _parse_counted(lines: list[_Line]) -> list[Geometry]:
+    """Split the lines into frames at each count of atoms, and parse the frames."""
     frames: list[Geometry] = []
     starts = [0]
     for index, line in enumerate(lines[1:], start=1):
@@ -63,6 +68,7 @@ def _parse_counted(lines: list[_Line]) -> list[Geometry]:
 
 
 def _parse_frame(head: _Line, body: list[_Line]) -> Geometry:
+    """Parse one frame, whose count of atoms is ``head``, and check that count."""
     count, comment = int(head.fields[0]), ""
     if body and not _begins_with_atoms(head, body, count):
         comment, body = body[0].text, body[1:]
@@ -83,7 +89,10 @@ def _parse_frame(head: _Line, body: list[_Line]) -> Geometry:
 
 
 def _apply_trailer(geometry: Geometry, lines: list[_Line]) -> Geometry:
-    """After the atoms, two integers may be a bond as well as a charge and a multiplicity."""
+    """Apply what the lines after the atoms state.
+
+    Two bare integers there may be a bond as well as a charge and a multiplicity, so they count only as a hint.
+    """
     pairs = [line.text.strip() for line in lines if PAIR.fullmatch(" ".join(line.fields))]
     if len(pairs) == 1:
         geometry = replace(
@@ -106,6 +115,7 @@ def _begins_with_atoms(head: _Line, body: list[_Line], count: int) -> bool:
 
 
 def _parse_uncounted(lines: list[_Line]) -> Geometry:
+    """Parse a file without a count as one frame, from its first atom to its last."""
     found = [index for index, line in enumerate(lines) if _is_atom(line) or _is_broken_atom(line)]
     geometry = _parse_atoms([line for line in lines[found[0] : found[-1] + 1] if line.fields])
     before, after = lines[: found[0]], lines[found[-1] + 1 :]
@@ -140,9 +150,11 @@ def _parse_atoms(lines: list[_Line]) -> Geometry:
 
 
 def _select_columns(lines: list[_Line], comment: str, count: int) -> tuple[list[_Line], str]:
-    """Reduce the atom lines of an extended XYZ frame to ``ELEMENT X Y Z``.
+    """Reduce the atom lines of an extended XYZ frame to ``ELEMENT X Y Z``, as ``Properties=`` lays them out.
 
-    The comment that is returned names only those columns that add up to a charge or a spin.
+    Returns:
+        The lines and the comment. In the comment, ``Properties=`` keeps only the columns of atomic charges or
+        spins whose sum exceeds 1/2 in size, since only those hint at a net charge or spin.
     """
     properties = re.search(r'(?i)\bproperties\s*=\s*"?((?:[^\s:"]++:[SRIL]:\d{1,4}+:?)+)', comment)
     if not properties:
@@ -187,7 +199,7 @@ def _is_atom(line: _Line) -> bool:
 
 
 def _is_broken_atom(line: _Line) -> bool:
-    """Tell whether a line was meant as an atom, so that passing over it would lose one."""
+    """Tell whether a line was meant as an atom, so that skipping it would lose one."""
     if not line.fields or line.fields[0].isdigit():
         return len(line.fields) >= 3 and any("." in field for field in line.fields)
     try:

@@ -1,4 +1,4 @@
-"""Z-matrices. The parser is ours because PySCF's evaluates the numbers as Python expressions."""
+"""Z-matrices. PySCF's parser is not used because it evaluates the numbers as Python expressions."""
 
 import math
 import re
@@ -36,7 +36,7 @@ def is_zmatrix(lines: list[str]) -> bool:
 
 
 def find_zmatrix(lines: list[str]) -> int | None:
-    """Return the line of a file at which a Z-matrix begins, if it has one."""
+    """Return the index of the line at which a Z-matrix begins; None if there is none."""
     rows = [(place, fields) for place, line in enumerate(lines) if (fields := split_fields(line))]
     for (place, first), (_, second) in pairwise(rows):
         if is_atom(first):
@@ -62,9 +62,10 @@ def parse_zmatrix_file(text: str) -> list[Geometry]:
 
 
 def parse_zmatrix(lines: list[str]) -> Geometry:
-    """Parse lines such as ``O``, ``H 1 0.96`` and ``H 1 r 2 104.5``, and any of variables, as ``r = 0.96``.
+    """Convert lines such as ``O``, ``H 1 0.96``, ``H 1 r 2 104.5`` and ``r = 0.96`` to Cartesian coordinates.
 
-    Atoms are named by their number from 1, or by a label of their own. Angles are in degrees.
+    A line refers to earlier atoms by their number from 1, or by a unique label. Angles are in degrees, and
+    the coordinates have the unit of the bond lengths.
     """
     lines = [re.split(r"[#!]", line, maxsplit=1)[0] for line in lines]
     lines = [line for line in lines if not re.fullmatch(r"(?i)\s*(?:variables|constants):?\s*", line)]
@@ -92,11 +93,12 @@ def parse_zmatrix(lines: list[str]) -> Geometry:
         known[str(len(atoms))] = position
         if not fields[0].isdigit():
             known[fields[0].lower()] = None if fields[0].lower() in known else position
-    # Dummy atoms are a Z-matrix's ordinary tools, so they go without a warning.
+    # Dummy atoms are usual in a Z-matrix, so they are dropped without a warning.
     return make_geometry(atom for atom in atoms if atom[0] is not None)
 
 
 def _look_up(word: str, variables: dict[str, str]) -> str:
+    """Return a number unchanged, or the value of a variable such as ``r`` or ``-r``."""
     if is_number(word):
         return word
     value = variables.get(word.lower().removeprefix("-").removeprefix("+"), "")
@@ -115,7 +117,14 @@ def _find_anchors(words: list[str], known: dict[str, np.ndarray | None]) -> list
 
 
 def _place_atom(anchors: list[np.ndarray], length: float, angle: float, dihedral: float) -> np.ndarray:
-    """Put the first atom at the origin, the second on the z axis and the third in the xz plane."""
+    """Return the position of an atom from its internal coordinates and its reference atoms A, B and C.
+
+        r = A + length (cos(angle) u + sin(angle) (cos(dihedral) v + sin(dihedral) cross(v, u)))
+
+    u is the unit vector from A to B, and v that along the part of C - B perpendicular to u. So the bond makes
+    ``angle`` with AB, and is turned about AB by ``dihedral`` from the side of C. Both are in degrees. The
+    first atom is put at the origin, the second on the z axis and the third in the xz plane.
+    """
     if not anchors:
         return np.zeros(3)
     if length <= 0 or not 0 <= angle <= 180:
