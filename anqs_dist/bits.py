@@ -1,4 +1,7 @@
-"""Bit strings packed into 64-bit words: qubit q is bit ``q % 64`` of word ``q // 64``."""
+"""Bit strings, such as determinants, packed into 64-bit words.
+
+Qubit q is bit ``q % 64`` of word ``q // 64``. So n determinants are a uint64 array of shape ``(n, words)``.
+"""
 
 from collections.abc import Iterable
 

@@ -1,4 +1,4 @@
-"""From any INPUT to a Hamiltonian. The content tells what kind it is."""
+"""From any input to a Hamiltonian. The content tells what kind of input it is."""
 
 import logging
 from dataclasses import replace
@@ -24,13 +24,49 @@ logger = logging.getLogger(__name__)
 def load_hamiltonian(
     source: str | PathLike[str], *, auto_orbitals: str = "auto", **options: Any
 ) -> Hamiltonian:
-    """Build or read the Hamiltonian of any input.
+    """Build or read the Hamiltonian of any input, whose kind is told from its content.
+
+    For a geometry this runs Hartree-Fock, the reference methods and the integral transformation in PySCF.
+    Of a file with several geometries it takes the first, with a warning.
 
     Args:
-        source: A geometry, inline or in a file; an FCIDUMP; an OpenFermion ``MolecularData`` file; a sum
-            of Pauli strings as text; or a stored Hamiltonian or run.
+        source: A geometry, in a file or inline as ``"N 0 0 0; N 0 0 1.112"``; an FCIDUMP; an OpenFermion
+            ``MolecularData`` file; a sum of Pauli strings as text; or a stored Hamiltonian or run.
         auto_orbitals: What ``orbitals="auto"`` stands for, if the input is a geometry.
-        **options: Fields of `MoleculeOptions`; None leaves one unset. One that cannot apply is an error.
+        **options: The keywords below; None leaves one unset. A geometry takes all but ``encoding``. A file
+            of integrals takes ``multiplicity``, ``electrons``, ``frozen_core``, ``active_space``, ``irrep``
+            and ``references="fci"``. Pauli strings take ``electrons``, ``multiplicity`` and ``encoding``.
+            A stored Hamiltonian or run takes none.
+
+    Keyword Args:
+        basis (str): A name in PySCF's library or a file, for all elements or for each. Default: STO-3G.
+        cartesian (bool): Whether shells have Cartesian functions (six d, ten f). Default: False.
+        charge (int): The net charge. Default: the file's, else 0.
+        multiplicity (int): 2S + 1 of the wanted state. Default: the file's, else the lowest that fits; for
+            Pauli strings, or with ``electrons`` for each spin, any.
+        unit (str): ``angstrom`` or ``bohr``, of the coordinates. Default: the file's, else angstrom.
+        frozen_core (bool | int): True freezes the atoms' chemical cores, and a number that many orbitals.
+            An FCIDUMP names no atoms, and needs the number. Default: False.
+        active_space (tuple[int, int]): The active electrons and orbitals, around the Fermi level.
+            Default: all that are not frozen.
+        orbitals (str): Within the active space: ``canonical``, ``local`` (Foster-Boys), or the natural
+            orbitals of ``mp2`` or ``ccsd``. The default, ``auto``, is MP2's, or canonical ones if MP2 fails.
+        irrep (str | int): The wanted state's irrep: a name such as ``B1g``, an FCIDUMP's number, or ``any``.
+            Default: the file's ISYM, else any.
+        electrons (int | tuple[int, int]): The electrons before any are frozen: a total, or those of spin up
+            and of spin down. Default: the input's. A molecule's Pauli strings need it.
+        references (str | tuple[str, ...]): The energies to compute beside Hartree-Fock's: any of ``cisd``,
+            ``ccsd``, ``ccsd_t`` and ``fci``, or ``none``. The default, ``auto``, is CCSD and CCSD(T) where
+            they are cheap.
+        encoding (str): That of Pauli strings: ``jordan-wigner`` (the default), ``bravyi-kitaev``
+            or ``parity``.
+
+    Returns:
+        The Hamiltonian of the active space. Its ``assumptions`` say which defaults were taken.
+
+    Raises:
+        InputError: If the input cannot be read or is too large, or if an option is unknown, impossible or
+            does not apply to this kind of input.
     """
     chosen = validate(MoleculeOptions, {name: value for name, value in options.items() if value is not None})
     found = identify_source(source)

@@ -1,4 +1,4 @@
-"""The sectors in which the wanted state may lie, each with a low determinant."""
+"""The symmetry sectors in which the wanted state may lie, each with a determinant of low energy."""
 
 from dataclasses import replace
 from itertools import combinations, islice
@@ -14,12 +14,16 @@ from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.hamiltonian.symmetry import list_references
 
 _MAX_SPIN_PARTNERS = 1000
-_WHOLE_DETERMINANTS, _WHOLE_STATES, _WHOLE_PRODUCTS = 5000, 2**14, 10**8
+# The largest spaces that are diagonalised whole.
+_WHOLE_DETERMINANTS = 5000  # for integrals
+_WHOLE_STATES = 2**14  # for a Pauli table
+_WHOLE_PRODUCTS = 10**8  # of a Pauli table's states and terms
 
 
 def is_small(hamiltonian: Hamiltonian) -> bool:
     """Tell whether all the sectors can be diagonalised whole in about a second."""
-    size, operator = hamiltonian.sector.bound_size(), hamiltonian.operator
+    size = hamiltonian.sector.bound_size()
+    operator = hamiltonian.operator
     if isinstance(operator, PauliTable):
         return size <= _WHOLE_STATES and size * len(operator.yz) <= _WHOLE_PRODUCTS
     return size <= _WHOLE_DETERMINANTS
@@ -39,11 +43,8 @@ def list_sectors(hamiltonian: Hamiltonian) -> list[Sector]:
         own = pack_integers([sector.reference], sector.n_qubits)
         everything = np.vstack([own, replace(sector, parity_masks=()).list_determinants()])
         masks = pack_integers(sector.parity_masks, sector.n_qubits)
-        labels = (
-            np.bitwise_count(everything[:, None] & masks).sum(axis=2, dtype=int)
-            % 2
-            @ 2 ** np.arange(len(masks))
-        )
+        parities = np.bitwise_count(everything[:, None] & masks).sum(axis=2, dtype=int) % 2
+        labels = parities @ 2 ** np.arange(len(masks))
         references = unpack_integers(everything[np.sort(np.unique(labels, return_index=True)[1])])
     else:
         references = list_block_references(operator, sector)
@@ -51,7 +52,11 @@ def list_sectors(hamiltonian: Hamiltonian) -> list[Sector]:
 
 
 def list_higher_spin_sectors(hamiltonian: Hamiltonian) -> list[Sector]:
-    """Return the sectors with one more unit of S_z, which hold every state of a higher spin."""
+    """Return the sectors with one more unit of |S_z|; none for a Pauli table, or if no spin can be flipped.
+
+    A multiplet of spin S has a component of the same energy for each |S_z| <= S. So these sectors hold every
+    state of a higher spin than the wanted one, and no other.
+    """
     integrals, sector = hamiltonian.integrals, hamiltonian.sector
     if integrals is None or min(integrals.nelec) == 0 or max(integrals.nelec) == integrals.norb:
         return []
@@ -63,9 +68,12 @@ def list_higher_spin_sectors(hamiltonian: Hamiltonian) -> list[Sector]:
 
 
 def list_spin_partners(determinant: int) -> list[int]:
-    """Return the determinant, then the other ways to place its unpaired spins in the same orbitals."""
-    lone = [p for p in range(determinant.bit_length()) if determinant >> 2 * p & 3 in (1, 2)]
-    all_down = (determinant | sum(3 << 2 * p for p in lone)) ^ sum(1 << 2 * p for p in lone)
-    choices = combinations(lone, sum(determinant >> 2 * p & 1 for p in lone))
+    """Return the determinant, then the others of its spatial configuration and S_z, up to a limit.
+
+    These are the ways to arrange its unpaired spins, among which the eigenfunctions of S^2 lie.
+    """
+    unpaired = [p for p in range(determinant.bit_length()) if determinant >> 2 * p & 3 in (1, 2)]
+    all_down = (determinant | sum(3 << 2 * p for p in unpaired)) ^ sum(1 << 2 * p for p in unpaired)
+    choices = combinations(unpaired, sum(determinant >> 2 * p & 1 for p in unpaired))
     partners = (all_down ^ sum(3 << 2 * p for p in up) for up in islice(choices, _MAX_SPIN_PARTNERS))
     return list(dict.fromkeys([determinant, *partners]))

@@ -1,8 +1,8 @@
-r"""From the Bravyi-Kitaev and parity encodings, in OpenFermion's conventions, back to Jordan-Wigner's.
+"""From the Bravyi-Kitaev and parity encodings, in OpenFermion's conventions, back to Jordan-Wigner's.
 
-Each stores the occupations n as the qubits q = B n, modulo 2 (Seeley, Richard and Love, arXiv:1208.5986).
-That only relabels the basis states, so a term keeps its coefficient: its flips XY become B^-1 XY, and its
-signs YZ become B^T YZ.
+Each stores the occupations n as the qubits q = B n modulo 2, for a triangular binary matrix B. That only
+relabels the basis states, so a term keeps its coefficient: its masks XY and YZ (see `PauliTable`) become
+B^-1 XY and B^T YZ. On these encodings see Seeley, Richard and Love, arXiv:1208.5986.
 """
 
 import numpy as np

@@ -22,10 +22,7 @@ _EXPANSION = 1 << 22
 def convert_openfermion(
     operator: Any, *, nelec: Electrons = None, multiplicity: int | None = None, encoding: str | None = None
 ) -> Problem:
-    """Take a ``QubitOperator``, ``FermionOperator``, ``InteractionOperator`` or ``MolecularData``.
-
-    Only the last knows its electrons and multiplicity; those given here override them.
-    """
+    """Return an OpenFermion object's operator and sector; see `Hamiltonian.from_openfermion`."""
     openfermion = import_optional("openfermion", extra="openfermion")
     if isinstance(operator, openfermion.QubitOperator):
         return interpret_terms(operator.terms, nelec, multiplicity, encoding=encoding)
@@ -77,11 +74,12 @@ def _transform_fermion_terms(terms: dict[tuple[tuple[int, int], ...], complex]) 
 
 
 def _transform_tensors(constant: complex, one_body: np.ndarray, two_body: np.ndarray) -> PauliTable:
+    """Transform c + sum h[p, q] a+_p a_q + sum g[p, q, r, s] a+_p a+_q a_r a_s, over spin orbitals."""
     n_qubits = len(one_body)
     require_qubits(n_qubits)
     tables = [tabulate_terms({(): constant}, n_qubits)]
     tables += _transform_in_pieces(n_qubits, np.argwhere(one_body), np.arange(2) < 1, one_body[one_body != 0])
-    # Folding the four orders of each product into one leaves a quarter as many to expand.
+    # Antisymmetrising keeps only p < q and r < s, which leaves a quarter as many products to expand.
     low, high = np.triu_indices(n_qubits, 1)
     folded = two_body[low, high] - two_body[high, low]
     folded = folded[:, low, high] - folded[:, high, low]
@@ -94,10 +92,12 @@ def _transform_tensors(constant: complex, one_body: np.ndarray, two_body: np.nda
 def _transform_in_pieces(
     n_qubits: int, modes: np.ndarray, raises: np.ndarray, weights: np.ndarray
 ) -> list[PauliTable]:
+    """Call `transform_ladders` on few products at a time, since one of k factors has 2^k Pauli terms."""
     length = modes.shape[1]
     require_memory(
         200 * 2.0 ** min(length, 100), f"the Pauli terms of a product of {length} ladder operators"
     )
-    raises, step = np.broadcast_to(raises, modes.shape), max(1, _EXPANSION >> length)
+    raises = np.broadcast_to(raises, modes.shape)
+    step = max(1, _EXPANSION >> length)
     pieces = (slice(start, start + step) for start in range(0, len(modes), step))
     return [transform_ladders(n_qubits, modes[piece], raises[piece], weights[piece]) for piece in pieces]

@@ -20,7 +20,7 @@ _APPLICABLE = ("multiplicity", "electrons", "frozen_core", "active_space", "irre
 
 
 def require_integral_options(options: MoleculeOptions, kind: str) -> None:
-    """Refuse the options that need a geometry."""
+    """Refuse the options that need a geometry. ``kind`` names the input in the `InputError`."""
     options.require_only(_APPLICABLE, f"{kind}, which already holds the integrals")
     if options.references not in ("auto", (), ("fci",)):
         raise InputError(
@@ -46,6 +46,7 @@ def convert_file(file: IntegralFile, options: MoleculeOptions) -> Integrals:
 
 
 def _find_multiplicity(file: IntegralFile, options: MoleculeOptions) -> int | None:
+    """Return |MS2| + 1; None if the file has no MS2, or an impossible one that the options override."""
     total, unpaired = file.n_electrons, file.unpaired
     if unpaired is None:
         return None
@@ -63,7 +64,10 @@ def _count_core_orbitals(protons: Sequence[int]) -> int:
 
 
 def _add_irreps(integrals: Integrals, labels: Sequence[int], wanted: int | None) -> Integrals:
-    """Attach ORBSYM and ISYM, if ORBSYM tells orbitals apart and the integrals bear it out."""
+    """Attach ORBSYM (``labels``) and ISYM (``wanted``), if ORBSYM tells orbitals apart and is obeyed.
+
+    Integrals that the symmetry forbids are set to zero in place.
+    """
     numberings = []
     if len(labels) == integrals.norb and len(set(labels)) > 1:
         # Molpro counts from 1. PySCF counts from 0, and adds tens for the irreps of linear molecules.

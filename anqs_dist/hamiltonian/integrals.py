@@ -16,33 +16,32 @@ from anqs_dist.limits import require_orbitals
 
 @dataclass(frozen=True, eq=False)
 class Integrals:
-    r"""A spin-free electronic Hamiltonian and the state wanted of it.
+    """A spin-free electronic Hamiltonian, in hartree, and the state wanted of it.
 
-    .. math::
+        H = E_0 + sum h_pq a+(p,u) a(q,u) + 1/2 sum (pq|rs) a+(p,u) a+(r,v) a(s,v) a(q,u)
 
-        H = E_0 + \sum_{pq\sigma} h_{pq} a^\dagger_{p\sigma} a_{q\sigma}
-            + \frac12 \sum_{pqrs\sigma\tau} (pq|rs)
-              a^\dagger_{p\sigma} a^\dagger_{r\tau} a_{s\tau} a_{q\sigma}
+    The sums run over the spatial orbitals p, q, r, s and the spins u, v. `make_integrals` checks its input;
+    this class does not.
 
     Attributes:
-        h1: :math:`h_{pq}`, float64, symmetric, shape ``(norb, norb)``.
-        eri: :math:`(pq|rs)`, float64, C-contiguous, shape ``(norb,) * 4``. Only the 4-fold symmetry
-            :math:`(pq|rs) = (rs|pq) = (qp|sr)` is assumed.
+        h1: h_pq, float64, symmetric, shape ``(norb, norb)``.
+        eri: (pq|rs) in chemists' order, float64, C-contiguous, shape ``(norb,) * 4``. Only the 4-fold
+            symmetry (pq|rs) = (rs|pq) = (qp|sr) is assumed.
         nelec: Electrons of spin up and of spin down.
-        core_energy: :math:`E_0`.
-        multiplicity: :math:`2S + 1` of the wanted state, which is ``|nelec[0] - nelec[1]| + 1``;
+        core_energy: E_0: the nuclear repulsion and the energy of any frozen electrons.
+        multiplicity: 2S + 1 of the wanted state, which is ``|nelec[0] - nelec[1]| + 1``;
             None for the lowest state of any spin with these electron counts.
         orbital_irreps: For each orbital, an irrep number. A product of irreps is the XOR of their numbers.
         irrep_names: The name of each irrep number.
         irrep: The irrep number of the wanted state; None for the lowest of all.
-        dipole: The electrons' dipole operator in atomic units, charge included, shape ``(3, norb, norb)``.
+        dipole: The electrons' dipole operator -<p|r|q> in atomic units, shape ``(3, norb, norb)``.
         core_dipole: The dipole moment of the nuclei and the frozen electrons, shape ``(3,)``.
         reference_energies: Whichever of ``hf``, ``cisd``, ``ccsd``, ``ccsd_t``, ``fci`` are known for
             this same space. They are shown beside results and never steer a run.
         source: Where the integrals came from, as plain JSON values.
-        orbitals: As columns over the atomic orbitals of ``molecule``. Without one, over the input's own
-            orbitals, or None if they are still those.
-        core_orbitals: The frozen ones, as columns over the atomic orbitals.
+        orbitals: The coefficients over the atomic orbitals of ``molecule``, shape ``(nao, norb)``. Without
+            a molecule they are over the input's own orbitals, or None if these have not been rotated.
+        core_orbitals: The coefficients of the frozen orbitals, shape ``(nao, frozen)``.
         molecule: The atoms and the basis, as JSON keywords of PySCF's ``gto.M``.
     """
 
@@ -78,11 +77,15 @@ def make_integrals(
     """Check a caller's integrals and return a copy of them that is exactly symmetric.
 
     Args:
-        h1: The one-electron integrals, shape ``(norb, norb)``.
+        h1: The one-electron integrals in hartree, shape ``(norb, norb)``.
         eri: The two-electron integrals in chemists' order: dense, or packed 4- or 8-fold as by PySCF.
         nelec: The electrons in all, or those of spin up and of spin down.
         core_energy: The constant term.
         multiplicity: 2S + 1 of the wanted state; None for the lowest state of any spin.
+
+    Raises:
+        InputError: If the integrals are not real, finite, Hermitian, in chemists' order and of matching
+            shapes, if they are too large, or if the electrons do not fit the orbitals and the multiplicity.
     """
     h1, eri = _as_real(h1, "h1"), _as_real(eri, "eri")
     constant = _as_real(core_energy, "core_energy")

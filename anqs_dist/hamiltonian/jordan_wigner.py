@@ -1,5 +1,7 @@
 """The Jordan-Wigner transform, written by hand because OpenFermion's takes seconds at 30 qubits.
 
+It maps a_j to Z_0 ... Z_{j-1} (X_j + i Y_j) / 2, so that qubit j is set if spin orbital j is occupied.
+
 Integrals need no operator algebra. For each set of flipped qubits the Slater-Condon rules give the
 matrix element as a polynomial in the occupations n = (1 - Z) / 2, times the sign of the electrons
 that are hopped over, which is a string of Z. Expanding that polynomial gives each term exactly once.
@@ -15,7 +17,7 @@ from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.pauli import PauliTable, collect_terms, make_qubit_masks
 
 # Smaller coefficients are the rounding noise of integrals that vanish by symmetry.
-NOISE = 1e-13
+_ROUNDING_NOISE = 1e-13
 
 
 class _Groups(NamedTuple):
@@ -40,7 +42,7 @@ class _SpinOrbitals:
         return self.integrals.h1[self.orbital[p], self.orbital[q]] * (self.spin[p] == self.spin[q])
 
     def get_two_body(self, p: np.ndarray, q: np.ndarray, r: np.ndarray, s: np.ndarray) -> np.ndarray:
-        """Return the antisymmetrised integral <pq||rs>."""
+        """Return the antisymmetrised integral <pq||rs> = (pr|qs) - (ps|qr) over spin orbitals."""
         eri, spin = self.integrals.eri, self.spin
         direct = (spin[p] == spin[r]) & (spin[q] == spin[s])
         exchange = (spin[p] == spin[s]) & (spin[q] == spin[r])
@@ -59,7 +61,7 @@ def transform_integrals(integrals: Integrals, *, blocked: bool = False) -> Pauli
     basis = _SpinOrbitals(integrals, blocked)
     xy, sizes, yz, coefficients = [], [], [], []
     for groups in _expand(basis):
-        large = np.abs(groups.coefficients) > NOISE
+        large = np.abs(groups.coefficients) > _ROUNDING_NOISE
         size = large.sum(axis=1)
         xy.append(groups.xy[size > 0])
         sizes.append(size[size > 0])
@@ -74,13 +76,18 @@ def transform_integrals(integrals: Integrals, *, blocked: bool = False) -> Pauli
 def transform_ladders(
     n_qubits: int, modes: np.ndarray, raises: np.ndarray, weights: np.ndarray
 ) -> PauliTable:
-    """Return the Pauli table of any weighted sum of products of equally many ladder operators.
+    """Return the Pauli table of a weighted sum of products of equally many ladder operators.
 
-    Factor j of product i acts on ``modes[i, j]``, and creates if ``raises[i, j]``, else annihilates.
+    Args:
+        n_qubits: The number of spin orbitals.
+        modes: The spin orbital of each factor, from left to right, shape ``(products, factors)``.
+        raises: True where the factor creates and False where it annihilates, in the same shape.
+        weights: Each product's coefficient, shape ``(products,)``.
     """
     alone, below = make_qubit_masks(n_qubits)
     xy = np.zeros((len(modes), alone.shape[1]), dtype=np.uint64)
-    yz, coefficients = xy[None], weights[None]
+    yz = xy[None]
+    coefficients = weights[None]
     for mode, creates in zip(modes.T[::-1], raises.T[::-1], strict=True):
         # The operator is X Z_below (1 + Z) / 2 if it creates, and X Z_below (1 - Z) / 2 if not.
         odd = np.bitwise_count(xy & below[mode]).sum(axis=1) % 2 == 1
@@ -104,7 +111,8 @@ def _expand(basis: _SpinOrbitals) -> Iterator[_Groups]:
 def _expand_diagonal(basis: _SpinOrbitals) -> _Groups:
     """Expand E_0 + sum_p h_pp n_p + sum_{p<q} <pq||pq> n_p n_q."""
     p, q = basis.qubits[:, None], basis.qubits[None, :]
-    one, two = basis.get_one_body(basis.qubits, basis.qubits), basis.get_two_body(p, q, p, q)
+    one = basis.get_one_body(basis.qubits, basis.qubits)
+    two = basis.get_two_body(p, q, p, q)
     p, q = np.triu_indices(len(basis.qubits), 1)
     constant = basis.integrals.core_energy + one.sum() / 2 + two.sum() / 8
     identity = np.zeros_like(basis.alone[:1])
@@ -131,7 +139,11 @@ _MOVE_WEIGHTS = np.where(_MOVES @ _Z_PATTERNS.T % 2, -1 / 8, 1 / 8)
 
 
 def _expand_doubles(basis: _SpinOrbitals, third: int) -> _Groups:
-    """Expand the moves of two electrons among qubits p < q < r < s, for one value of r."""
+    """Expand the double excitations among qubits p < q < r < s, for r = ``third``.
+
+    The pairs can be divided in three ways, with the elements <pq||rs>, <pr||qs> and <ps||qr>. Each applies
+    where one pair is occupied and the other empty, and the projector on that is eight Z strings of +-1/8.
+    """
     p, q = np.triu_indices(third, 1)
     spin = basis.spin
     pair, s = np.nonzero((spin[p] ^ spin[q] ^ spin[third])[:, None] == spin[third + 1 :])
@@ -139,7 +151,7 @@ def _expand_doubles(basis: _SpinOrbitals, third: int) -> _Groups:
     moves = np.column_stack(
         [basis.get_two_body(p, q, r, s), basis.get_two_body(p, r, q, s), basis.get_two_body(p, s, q, r)]
     )
-    present = (np.abs(moves) > NOISE).any(axis=1)
+    present = (np.abs(moves) > _ROUNDING_NOISE).any(axis=1)
     p, q, r, s = p[present], q[present], r[present], s[present]
     flipped = basis.alone[np.column_stack([p, q, r, s])]
     yz = (_Z_PATTERNS @ flipped) ^ (basis.mask_between(p, q) ^ basis.mask_between(r, s))[:, None]

@@ -1,4 +1,4 @@
-"""Local orbitals (Foster and Boys, 1960), over the whole active space and from its integrals alone."""
+"""Foster-Boys localisation of the whole active space, from its dipole integrals."""
 
 from dataclasses import replace
 from itertools import combinations
@@ -9,17 +9,25 @@ from anqs_dist.chemistry.orbitals import fix_signs
 from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.rotation import rotate_integrals
 
-# Orbitals this far below the highest occupied one are cores. Mixed with the rest, they would be less inert.
+# Orbitals so many hartree below the highest occupied one are cores. Mixed with the rest, they are less inert.
 _CORE_DEPTH = 1.8
-_SWEEPS, _TOLERANCE = 100, 1e-9
-# Of an orbital's exchange integrals, its own repulsion is 0.7 to 1 on an atom, and less the more it spreads.
+_SWEEPS = 100
+_TOLERANCE = 1e-9  # the least gain, in bohr^2, for which a pair is rotated
+# The ratio in `is_local` is 0.7 to 1 for an orbital on one atom, and less the more it spreads.
 _LEAST_LOCALITY = 0.6
 
 
 def find_local_rotation(integrals: Integrals) -> np.ndarray:
-    """Return the local orbitals as columns over these, which must be ordered by occupation.
+    """Return the orthogonal matrix, shape ``(norb, norb)``, whose columns are the local orbitals.
 
-    Cores come first. Within each kind, the order is that of their centres along z, then y, then x.
+    They minimise the total spread sum_p (<p|r^2|p> - |<p|r|p>|^2). The first part is a trace, which no
+    rotation changes, so it is enough to maximise sum_p |<p|r|p>|^2.
+
+    The given orbitals must be ordered by occupation. Cores are localised apart and come first. Within each
+    kind, the order is that of their centres along z, then y, then x.
+
+    Raises:
+        ValueError: If there are no dipole integrals.
     """
     if integrals.dipole is None:
         raise ValueError("localisation needs dipole integrals")
@@ -31,7 +39,7 @@ def find_local_rotation(integrals: Integrals) -> np.ndarray:
     blocks = []
     for members in (np.eye(len(levels))[:, is_core], np.eye(len(levels))[:, ~is_core]):
         positions = -members.T @ integrals.dipole @ members
-        rotation = diagonalise_together(positions)
+        rotation = diagonalise_jointly(positions)
         blocks.append(members @ rotation[:, np.lexsort(np.einsum("xpp->xp", positions).round(2))])
     return fix_signs(np.hstack(blocks))
 
@@ -45,30 +53,42 @@ def localise_integrals(integrals: Integrals, rotation: np.ndarray) -> Integrals:
 
 
 def is_local(integrals: Integrals) -> bool:
-    """Tell whether the typical orbital looks local, whoever made it."""
+    """Tell whether the orbitals were localised here, or look local.
+
+    The measure is the median over p of (pp|pp) / sum_q |(pq|qp)|. It is near 1 for local orbitals, since the
+    exchange integral of two orbitals falls with their overlap in space.
+    """
     exchange = np.abs(np.einsum("pqqp->pq", integrals.eri)) + 1e-30 * np.eye(integrals.norb)
     is_stated = integrals.source.get("orbitals") == "local"
     return is_stated or bool(np.median(np.diag(exchange) / exchange.sum(axis=1)) > _LEAST_LOCALITY)
 
 
-def diagonalise_together(matrices: np.ndarray) -> np.ndarray:
-    """Maximise the squares of the diagonals in place, by Jacobi rotations, and return their product.
+def diagonalise_jointly(matrices: np.ndarray) -> np.ndarray:
+    """Make symmetric matrices, shape ``(k, n, n)``, as diagonal as they can be together, in place.
 
-    Each rotation goes to its own best angle. A gradient method would stay on the symmetric start's saddle.
+    Jacobi rotations maximise the sum of the squared diagonal elements. Rotating p and q by t changes that by
+    A (cos 4t - 1) + B sin 4t, where A = sum_k (d^2 - m^2), B = 2 sum_k d m, d = (M_pp - M_qq) / 2 and
+    m = M_pq. So each goes to its best angle, 4t = atan2(B, A), whereas a gradient method would stay on the
+    saddle point at which symmetric orbitals start.
+
+    Returns:
+        The product U of the rotations, shape ``(n, n)``. Each matrix M has become U^T M U.
     """
     rotation = np.eye(matrices.shape[1])
     for _ in range(_SWEEPS):
         gain = 0.0
         for pair in map(list, combinations(range(len(rotation)), 2)):
             p, q = pair
-            split, mixing = (matrices[:, p, p] - matrices[:, q, q]) / 2, matrices[:, p, q]
-            along, across = split @ split - mixing @ mixing, 2 * split @ mixing
-            if (rise := np.hypot(along, across) - along) > _TOLERANCE:
-                angle = np.arctan2(across, along) / 4
-                turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-                matrices[:, :, pair] = matrices[:, :, pair] @ turn
-                matrices[:, pair] = turn.T @ matrices[:, pair]
-                rotation[:, pair] = rotation[:, pair] @ turn
+            split = (matrices[:, p, p] - matrices[:, q, q]) / 2
+            mixing = matrices[:, p, q]
+            cosine_weight = split @ split - mixing @ mixing
+            sine_weight = 2 * split @ mixing
+            if (rise := np.hypot(cosine_weight, sine_weight) - cosine_weight) > _TOLERANCE:
+                angle = np.arctan2(sine_weight, cosine_weight) / 4
+                givens = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+                matrices[:, :, pair] = matrices[:, :, pair] @ givens
+                matrices[:, pair] = givens.T @ matrices[:, pair]
+                rotation[:, pair] = rotation[:, pair] @ givens
                 gain += rise
         if not gain:
             break

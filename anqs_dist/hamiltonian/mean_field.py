@@ -11,6 +11,7 @@ from pyscf import ao2mo, scf
 
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.integrals import Integrals, make_integrals
+from anqs_dist.hamiltonian.restricted_energy import evaluate_mean_field
 from anqs_dist.limits import require_orbitals
 
 logger = logging.getLogger(__name__)
@@ -19,7 +20,7 @@ _COULOMB_ONLY = re.compile(r"(?i)(?<!k)jfit|weigend|ahlrichs|demon|coulomb|cfit|
 
 
 def integrals_from_pyscf(mean_field: Any) -> Integrals:
-    """Return the integrals over a finished mean field's own orbitals; of UHF, the spin-up ones."""
+    """Return the integrals over a finished mean field's orbitals; see `Hamiltonian.from_pyscf`."""
     if not isinstance(mean_field, scf.hf.RHF | scf.uhf.UHF) or hasattr(mean_field.mol, "lattice_vectors"):
         raise InputError(
             f"expected a molecular RHF, ROHF, UHF or Kohn-Sham object, not {type(mean_field).__name__}"
@@ -56,6 +57,7 @@ def integrals_from_pyscf(mean_field: Any) -> Integrals:
 
 
 def _warn_of_fitting_basis(mean_field: Any) -> None:
+    """Warn if density fitting uses an auxiliary basis that is made for the Coulomb matrix alone."""
     fitting = getattr(mean_field, "with_df", None)
     chosen = getattr(fitting, "auxbasis", None) or getattr(getattr(fitting, "auxmol", None), "basis", None)
     for name in chosen.values() if isinstance(chosen, dict) else [chosen]:
@@ -70,11 +72,10 @@ def _warn_of_fitting_basis(mean_field: Any) -> None:
 
 def _has_own_energy(mean_field: Any, integrals: Integrals, coefficients: np.ndarray) -> bool:
     """Tell whether the mean field's energy is that of its density under these integrals."""
-    density, projector = np.asarray(mean_field.make_rdm1()), coefficients.T @ mean_field.get_ovlp()
+    density = np.asarray(mean_field.make_rdm1())
+    projector = coefficients.T @ mean_field.get_ovlp()
     spins = projector @ (density if density.ndim == 3 else np.array([density / 2] * 2)) @ projector.T
-    total = spins.sum(axis=0)
-    energy = integrals.core_energy + np.vdot(total, integrals.h1 + np.tensordot(integrals.eri, total) / 2)
-    energy -= sum(np.vdot(spin, np.einsum("pqrs,qr->ps", integrals.eri, spin)) for spin in spins) / 2
+    energy = integrals.core_energy + evaluate_mean_field(integrals, spins)[0]
     if abs(difference := mean_field.e_tot - energy) > 1e-6:
         logger.warning(
             "The mean field's energy holds %.3g Ha that its integrals do not, as from dispersion or another "
@@ -87,11 +88,23 @@ def _has_own_energy(mean_field: Any, integrals: Integrals, coefficients: np.ndar
 def transform_orbitals(
     mean_field: Any, core: np.ndarray, active: np.ndarray, nelec: tuple[int, int]
 ) -> Integrals:
-    """Return the integrals over the ``active`` orbitals, in the field of doubly occupied ``core`` ones."""
-    mole, hcore = mean_field.mol, np.asarray(mean_field.get_hcore())
+    """Return the integrals over active orbitals, in the field of a frozen core.
+
+    The core's density D = 2 C C^T acts on the other electrons as the potential V = J[D] - K[D] / 2. So h
+    becomes h + V, and the constant is the nuclear repulsion plus tr D (h + V / 2).
+
+    Args:
+        mean_field: The PySCF object that supplies the atomic-orbital integrals, density-fitted if it is.
+        core: The coefficients C of the doubly occupied, frozen orbitals, shape ``(nao, frozen)``.
+        active: Those of the active orbitals, shape ``(nao, norb)``.
+        nelec: The active electrons of spin up and of spin down.
+    """
+    mole = mean_field.mol
+    hcore = np.asarray(mean_field.get_hcore())
     if hcore.ndim != 2:
         raise InputError("the mean field's core Hamiltonian depends on spin, which is not supported")
-    core_density, field = 2 * core @ core.T, np.zeros_like(hcore)
+    core_density = 2 * core @ core.T
+    field = np.zeros_like(hcore)
     if core.size:
         coulomb, exchange = mean_field.get_jk(mole, core_density)
         field = coulomb - exchange / 2

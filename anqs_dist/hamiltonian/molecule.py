@@ -44,12 +44,21 @@ def build_matched_integrals(
     previous: np.ndarray | None = None,
     guide: Callable[[gto.Mole], Solution] | None = None,
 ) -> tuple[Integrals, np.ndarray]:
-    """As `build_integrals`, but return the active orbitals too, and match them to ``previous`` ones.
+    """As `build_integrals`, for one point of a curve whose orbitals are to vary smoothly.
 
-    Orbitals are columns over the symmetrically orthogonalised atomic orbitals, which move with the atoms,
-    so ``previous.T @ orbitals`` is the overlap between two points of a curve. Given the orbitals of a
-    neighbouring point, the new ones take their order and signs. ``guide`` gives the molecule's
-    Hartree-Fock solution and active space, in place of the lowest solution.
+    Args:
+        geometry: The atoms.
+        options: The basis, the state, the active space and the kind of orbitals.
+        previous: The orbitals returned for a neighbouring point. The new ones take their order and signs.
+        guide: Gives the molecule's Hartree-Fock solution and active space, in place of the lowest solution.
+
+    Returns:
+        The integrals, and the active orbitals as columns, shape ``(nao, norb)``. Their basis is the
+        symmetrically (Löwdin) orthogonalised atomic orbitals, which move with the atoms, so
+        ``previous.T @ orbitals`` is the overlap between two points.
+
+    Raises:
+        InputError: If the options do not fit the molecule or each other, or ``previous`` has another shape.
     """
     mole, multiplicity = build_mole(geometry, options)
     irrep_names = list_irrep_names(mole.groupname)
@@ -75,12 +84,16 @@ def _correlate(
     options: MoleculeOptions,
     previous: np.ndarray | None,
 ) -> tuple[Integrals, np.ndarray]:
-    mole, mean_field, active = solution.mole, solution.make_mean_field(), solution.active
+    """Rotate the active orbitals to the kind asked for, and return as `build_matched_integrals` does."""
+    mole, active = solution.mole, solution.active
+    mean_field = solution.make_mean_field()
     irrep_names = list_irrep_names(mole.groupname)
     all_irreps = np.asarray(scf.hf_symm.get_orbsym(mole, solution.coefficients))
     report_frozen_core(options, active)
     warn_if_shell_is_split(solution)
-    coefficients, irreps = mean_field.mo_coeff[:, active], all_irreps[active]
+    core = mean_field.mo_coeff[:, : active.start]
+    coefficients = mean_field.mo_coeff[:, active]
+    irreps = all_irreps[active]
     nelec = (mole.nelec[0] - active.start, mole.nelec[1] - active.start)
     if irrep is not None:
         require_reachable(irrep, irrep_names, irreps.tolist(), nelec)
@@ -91,22 +104,20 @@ def _correlate(
     if density is not None:
         coefficients, irreps = find_natural_orbitals(coefficients, density, irreps)
     if is_local:
-        canonical = transform_orbitals(
-            mean_field, mean_field.mo_coeff[:, : active.start], coefficients, nelec
-        )
-        kind, coefficients, irreps = "local", coefficients @ find_local_rotation(canonical), 0 * irreps
+        canonical = transform_orbitals(mean_field, core, coefficients, nelec)
+        kind = "local"
+        coefficients = coefficients @ find_local_rotation(canonical)
+        irreps = np.zeros_like(irreps)
     orbitals = orthogonalize(mole, coefficients)
     if previous is not None:
         if previous.shape != orbitals.shape:
             raise InputError("orbitals can be matched only between the same atoms, basis and active space")
         order, signs = match_orbitals(previous.T @ orbitals)
-        coefficients, orbitals, irreps = (
-            coefficients[:, order] * signs,
-            orbitals[:, order] * signs,
-            irreps[order],
-        )
+        coefficients = coefficients[:, order] * signs
+        orbitals = orbitals[:, order] * signs
+        irreps = irreps[order]
 
-    integrals = transform_orbitals(mean_field, mean_field.mo_coeff[:, : active.start], coefficients, nelec)
+    integrals = transform_orbitals(mean_field, core, coefficients, nelec)
     clear_forbidden(integrals.h1, integrals.eri, irreps.tolist())
     integrals = replace(
         integrals,
@@ -139,6 +150,7 @@ def _compute_references(
     options: MoleculeOptions,
     scf_irrep: int,
 ) -> dict[str, float]:
+    """Return the energies of Hartree-Fock and the methods built on it, if it has the wanted irrep."""
     cheap = ("ccsd", "ccsd_t") if correlation.is_cheap else ()
     methods = cheap if options.references == "auto" else options.references
     energies: dict[str, float | None] = {}

@@ -25,5 +25,8 @@ def build_qubit_hamiltonian(
         multiplicity: 2S + 1 of the wanted state.
         n_qubits: The number of qubits, if more than the terms act on.
         encoding: ``bravyi-kitaev`` or ``parity`` has the operator turned into Jordan-Wigner form first.
+
+    Raises:
+        InputError: If the terms are malformed or not Hermitian, or the other arguments do not fit them.
     """
     return Hamiltonian(*interpret_terms(terms, nelec, multiplicity, n_qubits=n_qubits, encoding=encoding))

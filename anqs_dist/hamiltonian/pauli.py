@@ -1,4 +1,4 @@
-"""A sum of Pauli strings as packed masks."""
+"""A sum of Pauli strings as bit masks, packed as in ``bits.py``."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -17,18 +17,20 @@ PauliTerms: TypeAlias = Mapping[tuple[tuple[int, str], ...], complex]
 
 @dataclass(frozen=True, eq=False)
 class PauliTable:
-    r"""A Hermitian sum of Pauli strings, grouped by the qubits that they flip.
+    """A Hermitian sum of Pauli strings, grouped by the qubits that they flip.
 
-    .. math::
+        <x XOR XY_g|H|x> = sum over the terms l of group g of c_l (-1)^|x AND YZ_l|
 
-        \langle x \oplus XY_g | H | x \rangle = \sum_{l \in g} c_l \, (-1)^{|x \wedge YZ_l|}
+    Here |m| counts the set bits of m. This holds because Y = iXZ: a string flips the qubits on which it has
+    X or Y, and gives a sign for each set qubit on which it has Y or Z. It is the "Hamiltonian arithmetic" of
+    arXiv:2408.07625.
 
     Attributes:
         n_qubits: The number of qubits.
         xy: The distinct masks of X or Y factors, uint64, shape ``(groups, words)``.
         offsets: Group g holds the terms ``offsets[g]:offsets[g + 1]``; int64, shape ``(groups + 1,)``.
         yz: Each term's mask of Y or Z factors, uint64, shape ``(terms, words)``.
-        coefficients: :math:`c_l`, a term's weight times :math:`i` to the number of its Y factors;
+        coefficients: c_l, a term's weight times i to the number of its Y factors, shape ``(terms,)``;
             float64 when all are real, else complex128.
     """
 
@@ -52,9 +54,14 @@ class PauliTable:
 def collect_terms(
     n_qubits: int, xy: np.ndarray, yz: np.ndarray, coefficients: np.ndarray, *, tolerance: float = 0.0
 ) -> PauliTable:
-    """Make a table from one row of masks per term, summing equal strings.
+    """Make a table from a list of terms, summing equal strings.
 
-    Sums of modulus up to ``tolerance`` are left out.
+    Args:
+        n_qubits: The number of qubits.
+        xy: Each term's mask of X or Y factors, shape ``(terms, words)``.
+        yz: Its mask of Y or Z factors, in the same shape.
+        coefficients: As in `PauliTable`, shape ``(terms,)``.
+        tolerance: Sums of modulus up to this are left out, and so are imaginary parts if none exceeds it.
     """
     order = np.lexsort((*yz.T, *xy.T))
     xy, yz = xy[order], yz[order]
@@ -80,7 +87,13 @@ def add_tables(tables: Sequence[PauliTable], *, tolerance: float = 0.0) -> Pauli
 
 
 def check_terms(terms: Any, actions: tuple[Any, ...], n_qubits: int | None = None) -> int:
-    """Refuse malformed terms, and return the number of qubits."""
+    """Raise an `InputError` for malformed terms, and return the number of qubits.
+
+    Args:
+        terms: The weight of each product of ``(index, action)`` factors, as OpenFermion keeps them.
+        actions: Those allowed: Pauli letters, or 0 and 1 for ladder operators.
+        n_qubits: The stated number of qubits; None for as many as the terms need.
+    """
     needed = 0
     for factors, weight in terms.items():
         if not isinstance(weight, Number):
@@ -122,7 +135,7 @@ def tabulate_terms(terms: PauliTerms, n_qubits: int) -> PauliTable:
 
 
 def compute_phases(table: PauliTable) -> np.ndarray:
-    """Return :math:`i` to the number of each term's Y factors: its coefficient over its weight."""
+    """Return i to the number of each term's Y factors: its coefficient over its weight."""
     n_y = np.bitwise_count(table.xy[table.groups] & table.yz).sum(axis=1)
     return np.array([1, 1j, -1, -1j])[n_y % 4]
 

@@ -10,22 +10,38 @@ from anqs_dist.bits import pack_bits, pack_integers, unpack_bits, unpack_integer
 from anqs_dist.hamiltonian.pauli import PauliTable, collect_terms, make_qubit_masks
 from anqs_dist.hamiltonian.sector import Sector, find_parity_masks
 
-DESCENTS = 8
+_DESCENTS = 8  # starts of the search for a reference: the lowest qubits set, then random ones
 
 
 class ZSum(NamedTuple):
-    """A weighted sum of strings of Z. ``factors`` marks each one's qubits, shape ``(strings, qubits)``."""
+    """A diagonal operator sum_s w_s Z_s, whose value on a determinant x is sum_s w_s (-1)^|x AND s|.
+
+    Attributes:
+        factors: 1 where a string has Z on a qubit, shape ``(strings, n_qubits)``.
+        weights: w, shape ``(strings,)``.
+    """
 
     factors: sparse.csr_array
     weights: np.ndarray
 
     @classmethod
     def from_strings(cls, strings: np.ndarray, weights: np.ndarray, n_qubits: int) -> Self:
-        """Take packed masks."""
+        """Pair masks of Z factors, shape ``(strings, words)``, with their weights."""
         return cls(sparse.csr_array(unpack_bits(strings, n_qubits), dtype=np.float64), weights)
 
+    @classmethod
+    def from_diagonal(cls, table: PauliTable) -> Self:
+        """Take the terms that flip no qubit, whose sum on a determinant x is <x|H|x>."""
+        is_diagonal = table.n_flips == 0
+        return cls.from_strings(table.yz[is_diagonal], table.coefficients[is_diagonal].real, table.n_qubits)
+
     def expand(self, bits: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return its value on a determinant, and what flipping qubits p and q adds; p alone if q is p."""
+        """Return the value on a determinant of zeros and ones, and its change under each one or two flips.
+
+        Flipping p negates the terms t_s that hold p, which adds d_p = -2 sum t_s. Flipping p and q adds
+        d_p + d_q + 4 sum t_s over the terms that hold both, since those keep their sign. The changes have
+        the shape ``(n_qubits, n_qubits)``, with d on the diagonal.
+        """
         factors = self.factors
         terms = self.weights * (1 - 2 * (factors @ bits % 2))
         alone = -2 * (factors.T @ terms)
@@ -41,13 +57,16 @@ def label_counts(masks: Iterable[int], n_qubits: int) -> np.ndarray:
 
 
 def allow_flips(counted: np.ndarray, bits: np.ndarray) -> np.ndarray:
-    """Tell which of the flips of ``ZSum.expand`` keep the counts."""
+    """Tell which of the flips of `ZSum.expand` keep the counts, given the labels of `label_counts`."""
     return (counted[:, None] == counted) & ((counted == 0) | (bits[:, None] != bits))
 
 
-def measure_leak(table: PauliTable, mask: int) -> float:
-    """Return the largest term of the commutator with the count of set bits under a mask; 0 if conserved."""
-    # The count is a sum of (1 - Z_q) / 2, and a term that flips q has the commutator 2 (term) Z_q with Z_q.
+def measure_commutator(table: PauliTable, mask: int) -> float:
+    """Return the largest Pauli coefficient of [H, N], where N counts the set qubits under a mask.
+
+    It is 0 if N is conserved. N is the sum of (1 - Z_q) / 2, and a Pauli string P has [P, Z_q] = 2 P Z_q if
+    it flips qubit q, and 0 if not.
+    """
     groups = table.groups
     counted = table.xy & pack_integers([mask], table.n_qubits)
     terms, qubits = np.nonzero(unpack_bits(counted, table.n_qubits)[groups])
@@ -57,16 +76,19 @@ def measure_leak(table: PauliTable, mask: int) -> float:
 
 
 def find_qubit_sector(table: PauliTable, counts: dict[int, int]) -> Sector:
-    """Find all conserved parities, and a low reference determinant with so many set bits under each mask."""
+    """Find the conserved parities (Z2 symmetries), and a reference determinant of low <x|H|x>.
+
+    ``counts`` maps each mask whose number of set qubits is conserved to the wanted number.
+    """
     rng = np.random.default_rng(0)
     # In sorted order the high qubits would come last, and the null space stay large until the end.
     flips = unpack_integers(rng.permutation(table.xy))
     parity_masks = find_parity_masks(flips, table.n_qubits, implied=counts)
 
-    still = table.n_flips == 0
-    diagonal = ZSum.from_strings(table.yz[still], table.coefficients[still].real, table.n_qubits)
-    counted, minima = label_counts(counts, table.n_qubits), []
-    for attempt in range(DESCENTS):
+    diagonal = ZSum.from_diagonal(table)
+    counted = label_counts(counts, table.n_qubits)
+    minima = []
+    for attempt in range(_DESCENTS):
         bits = rng.integers(2, size=table.n_qubits) * (counted == 0) * (attempt > 0)
         for label, count in enumerate(counts.values(), 1):
             qubits = np.flatnonzero(counted == label)

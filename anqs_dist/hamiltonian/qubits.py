@@ -7,9 +7,10 @@ from typing import TypeAlias
 
 import numpy as np
 
+from anqs_dist.chemistry.space import split_electrons
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.encodings import ENCODINGS, JORDAN_WIGNER, decode_table
-from anqs_dist.hamiltonian.integrals import Integrals, split_electrons
+from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.pauli import (
     PauliTable,
     PauliTerms,
@@ -18,7 +19,7 @@ from anqs_dist.hamiltonian.pauli import (
     compute_phases,
     tabulate_terms,
 )
-from anqs_dist.hamiltonian.qubit_sector import find_qubit_sector, measure_leak
+from anqs_dist.hamiltonian.qubit_sector import find_qubit_sector, measure_commutator
 from anqs_dist.hamiltonian.recognition import (
     ROUNDING,
     find_encoding,
@@ -46,7 +47,7 @@ def interpret_terms(
     n_qubits: int | None = None,
     encoding: str | None = None,
 ) -> Problem:
-    """As `interpret_table`, for weighted Pauli strings."""
+    """As `interpret_table`, for weighted Pauli strings; `build_qubit_hamiltonian` explains the arguments."""
     table = tabulate_terms(terms, check_terms(terms, ("X", "Y", "Z"), n_qubits))
     return interpret_table(table, nelec, multiplicity, encoding)
 
@@ -54,9 +55,21 @@ def interpret_terms(
 def interpret_table(
     table: PauliTable, nelec: Electrons, multiplicity: int | None, encoding: str | None
 ) -> Problem:
-    """Check a table, and return it as integrals if it is their transform, else with the symmetries it has.
+    """Check a table, and find the sector in which to solve it.
 
-    An ``encoding`` says that it is known to come from ladder operators.
+    Args:
+        table: The operator, in its own encoding.
+        nelec: The number of electrons, or those of spin up and of spin down; None to fix no count.
+        multiplicity: 2S + 1 of the wanted state, or None.
+        encoding: One of ``ENCODINGS`` if the operator is known to come from ladder operators, else None.
+
+    Returns:
+        The integrals if ``nelec`` is given and the table is their transform, else the decoded table; and
+        the sector.
+
+    Raises:
+        InputError: If the operator is not finite and Hermitian, is a molecule's in another encoding, needs
+            ``nelec`` and lacks it, or does not conserve the counts that were given.
     """
     if not np.isfinite(table.coefficients).all():
         raise InputError("the operator has a coefficient that is NaN or infinite")
@@ -66,10 +79,11 @@ def interpret_table(
     table = _make_hermitian(table, tolerance, noise=1e-13 * min(1.0, scale))
     if encoding not in (None, *ENCODINGS):
         raise InputError(f"unknown encoding {encoding!r}; choose among {', '.join(ENCODINGS)}")
-    given, table = table, decode_table(table, encoding or JORDAN_WIGNER)
-    everything = 2**table.n_qubits - 1
-    leak = measure_leak(table, everything)
-    conserved = leak <= ROUNDING * tolerance
+    given = table
+    table = decode_table(given, encoding or JORDAN_WIGNER)
+    all_qubits = 2**table.n_qubits - 1
+    commutator = measure_commutator(table, all_qubits)
+    conserved = commutator <= ROUNDING * tolerance
     found = find_integrals(table, tolerance) if conserved else None
     # A small molecule may keep the number of set qubits by accident, in an encoding where that means nothing.
     other = None if found else find_encoding(given, tolerance)
@@ -92,8 +106,8 @@ def interpret_table(
     if not conserved:
         raise InputError(
             f"an electron count was given, but as {encoding or JORDAN_WIGNER} the operator changes the "
-            f"number of electrons (by terms up to {leak:.2g}); name its --encoding or, if it is tapered, "
-            "leave out --electrons (nelec)"
+            f"number of electrons (by terms up to {commutator:.2g}); name its --encoding or, if it is "
+            "tapered, leave out --electrons (nelec)"
         )
     if found:
         integrals, blocked = found
@@ -103,16 +117,19 @@ def interpret_table(
         integrals = replace(integrals, nelec=nelec, multiplicity=multiplicity)
         return integrals, find_integral_sector(integrals)
 
-    if leak > tolerance:
-        logger.warning("The operator conserves the electron count only to %.1g, taken to be rounding", leak)
+    if commutator > tolerance:
+        logger.warning(
+            "The operator conserves the electron count only to %.1g, taken to be rounding", commutator
+        )
     if isinstance(nelec, Integral) and multiplicity is None:
         if not 0 <= int(nelec) <= table.n_qubits:
             raise InputError(f"{nelec} electrons do not fit in the operator's {table.n_qubits} qubits")
-        return table, find_qubit_sector(table, {everything: int(nelec)})
+        return table, find_qubit_sector(table, {all_qubits: int(nelec)})
     return _fix_spin_counts(table, nelec, multiplicity, tolerance)
 
 
 def _make_hermitian(table: PauliTable, tolerance: float, *, noise: float) -> PauliTable:
+    """Drop the weights' imaginary parts, which must be within ``tolerance``, and terms up to ``noise``."""
     phases = compute_phases(table)
     weights = table.coefficients * phases.conj()
     if (error := np.abs(weights.imag).max(initial=0)) > tolerance:

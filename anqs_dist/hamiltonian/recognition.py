@@ -5,11 +5,11 @@ import numpy as np
 from anqs_dist.hamiltonian.encodings import ENCODINGS, decode_table
 from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.pauli import PauliTable
-from anqs_dist.hamiltonian.qubit_sector import measure_leak
+from anqs_dist.hamiltonian.qubit_sector import measure_commutator
 from anqs_dist.hamiltonian.recovery import count_extra_signs, recover_integrals
 from anqs_dist.hamiltonian.sector import make_spin_masks
 
-# Text with few digits breaks a conservation law by up to this many tolerances.
+# Coefficients that were written with few digits break a conservation law by up to this many tolerances.
 ROUNDING = 1000
 # Beyond this, dense integrals would take gigabytes, where a Pauli table that fits in memory is sparse.
 MAX_RECOVERED_ORBITALS = 96
@@ -24,7 +24,8 @@ def resembles_molecule(table: PauliTable, has_integrals: bool) -> bool:
     """Tell a molecule from a spin model. A Heisenberg chain is two-body too, but its hops cross no Z."""
     if not table.xy.any() or not _is_two_body(table):
         return False
-    xy, n_flips = table.xy[table.groups], table.n_flips
+    xy = table.xy[table.groups]
+    n_flips = table.n_flips
     has_string = (n_flips > 0) & (table.yz & ~xy).any(axis=1)
     return bool(np.any(has_string | (n_flips == 4))) or has_integrals
 
@@ -38,13 +39,16 @@ def find_encoding(table: PauliTable, tolerance: float) -> str | None:
 
 
 def list_spin_orders(table: PauliTable, tolerance: float) -> dict[bool, tuple[int, int]]:
-    """Return the spin masks of whichever orders conserve Sz, by whether the order is blocked."""
+    """Return the spin-up and spin-down masks of each order of the qubits in which S_z is conserved.
+
+    The key is True for the blocked order (all spin-up qubits first), and False for alternating spins.
+    """
     half = 2 ** (table.n_qubits // 2) - 1
     orders = {False: make_spin_masks(table.n_qubits), True: (half, half << table.n_qubits // 2)}
     return {
         blocked: masks
         for blocked, masks in orders.items()
-        if measure_leak(table, masks[0]) <= ROUNDING * tolerance
+        if measure_commutator(table, masks[0]) <= ROUNDING * tolerance
     }
 
 

@@ -23,19 +23,31 @@ def count_extra_signs(table: PauliTable) -> np.ndarray:
 
 
 def recover_integrals(table: PauliTable, *, blocked: bool, tolerance: float) -> Integrals | None:
-    """Return the spin-free real integrals, with no electrons, whose transform is this table; or None.
+    """Return the real, spin-free integrals whose transform is this table, or None if there are none.
 
-    They are read off the elements among states of no electron, of one, and of two with opposite spins,
-    and accepted only if transforming them back gives every term to within ``tolerance``.
+    They are read off the elements among the states of no electron, of one, and of two with opposite spins:
+
+        <0|H|0> = E_0
+        <p|H|q> = E_0 d_pq + h_pq
+        <p up, r down|H|q up, s down> = E_0 d_pq d_rs + h_pq d_rs + d_pq h_rs + (pq|rs)
+
+    where d is Kronecker's delta. The result has ``nelec = (0, 0)``, for the caller to replace.
+
+    Args:
+        table: The operator, in the Jordan-Wigner encoding.
+        blocked: Whether all spin-up qubits come first. If not, the spins alternate.
+        tolerance: The integrals are accepted only if their transform gives every term to within this.
     """
     if table.n_qubits % 2 or np.iscomplexobj(table.coefficients):
         return None
-    norb, groups = table.n_qubits // 2, table.groups
+    norb = table.n_qubits // 2
+    groups = table.groups
     spins = (slice(norb), slice(norb, None)) if blocked else (slice(0, None, 2), slice(1, None, 2))
     flipped = unpack_bits(table.xy, table.n_qubits)
     up_flips, down_flips = (flipped[:, spin].sum(axis=1)[groups] for spin in spins)
     terms = np.flatnonzero((up_flips <= 2) & (down_flips <= 2))
-    flipped, signed = flipped[groups[terms]], unpack_bits(table.yz[terms], table.n_qubits)
+    flipped = flipped[groups[terms]]
+    signed = unpack_bits(table.yz[terms], table.n_qubits)
     up, down = (_restrict_to_one_electron(flipped[:, spin], signed[:, spin]) for spin in spins)
     coefficients = table.coefficients[terms]
 

@@ -5,21 +5,29 @@ import numpy as np
 from anqs_dist.hamiltonian.diagonal import DiagonalForm
 
 # Double excitations are tried among this many of the cheapest single ones.
-_MOVES = 400
-_TIE = 1e-8
+_MOST_SINGLES = 400
+_TIE = 1e-8  # in hartree; closer energies count as equal
 
 
 def find_low_determinants(form: DiagonalForm, nelec: tuple[int, int], labels: np.ndarray) -> dict[int, int]:
-    """Return a low determinant for each value that the XOR of the occupied qubits' labels can take.
+    """Find a determinant of low energy in each symmetry sector, by single and double excitations downhill.
 
-    The lowest comes first. Each is a local minimum, reached by moving one or two electrons at a time.
+    Args:
+        form: The energy of a determinant.
+        nelec: The electrons of spin up and of spin down.
+        labels: An integer for each qubit, shape ``(n_qubits,)``. Their XOR over a determinant's set qubits
+            labels its sector.
+
+    Returns:
+        For each sector's label a local minimum, as an integer whose bit q is qubit q. The lowest is first.
     """
     norb = len(form.linear) // 2
     best: dict[int, tuple[float, np.ndarray]] = {}
     pending: list[int] = []
 
     def offer(occupations: np.ndarray) -> None:
-        label, energy = _combine(labels, occupations), form.evaluate(occupations)
+        label = int(np.bitwise_xor.reduce(labels[occupations > 0]))
+        energy = form.evaluate(occupations)
         if label not in best or energy < best[label][0] - _TIE:
             best[label] = energy, occupations
             if label not in pending:
@@ -39,10 +47,6 @@ def find_low_determinants(form: DiagonalForm, nelec: tuple[int, int], labels: np
     return {label: sum(1 << int(qubit) for qubit in np.flatnonzero(best[label][1])) for label in ranked}
 
 
-def _combine(labels: np.ndarray, occupations: np.ndarray) -> int:
-    return int(np.bitwise_xor.reduce(labels[occupations > 0]))
-
-
 def fill_greedily(form: DiagonalForm, nelec: tuple[int, int]) -> np.ndarray:
     """Return the occupations that result from adding each electron where it costs least."""
     occupations = np.zeros(len(form.linear))
@@ -55,13 +59,18 @@ def fill_greedily(form: DiagonalForm, nelec: tuple[int, int]) -> np.ndarray:
 def _find_best_neighbours(
     form: DiagonalForm, occupations: np.ndarray, labels: np.ndarray
 ) -> list[np.ndarray]:
-    """Return the lowest single or double excitation for each change of label."""
-    levels, v = form.compute_levels(occupations), form.quadratic
+    """Return the lowest single or double excitation for each change of label.
+
+    With the levels f and the interactions V of `DiagonalForm`, i -> a costs f_a - f_i - V_ia. Exciting
+    j -> b as well adds its own cost and V_ij + V_ab - V_ib - V_ja.
+    """
+    levels = form.compute_levels(occupations)
+    v = form.quadratic
     spins = np.arange(len(levels)) % 2
     i, a = np.nonzero(np.outer(occupations, 1 - occupations) * (spins[:, None] == spins))
     costs = levels[a] - levels[i] - v[i, a]
     # Qubit 0 moved onto itself stands for no move, which makes the singles a case of the doubles.
-    cheap = np.argsort(costs, kind="stable")[:_MOVES]
+    cheap = np.argsort(costs, kind="stable")[:_MOST_SINGLES]
     i, a, costs = np.append(0, i[cheap]), np.append(0, a[cheap]), np.append(0.0, costs[cheap])
     first, second = np.triu_indices(len(i), 1)
     valid = (first == 0) | ((i[first] != i[second]) & (a[first] != a[second]))

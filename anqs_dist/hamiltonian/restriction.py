@@ -16,7 +16,16 @@ logger = logging.getLogger(__name__)
 def apply_options(
     integrals: Integrals, options: MoleculeOptions, *, chemical_core: int | None = None
 ) -> Integrals:
-    """Return the integrals of the wanted irrep and active space, with an FCI energy if that is asked for."""
+    """Return the integrals of the wanted irrep and active space, with an FCI energy if that is asked for.
+
+    Args:
+        integrals: Those of all the file's orbitals, in any order.
+        options: Of these, ``irrep``, ``frozen_core``, ``active_space`` and ``references`` are read.
+        chemical_core: The number of orbitals that ``frozen_core=True`` freezes, if the atoms are known.
+
+    Raises:
+        InputError: If the irrep or the active space is impossible for these orbitals and electrons.
+    """
     if options.irrep is not None:
         integrals = replace(integrals, irrep=find_irrep(options.irrep, integrals.irrep_names))
     active = choose_active_orbitals(options, integrals.nelec, integrals.norb, chemical_core=chemical_core)
@@ -66,7 +75,12 @@ def order_by_occupation(integrals: Integrals) -> np.ndarray:
 def _swap_downhill(
     filled: np.ndarray, diagonal: np.ndarray, coulomb: np.ndarray, exchange: np.ndarray
 ) -> np.ndarray:
-    """Swap two orbitals' occupations, in place, while that lowers the energy; return the Fock diagonals."""
+    """Swap two orbitals' occupations, in place, while that lowers the energy; return the Fock diagonals.
+
+    ``filled`` and the result have the shape ``(2, norb)``. If m electrons of each spin go from p to q, the
+    energy changes by sum_spin [m (f_q - f_p) - m^2 k_pq] + (sum_spin m)^2 j_pq, exactly, since it is
+    quadratic in the occupations. Here j_pq = (J_pp + J_qq) / 2 - J_pq, and k is the same of the exchange K.
+    """
     coulomb_cost, exchange_cost = (
         np.add.outer(x.diagonal(), x.diagonal()) / 2 - x for x in (coulomb, exchange)
     )
@@ -82,8 +96,13 @@ def _swap_downhill(
 
 
 def _freeze(integrals: Integrals, core: np.ndarray, active: np.ndarray) -> Integrals:
-    """Fold the filled ``core`` orbitals into the constant and ``h1``, and keep the ``active`` ones."""
-    eri, irreps = integrals.eri, integrals.orbital_irreps
+    """Freeze the doubly occupied ``core`` orbitals, and keep the ``active`` ones.
+
+    The core acts on the other electrons as the potential V_pq = sum_c [2 (pq|cc) - (pc|cq)], which is added
+    to h. Its own energy, sum_c (2 h_cc + V_cc), is added to the constant.
+    """
+    eri = integrals.eri
+    irreps = integrals.orbital_irreps
     field = 2 * eri[:, :, core, core].sum(axis=2) - eri[:, core, core, :].sum(axis=1)
     return replace(
         integrals,

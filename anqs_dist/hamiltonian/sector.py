@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from anqs_dist.bits import pack_integers
+from anqs_dist.bits import pack_integers, unpack_bits
 
 # The sampler's mask table doubles with each parity. Leaving one out only enlarges the sector.
 MAX_PARITIES = 10
@@ -24,8 +24,10 @@ class Sector:
     Attributes:
         n_qubits: The number of qubits.
         reference: A determinant of low energy, near which the network starts.
-        count_masks: The number of set bits under each of these disjoint masks is conserved.
-        parity_masks: The parity of the set bits under each of these masks is conserved.
+        count_masks: The number of set bits under each of these disjoint masks is conserved: for a molecule,
+            the electrons of spin up and of spin down.
+        parity_masks: The parity of the set bits under each of these masks is conserved. These are the Z2
+            symmetries, which for a molecule make up its irrep in an Abelian point group.
         settled: Whether these parities are known to be the wanted ones. If not, the solver screens the
             other values that they can take.
     """
@@ -52,7 +54,7 @@ class Sector:
         return 2 ** (self.n_qubits - sum(sizes)) * math.prod(map(math.comb, sizes, self.counts))
 
     def list_determinants(self) -> np.ndarray:
-        """Return them all, packed. This takes time and memory for ``bound_size`` of them."""
+        """Return all the determinants, shape ``(n, words)``, at a cost in proportion to `bound_size`."""
         packed = pack_integers([0], self.n_qubits)
         free = [1 << qubit for qubit in range(self.n_qubits) if not sum(self.count_masks) >> qubit & 1]
         choices: list[Iterable[int]] = [(0, bit) for bit in free]
@@ -85,10 +87,25 @@ def make_spin_masks(n_qubits: int) -> tuple[int, int]:
     return up, (2**n_qubits - 1) ^ up
 
 
+def label_parities(masks: Iterable[int], n_qubits: int) -> np.ndarray:
+    """Return for each qubit an integer whose bit k tells whether parity mask k holds that qubit.
+
+    These labels multiply as irreps do: the XOR over a determinant's set qubits gives all its parities.
+    """
+    in_mask = unpack_bits(pack_integers(masks, n_qubits), n_qubits).astype(np.int64)
+    return (1 << np.arange(len(in_mask))) @ in_mask
+
+
 def find_parity_masks(flips: Iterable[int], n_bits: int, *, implied: Iterable[int] = ()) -> tuple[int, ...]:
     """Return a basis of the masks that overlap every flip in an even number of bits.
 
-    This is a null space over GF(2). Masks that follow from the ``implied`` ones are left out.
+    A term that flips the bits f conserves the parity under a mask m if |m AND f| is even. So the masks are
+    the null space of the flips over GF(2). At most ``MAX_PARITIES`` are returned.
+
+    Args:
+        flips: For each term, the bits that it flips.
+        n_bits: The length of the masks.
+        implied: Masks whose parity is fixed already. Those that follow from them are left out.
     """
     masks = [1 << bit for bit in range(n_bits)]
     for flip in flips:

@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from anqs_dist.bits import pack_integers, unpack_bits
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.diagonal import make_diagonal_form
 from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.reference import find_low_determinants
-from anqs_dist.hamiltonian.sector import Sector, find_parity_masks, make_spin_masks
+from anqs_dist.hamiltonian.sector import Sector, find_parity_masks, label_parities, make_spin_masks
 
 # Smaller integrals count as noise from the SCF. Ignoring them narrows the space, so energies stay
 # variational, and costs their square.
-NOISE = 1e-7
+_SCF_NOISE = 1e-7
 
 
 def find_integral_sector(integrals: Integrals) -> Sector:
     """Find the symmetries of the integrals and a reference determinant."""
-    n_qubits, masks = 2 * integrals.norb, find_orbital_parities(integrals)
+    n_qubits = 2 * integrals.norb
+    masks = find_orbital_parities(integrals)
     references = list_references(integrals, masks)
     return Sector(n_qubits, references[0], make_spin_masks(n_qubits), masks, len(references) == 1)
 
@@ -24,6 +24,8 @@ def find_integral_sector(integrals: Integrals) -> Sector:
 def find_orbital_parities(integrals: Integrals) -> tuple[int, ...]:
     """Return a basis of the qubit masks whose parity is conserved, beyond the electron counts.
 
+    The number of electrons in a set of orbitals keeps its parity if every non-zero h_pq and (pq|rs) has an
+    even number of its indices in the set. This finds the Abelian point group without any orbital labels.
     A mask covers both spins of its orbitals, so each of these symmetries commutes with total spin.
     """
     norb = integrals.norb
@@ -31,12 +33,12 @@ def find_orbital_parities(integrals: Integrals) -> tuple[int, ...]:
     eri = integrals.eri.reshape(norb**2, norb**2)
     # An integral (pq|rs) makes the excitations pq and rs alike under every symmetry. Walking the classes
     # of this relation leaves norb^2 conditions in place of norb^4.
-    conditions = {flips[pair] for pair in np.flatnonzero(np.abs(integrals.h1) > NOISE)}
+    conditions = {flips[pair] for pair in np.flatnonzero(np.abs(integrals.h1) > _SCF_NOISE)}
     unseen = np.ones(norb**2, dtype=bool)
     for root in range(norb**2):
         pending = [root] if unseen[root] else []
         while pending:
-            alike = np.flatnonzero(unseen & (np.abs(eri[pending.pop()]) > NOISE)).tolist()
+            alike = np.flatnonzero(unseen & (np.abs(eri[pending.pop()]) > _SCF_NOISE)).tolist()
             unseen[alike] = False
             conditions.update(flips[root] ^ flips[pair] for pair in alike)
             pending += alike
@@ -45,10 +47,12 @@ def find_orbital_parities(integrals: Integrals) -> tuple[int, ...]:
 
 
 def list_references(integrals: Integrals, parity_masks: tuple[int, ...]) -> list[int]:
-    """Return a low determinant from each sector that may hold the wanted state, the lowest first."""
-    n_qubits = 2 * integrals.norb
-    in_mask = unpack_bits(pack_integers(parity_masks, n_qubits), n_qubits).astype(np.int64)
-    labels = (1 << np.arange(len(parity_masks))) @ in_mask
+    """Return a determinant of low energy from each sector that may hold the wanted state, the lowest first.
+
+    Raises:
+        InputError: If none has the irrep that the integrals ask for.
+    """
+    labels = label_parities(parity_masks, 2 * integrals.norb)
     form = make_diagonal_form(integrals.h1, integrals.eri, integrals.core_energy)
     references = list(find_low_determinants(form, integrals.nelec, labels).values())
     if integrals.irrep is None or integrals.orbital_irreps is None:
@@ -62,7 +66,7 @@ def list_references(integrals: Integrals, parity_masks: tuple[int, ...]) -> list
 
 
 def compute_irrep(orbital_irreps: tuple[int, ...], determinant: int) -> int:
-    """Return the irrep number of a determinant."""
+    """Return a determinant's irrep number: the product, which is the XOR, of its electrons' irreps."""
     number = 0
     for qubit in range(determinant.bit_length()):
         number ^= orbital_irreps[qubit // 2] * (determinant >> qubit & 1)

@@ -1,12 +1,13 @@
-r"""A random few of the couplings of each configuration, weighted so that their sum is unbiased.
+"""An unbiased random sample of the off-diagonal elements in each row of an operator, for local energies.
 
-A coupling :math:`H_{xy}` is kept with the probability :math:`p = \min(1, |H_{xy}| \hat r / \epsilon)`, and
-then counts as :math:`H_{xy} / p`. Here :math:`\hat r` is a guess at :math:`|\psi(y) / \psi(x)|`: each
-particle that moves brings the *appeal* of its new orbital over that of its old one.
+The local energy of a determinant x is sum_y H_xy psi(y) / psi(x). A coupling H_xy is kept with the
+probability P = min(1, |H_xy| R / epsilon), and then counts as H_xy / P, so the sum keeps its mean. R is a
+guess at |psi(y) / psi(x)|: each orbital has an importance g (``appeals``), and each particle that goes from
+p to r brings a factor g_r / g_p. Particles are electrons or holes; see `StringTables`.
 
-The choice is systematic: the probabilities of one particle's or one pair's excitations are laid end to end,
-and a comb of unit spacing is put on them at a random offset. So the double excitations that are not kept
-cost nothing.
+The draw is by systematic sampling: the probabilities of one particle's or one pair's excitations are laid end
+to end, and those are kept that hold one of the points u, u + 1, u + 2, ... for a random u in [0, 1). So the
+double excitations that are not kept cost nothing.
 """
 
 from typing import NamedTuple, Protocol
@@ -18,18 +19,21 @@ from anqs_dist.kernels.pairs import Array
 from anqs_dist.kernels.tables import StringTables
 
 UNIT = 1 << 32
-"""Probability 1, in the fixed point that makes the comb exact."""
+"""Probability 1. Probabilities are integers on this scale, so that their running sums are exact."""
 
 
 class SampledOperator(NamedTuple):
-    """The off-diagonal part of an operator on particles, as ``StringTables`` and ``ExcitationLists`` hold it.
+    """The off-diagonal part of an operator on particles, with the probability of each double excitation.
 
     Attributes:
-        thresholds: Epsilon over the guess, for a particle that goes from orbital p to r.
-        h1: Empty if there are no single excitations.
-        same_spin, other_spin: Empty if those do not depend on the other particles.
-        weights: Each double excitation's element over its probability.
-        edges: The sum of the probabilities before each double excitation, and of all.
+        thresholds: epsilon g_p / g_r at ``[p, r]``. A single excitation this strong is always kept.
+        h1: As in `StringTables`; empty if there are no single excitations.
+        same_spin: As in `StringTables`; empty if single excitations do not depend on the other particles.
+        other_spin: Likewise.
+        starts: As in `ExcitationLists`; empty if there are no double excitations.
+        targets: Likewise.
+        weights: Each double excitation's element over its probability, shape ``(doubles,)``.
+        edges: The running sum of those probabilities from 0, in ``UNIT``; int64, shape ``(doubles + 1,)``.
     """
 
     thresholds: np.ndarray
@@ -43,13 +47,13 @@ class SampledOperator(NamedTuple):
 
 
 class Couplings(NamedTuple):
-    """Those that were kept.
+    """The couplings that were kept, one in each row of these arrays.
 
     Attributes:
-        sources: The row of the configuration that each leaves, int32.
-        reached: The packed configuration that it reaches.
-        weights: Its element over its probability.
-        hops: ``n_qubits * i + a`` in int32, if its first particle goes from qubit i to qubit a.
+        sources: The position in the batch of the determinant x, int32.
+        reached: The particles of the determinant y, packed, shape ``(couplings, words)``.
+        weights: H_xy over its probability.
+        hops: ``n_qubits * i + a`` in int32, if the first particle goes from qubit i to qubit a.
     """
 
     sources: Array
@@ -62,11 +66,14 @@ class CouplingSampler(Protocol):
     """Draws the couplings of one operator on one device."""
 
     def __call__(self, particles: Array, keys: Array) -> Couplings:
-        """Take packed configurations, and for each the uint64 key on which alone its draw depends."""
+        """Draw for determinants given as packed particles, shape ``(n, words)``.
+
+        Each has a uint64 key, the seed on which alone its random numbers depend.
+        """
 
 
 def list_doubles(tables: StringTables) -> tuple[np.ndarray, ...]:
-    """Return the first three of ``ExcitationLists``."""
+    """Return the ``starts``, ``targets`` and ``elements`` of the Hamiltonian's `ExcitationLists`."""
     return list_excitations(tables)[:3]
 
 
@@ -77,17 +84,24 @@ def prepare_operator(
     singles: tuple[np.ndarray, ...] = (),
     doubles: tuple[np.ndarray, ...] = (),
 ) -> SampledOperator:
-    """Take ``h1`` with or without the spectators' terms, and lists like those of ``list_doubles``."""
+    """Work out the probabilities with which an operator's couplings are kept.
+
+    Args:
+        threshold: epsilon, in the operator's unit. A smaller one keeps more couplings, with less noise.
+        appeals: The importance g of each orbital, positive, shape ``(norb,)``.
+        singles: ``(h1, same_spin, other_spin)`` as in `StringTables`, or ``(h1,)``, or nothing.
+        doubles: ``(starts, targets, elements)`` as from `list_doubles`, or nothing.
+    """
     blank = np.zeros((0, 0, 0))
     h1, same_spin, other_spin = (*(singles or [np.zeros((0, 0))]), blank, blank)[:3]
     starts, targets, elements = doubles or (np.zeros(0, np.int64), np.zeros(0, np.uint32), np.zeros(0))
     p, q, r, s = _list_orbitals(starts, targets, len(appeals))
     strengths = np.abs(elements) * appeals[r] * appeals[s] / (appeals[p] * appeals[q])
-    chances = np.ceil(UNIT * np.minimum(1, strengths / threshold)).astype(np.int64)
+    probabilities = np.ceil(UNIT * np.minimum(1, strengths / threshold)).astype(np.int64)
     thresholds = threshold * appeals[:, None] / appeals
-    edges = np.concatenate([[0], np.cumsum(chances)])
+    edges = np.concatenate([[0], np.cumsum(probabilities)])
     return SampledOperator(
-        thresholds, h1, same_spin, other_spin, starts, targets, elements * UNIT / chances, edges
+        thresholds, h1, same_spin, other_spin, starts, targets, elements * UNIT / probabilities, edges
     )
 
 

@@ -1,7 +1,11 @@
-r"""What a device provides for density matrices.
+"""What a device provides for reduced density matrices.
 
-Taking particles out of a state leaves, for each residue, a short vector over the emptied orbitals. A density
-matrix is the sum of the outer products of these vectors, which costs as much as finding the coupled pairs.
+Taking one or two particles out of a determinant leaves a *residue* R. Inserting sum_R |R><R| = 1 gives
+
+    <psi|a+_p a+_q a_s a_r|psi> = sum_R conj(v_pq) v_rs,    v_rs = <R|a_s a_r|psi>,
+
+and likewise for one particle. Each residue's vector v has few non-zero entries, so summing their outer
+products costs as much as finding the coupled pairs. Particles are electrons or holes; see `StringTables`.
 """
 
 from types import ModuleType
@@ -14,15 +18,14 @@ from anqs_dist.kernels.partition import Partition
 
 
 class Products(NamedTuple):
-    r"""Sums over pairs of determinants, each pair once: adding the Hermitian conjugate completes them.
+    """Sums over pairs of determinants, each pair once: adding the Hermitian conjugate completes them.
 
     Attributes:
-        moves: If one particle moves, :math:`\langle a^\dagger_p a_r \rangle` at ``[p, r]``. If two do,
-            :math:`\langle a^\dagger_p a^\dagger_q a_s a_r \rangle` at ``[p * norb + q, r * norb + s]``, with
-            p < q and r < s for equal spins, and p and r up for opposite ones. Elements with a repeated spin
-            orbital are undefined.
-        watched: :math:`\langle a^\dagger_p a_r n_k \rangle` at ``[p, r, spin of k, k]``, undefined likewise;
-            empty unless spectators were asked for.
+        moves: If one particle moves, <a+_p a_r> at ``[p, r]``. If two do, <a+_p a+_q a_s a_r> at
+            ``[p * norb + q, r * norb + s]``, with p < q and r < s for equal spins, and p and r up for
+            opposite ones. Elements with a repeated spin orbital are undefined.
+        watched: <a+_p a_r n_k> at ``[p, r, spin of k, k]``, where k is a spectator: a particle that stays
+            where it is. Undefined likewise, and empty unless spectators were asked for.
     """
 
     moves: Array
@@ -41,14 +44,27 @@ class DensitySums(Protocol):
     def sum_products(
         self, index: Any, share: Share, coefficients: Array, spins: tuple[int, ...], *, spectators: bool
     ) -> Products:
-        """Return one share of the sums, for float64 or complex128 coefficients.
+        """Return one share of the sums.
 
-        ``spins`` are those of the particles that move: ``(0,)``, ``(1,)``, ``(0, 0)``, ``(1, 1)`` or ``(0,
-        1)``.
+        Args:
+            index: The determinants, from `index`.
+            share: The part of the pairs to sum over.
+            coefficients: The determinants' CI coefficients, float64 or complex128, shape ``(n,)``.
+            spins: Those of the particles that move, with 0 for up: ``(0,)``, ``(1,)``, ``(0, 0)``,
+                ``(1, 1)`` or ``(0, 1)``.
+            spectators: Whether to fill ``watched`` too, for one particle that moves.
         """
 
 
 def make_products(norb: int, n_moving: int, dtype: np.dtype, xp: ModuleType, *, spectators: bool) -> Products:
-    """Return zeros, for so many particles that move."""
+    """Return `Products` that are all zero.
+
+    Args:
+        norb: The number of spatial orbitals.
+        n_moving: The number of particles that move, 1 or 2.
+        dtype: That of the coefficients.
+        xp: The array module, NumPy or CuPy.
+        spectators: Whether ``watched`` is needed.
+    """
     moves = xp.zeros((norb**n_moving, norb**n_moving), dtype=dtype)
     return Products(moves, xp.zeros((norb, norb, 2, norb * spectators), dtype=dtype))

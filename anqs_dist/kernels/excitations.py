@@ -1,4 +1,8 @@
-"""Excitations listed by falling strength, as in heat-bath CI (Holmes, Tubman and Umrigar, 2016)."""
+"""Double excitations sorted by falling |H|, as in heat-bath CI (Holmes, Tubman and Umrigar, arXiv:1606.07453).
+
+Up to its sign, the element of pq -> rs is (pr|qs), less (ps|qr) for equal spins. It does not depend on the
+other electrons, so one sorted list for each pair of orbitals serves every determinant.
+"""
 
 from typing import NamedTuple
 
@@ -17,8 +21,9 @@ class ExcitationLists(NamedTuple):
     Attributes:
         starts: List k is ``starts[k]:starts[k + 1]``; int64.
         targets: ``r << 16 | s``, in uint32.
-        elements: The operator's coefficient.
-        single_bounds: No single excitation from p to r is stronger than ``single_bounds[p, r]``.
+        elements: The operator's coefficient, in hartree.
+        single_bounds: |h_pr| plus the moduli of all that other particles can add, shape ``(norb, norb)``.
+            No single excitation from p to r is stronger.
     """
 
     starts: np.ndarray
@@ -29,10 +34,13 @@ class ExcitationLists(NamedTuple):
 
 def list_excitations(tables: StringTables) -> ExcitationLists:
     """Sort the non-zero double excitations of each pair of orbitals, to eight digits."""
-    eri, norb = tables.eri, len(tables.h1)
+    eri = tables.eri
+    norb = len(eri)
     require_memory(30.0 * int(np.count_nonzero(eri)), "the sorted excitations")
-    targets, elements, counts = [], [], [np.zeros(1, np.int64)]
-    orbitals, is_ordered = np.arange(norb), np.triu(np.ones((norb, norb), bool), 1)
+    targets, elements = [], []
+    counts = [np.zeros(1, np.int64)]
+    orbitals = np.arange(norb)
+    is_ordered = np.triu(np.ones((norb, norb), bool), 1)
     for same_spin, p in np.ndindex(2, norb):
         block = eri[:, p].transpose(2, 0, 1).copy()  # At [q, r, s].
         if same_spin:
@@ -41,6 +49,7 @@ def list_excitations(tables: StringTables) -> ExcitationLists:
         # No particle goes where one of the two already is. These Coulomb terms would head every list.
         block[: p + same_spin] = block[:, p] = block[orbitals, :, orbitals] = 0
         q, r, s = (each.astype(np.uint64) for each in np.nonzero(block))
+        # Positive floats sort as their bits do, so the top 40 bits, inverted, sort by falling modulus.
         weakness = ~np.abs(block[q, r, s]).view(np.uint64) << 1 >> 24
         keys = np.sort(q << 56 | weakness << 16 | r << 8 | s)  # An orbital's number fits in a byte.
         r, s = keys >> 8 & 255, keys & 255

@@ -1,6 +1,7 @@
-"""A Numba type for the contents of one vector register, where LLVM would not vectorise a loop by itself.
+"""A Numba type for one SIMD register, for loops that LLVM would not vectorise by itself.
 
-Indices count elements from the start of a contiguous array, whatever its shape, and are not checked.
+A *lane* is one of the register's ``VECTOR`` numbers. Indices count elements from the start of a contiguous
+array, whatever its shape, and are not checked. Callers leave out each function's ``_typing``, Numba's own.
 """
 
 import operator
@@ -77,7 +78,7 @@ def _repeat(builder: Any, number: Any) -> Any:
 
 @define_intrinsic
 def spread(_typing: Any, array: Any, index: Any) -> Any:
-    """Return one element in every lane."""
+    """Return the element at an index, broadcast to every lane."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         data = context.make_array(array)(context, builder, arguments[0]).data
@@ -131,7 +132,15 @@ _TRANSPOSITION = (
 
 @define_intrinsic
 def transpose(_typing: Any, source: Any, start: Any, stride: Any, target: Any, place: Any) -> Any:
-    """Write the transpose of the square whose rows lie ``stride`` apart, end to end at ``target[place:]``."""
+    """Transpose a square of ``VECTOR`` rows and columns.
+
+    Args:
+        source: The array that holds the square.
+        start: The index of its first element.
+        stride: The distance between its rows.
+        target: The array that gets the transposed rows, end to end.
+        place: The index at which they start.
+    """
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         def point(kind: Any, given: list[Any], row: int) -> Any:

@@ -1,8 +1,9 @@
-"""The inner loops: sort determinants into buckets by residue, and pair them within each bucket.
+"""The search's inner loops: sort determinants into buckets by residue, and pair them within each bucket.
 
-A task fixes the residue of one spin, so that its buckets differ in the other's alone and fit in cache.
-Every coupled pair lies in exactly one bucket of one task, and nothing is ever scanned in vain: the cost is
-linear in the determinants and in the pairs. Indices are unsigned, which spares Numba's wrap-around checks.
+``index.py`` explains the terms. A task fixes the residue of one spin, so that its buckets differ in the
+other's alone and fit in cache. Every coupled pair lies in exactly one bucket of one task, and nothing is ever
+scanned in vain: the cost is linear in the determinants and in the pairs. Indices are unsigned, which spares
+Numba's wrap-around checks.
 """
 
 import numpy as np
@@ -14,8 +15,9 @@ from anqs_dist.kernels.cpu.packed import ONE
 from anqs_dist.kernels.cpu.tasks import Ownership, hash_again
 from anqs_dist.kernels.jit import VECTOR, compile_kernel, copy_vector
 
-_HALF, _LOW = uint64(32), uint64(0xFFFFFFFF)
-_BLOCK = 1024
+_HALF = uint64(32)
+_LOW = uint64(0xFFFFFFFF)
+_BLOCK = 1024  # pairs whose matrix elements are computed together
 
 
 @compile_kernel
@@ -32,14 +34,28 @@ def collect_pairs(
     out: tuple[np.ndarray, np.ndarray, np.ndarray],
     filled: int,
 ) -> tuple[int, int, int]:
-    """Append the pairs of one kind to ``out``, task by task, until it could overflow.
+    """Append the pairs of one kind of excitation to ``out``, task by task, until it could overflow.
 
-    ``n_entries`` bounds a task's entries, and ``strings`` is (each determinant's excited and other string,
-    each string's orbitals). Return the next of the claimed tasks, the pairs now in ``out``, and the room
-    that task needs. Most buckets hold one to four entries, so loops over them would often be mispredicted:
-    the passes here are flat, and write first and count after.
+    Most buckets hold one to four entries, so loops over them would often be mispredicted: the passes here
+    are flat, and write first and count after.
 
-    Unless ``ranks`` is empty, a task keeps only the residues that rank at least as high as its own.
+    Args:
+        kind: ``SINGLES``, ``SAME_SPIN_DOUBLES`` or ``OPPOSITE_SPIN_DOUBLES``.
+        tasks: All the batch's tasks of that kind.
+        claim: The tasks and buckets to work on.
+        residues: Those of the strings that the tasks leave open.
+        ranks: Empty, or from `StringIndex.rank_singles`. Then a task keeps only the residues that rank at
+            least as high as its own, which leaves one of each two pairs that a spin flip relates.
+        n_entries: A bound on the entries in all the buckets of one task.
+        strings: As for `write_pairs`.
+        integrals: Likewise.
+        first_task: The position in ``claim.tasks`` at which to start.
+        out: The rows, columns and values of the pairs.
+        filled: How many pairs ``out`` holds already.
+
+    Returns:
+        The position of the next task, the number of pairs now in ``out``, and the room that the next task
+        needs, which is 0 when all are done.
     """
     task_starts, task_items, task_codes = tasks.strings
     group_starts, group_items, group_codes = tasks.groups
@@ -79,7 +95,7 @@ def collect_pairs(
                 write_pairs(kind, block, n_block, strings, integrals, out, filled),
                 int(np.int64(room)) + VECTOR,
             )
-        # The bucket that is its own mirror image holds both of each two pairs.
+        # A bucket that a spin flip maps onto itself holds each pair and its image, so they count half.
         for entry in range(n_listed if least >= 0 and counts[task] > 1 else uint64(0)):
             listed[entry] |= np.int64(places[entry] >> _HALF == uint64(task)) << 31
         total = uint64(0)

@@ -31,7 +31,11 @@ class CpuCouplingSampler:
 def _draw_couplings(
     operator: SampledOperator, n_qubits: int, particles: np.ndarray, keys: np.ndarray, out: Couplings
 ) -> int:
-    """Write as many as fit, and return the number of all."""
+    """Write as many of the drawn couplings as fit in ``out``, and return the number of all.
+
+    Particles go from the qubits i and j to a and b. ``below[q]`` counts the particles in the qubits under q,
+    which gives the fermionic sign.
+    """
     norb, count = n_qubits // 2, 0
     occupied, below = np.empty(n_qubits, np.int64), np.zeros(n_qubits + 1, np.int64)
     filled = np.empty((2, norb))
@@ -53,11 +57,13 @@ def _draw_couplings(
                     for k in range(len(operator.same_spin)):
                         element += operator.same_spin[j >> 1, a >> 1, k] * filled[j & 1, k]
                         element += operator.other_spin[j >> 1, a >> 1, k] * filled[~j & 1, k]
-                    chance = int(np.ceil(UNIT * min(1.0, abs(element) / operator.thresholds[j >> 1, a >> 1])))
-                    point -= chance
+                    probability = int(
+                        np.ceil(UNIT * min(1.0, abs(element) / operator.thresholds[j >> 1, a >> 1]))
+                    )
+                    point -= probability
                     if point < 0:
                         point += UNIT
-                        weight = element * UNIT / chance * (1 - 2 * (second + below[a] + (j < a) & 1))
+                        weight = element * UNIT / probability * (1 - 2 * (second + below[a] + (j < a) & 1))
                         count = _emit(out, count, particles, row, weight, n_qubits * j + a, (j, a, 0, 0))
             for first in range(second if len(operator.starts) else 0):
                 i = occupied[first]
@@ -69,16 +75,17 @@ def _draw_couplings(
                     a = 2 * np.int64(operator.targets[start] >> 16) + (i & 1)
                     b = 2 * np.int64(operator.targets[start] & 0xFFFF) + (j & 1)
                     if below[a + 1] + below[b + 1] == below[a] + below[b]:
-                        passed = first + second + below[a] + below[b] + 1
-                        passed += (i < a) + (j < a) + (i < b) + (j < b) + (b < a)
-                        weight = operator.weights[start] * (1 - 2 * (passed & 1))
+                        swaps = first + second + below[a] + below[b] + 1
+                        swaps += (i < a) + (j < a) + (i < b) + (j < b) + (b < a)
+                        weight = operator.weights[start] * (1 - 2 * (swaps & 1))
                         count = _emit(out, count, particles, row, weight, n_qubits * i + a, (i, a, j, b))
     return count
 
 
 @compile_inner_kernel
-def _draw_offset(key: np.uint64, comb: int) -> int:
-    return int(np.int64(mix_word(key + np.uint64(comb + 1) * GOLDEN) >> np.uint64(32)))
+def _draw_offset(key: np.uint64, stream: int) -> int:
+    """Return the random start, below ``UNIT``, of the systematic sample for one particle or pair."""
+    return int(np.int64(mix_word(key + np.uint64(stream + 1) * GOLDEN) >> np.uint64(32)))
 
 
 @compile_inner_kernel
@@ -102,6 +109,7 @@ def _emit(
     hop: int,
     flips: tuple[int, int, int, int],
 ) -> int:
+    """Write a coupling if there is room, and count it. A single excitation flips qubit 0 twice."""
     if count < len(out.sources):
         out.sources[count], out.weights[count], out.hops[count] = row, weight, hop
         for word in range(particles.shape[1]):

@@ -1,4 +1,4 @@
-"""The sums for density matrices on the CPU."""
+"""The sums for reduced density matrices on the CPU; ``kernels/density.py`` has the method."""
 
 import numpy as np
 from numpy import uint64
@@ -30,9 +30,8 @@ class CpuDensitySums(StringIndexer):
         tasks = index.opposite_spin if spins == (0, 1) else index.same_spin[1 - spins[0]]
         claim = index.claim(tasks, share)
         residues = index.find_doubles(tasks, claim) if spins in ((0, 0), (1, 1)) else index.singles
-        n_entries = tasks.sizes.take(claim.tasks).max(initial=0) * np.diff(residues.lists.starts).max(
-            initial=0
-        )
+        most_residues = np.diff(residues.lists.starts).max(initial=0)
+        n_entries = tasks.sizes.take(claim.tasks).max(initial=0) * most_residues
         products = make_products(self._norb, len(spins), coefficients.dtype, np, spectators=spectators)
         strings = (index.numbers, index.orbitals)
         _add_products(tasks, claim, residues, int(n_entries), strings, coefficients, *products)
@@ -47,10 +46,10 @@ def _add_products(
     n_entries: int,
     strings: tuple[np.ndarray, np.ndarray],
     coefficients: np.ndarray,
-    half: np.ndarray,
+    moves: np.ndarray,
     watched: np.ndarray,
 ) -> None:
-    """Add to ``half`` the product of each entry of a residue's vector with those before it.
+    """Add to ``moves`` the product of each entry of a residue's vector with those before it.
 
     Unless ``watched`` is empty, add it there too for each particle of the determinant.
     """
@@ -87,7 +86,7 @@ def _add_products(
             counts[residue] += 1
             bra = np.conj(values[end])
             for ket in range(begin, end):
-                half[row, emptied[ket]] += bra * values[ket]
+                moves[row, emptied[ket]] += bra * values[ket]
             for ket in range(begin, end if watched.size else begin):
                 for spin in range(2):
                     string, place = numbers[spin, code >> 32], 0

@@ -1,4 +1,4 @@
-"""The Slater-Condon rules, on blocks of pairs of codes."""
+"""The Slater-Condon rules, on blocks of pairs of determinants given by their codes (see ``index.py``)."""
 
 import numpy as np
 from numpy import uint64
@@ -10,6 +10,7 @@ SINGLES, SAME_SPIN_DOUBLES, OPPOSITE_SPIN_DOUBLES = range(3)
 
 @compile_kernel
 def _decode(code: int) -> tuple[uint64, uint64]:
+    """Return the two orbitals that were emptied."""
     return uint64(code >> 16 & 0x7FFF), uint64(code >> 1 & 0x7FFF)
 
 
@@ -21,6 +22,7 @@ def _join(high: uint64, low: uint64, base: uint64) -> uint64:
 
 @compile_kernel
 def _make_factor(bra: int, ket: int, counts: bool) -> float:
+    """Return the fermionic sign, halved if the pair counts half; 0 unless it ``counts``."""
     return 0.5 * np.int32((1 - 2 * ((bra ^ ket) & 1)) * counts * (2 - (bra >> 31 & 1)))
 
 
@@ -34,10 +36,25 @@ def write_pairs(
     out: tuple[np.ndarray, np.ndarray, np.ndarray],
     filled: int,
 ) -> int:
-    """Append the non-zero elements of a block (bras, kets, scratch) to ``out``; return its new length.
+    """Append the non-zero matrix elements of a block of pairs to ``out``, and return its new length.
+
+    The bra is a residue with particles added in p and q, and the ket the same residue with r and s. Up to
+    the sign, the element is (pr|qs) for opposite spins and (pr|qs) - (ps|qr) for equal ones. With one
+    particle added, in q and in s, it is h_qs + sum_k (qs|kk) - sum_k (qk|ks), where the first sum is over
+    all the other particles and the second over those of the same spin.
 
     Doubles are decoded in loops that vectorise, and looked up in scalar ones: vector gathers are slower
     on many processors. Where two of a double's orbitals coincide it is a single, and is left to those.
+
+    Args:
+        kind: ``SINGLES``, ``SAME_SPIN_DOUBLES`` or ``OPPOSITE_SPIN_DOUBLES``.
+        block: The codes of the bras, those of the kets, and scratch; each ``VECTOR`` longer than needed.
+        n_pairs: The number of pairs in the block.
+        strings: Each determinant's string of the excited spin, that of the other spin, and
+            ``StringIndex.orbitals``.
+        integrals: ``h1``, ``eri``, ``same_spin`` and ``other_spin`` of `StringTables`.
+        out: The rows, columns and values of the pairs.
+        filled: How many pairs ``out`` holds already.
     """
     (bras, kets, found), (excited, spectators, orbitals), (h1, eri, same_spin, other_spin) = (
         block,

@@ -1,4 +1,8 @@
-"""External couplings from integrals on the CPU, found as in heat-bath CI."""
+"""The terms H_ai c_i that lead from a state to the external space, found on the CPU as in heat-bath CI.
+
+Only those with |H_ai c_i| > threshold are wanted. So each sorted list of ``kernels/excitations.py`` is read
+only until its elements fall to threshold / |c_i|.
+"""
 
 from collections.abc import Iterator
 
@@ -13,7 +17,7 @@ from anqs_dist.kernels.jit import compile_kernel
 from anqs_dist.kernels.rows import GOLDEN
 from anqs_dist.kernels.tables import StringTables
 
-# Few enough to stay in the cache, and enough to be worth a collective.
+# Few enough to stay in the cache, and enough to be worth an exchange among the workers.
 CHUNK_TERMS = 1 << 18
 
 
@@ -47,7 +51,8 @@ class HeatBathSearch:
 
 
 @compile_kernel
-def _is_drawn(key: uint64, start: int, stop: int) -> np.bool_:
+def _has_wanted_hash(key: uint64, start: int, stop: int) -> np.bool_:
+    """Tell whether a determinant's hash, as in ``external.compute_hashes``, is in ``range(start, stop)``."""
     key += key << uint64(32) | key >> uint64(32)
     return (key * GOLDEN >> uint64(32)) - uint64(start) < uint64(stop - start)
 
@@ -99,7 +104,7 @@ def _emit_terms(
                 q, s = j >> 1, b >> 1
                 if single_bounds[q, s] <= limit or filled[b]:
                     continue
-                if not _is_drawn(key ^ keys[j] ^ keys[b], start, stop):
+                if not _has_wanted_hash(key ^ keys[j] ^ keys[b], start, stop):
                     continue
                 element = h1[s, q]
                 for place in range(n_particles):
@@ -125,7 +130,7 @@ def _emit_terms(
                     x, y = target >> uint64(16) << ONE | spin_i, (target & uint64(0xFFFF)) << ONE | spin_j
                     kept[n_kept] = entry
                     n_kept += uint64(
-                        ~(filled[x] | filled[y]) & _is_drawn(residue ^ keys[x] ^ keys[y], start, stop)
+                        ~(filled[x] | filled[y]) & _has_wanted_hash(residue ^ keys[x] ^ keys[y], start, stop)
                     )
                 for place in range(n_kept):
                     chosen = uint64(kept[place])

@@ -1,11 +1,14 @@
-"""A batch, indexed by its spin strings and by what is left of them when particles are taken out.
+"""A batch of determinants, indexed by their spin strings and by the residues of those.
 
-What is left is a *residue*. Two determinants are coupled only if they share the residue of two particles.
-All words are dealt with here, so the search itself sees small integers alone.
+A *string* is the occupation of one spin's orbitals (the alpha or beta string of FCI) by particles, which are
+electrons or holes; see `StringTables`. A *residue* is what is left when one or two particles are taken out.
+H moves at most two, so determinants are coupled only if they share a residue. Those that share one form a
+*bucket*, and the buckets that agree in one spin's part of it a *task*. A *key* is a hash; see ``tasks.py``.
 
-A *code* packs what the search knows of a determinant, a residue or both, so that XOR joins two codes:
-bits 32 and up hold the position in the batch, bits 16 to 30 and 1 to 15 the two orbitals that were emptied,
-bit 31 whether its pairs count half, and bit 0 the sign.
+Strings and residues are numbered here, so the search itself sees small integers alone. A *code* packs what it
+knows of a determinant, a residue or both, so that XOR joins two codes: bits 32 and up hold the position in
+the batch, bits 16 to 30 and 1 to 15 the two orbitals that were emptied, bit 31 whether its pairs count half,
+and bit 0 the fermionic sign.
 """
 
 from typing import NamedTuple
@@ -54,6 +57,11 @@ class Tasks(NamedTuple):
 class StringIndex:
     """Both spins' strings are numbered together. Residues that only one string has are left out.
 
+    Args:
+        particles: The batch as packed particles, shape ``(n, words)``.
+        orbital_keys: From `draw_orbital_keys`.
+        partition: How the tasks are divided among the shares; None to divide them without regard to cost.
+
     Attributes:
         strings: The distinct strings, shape ``(strings, words)``.
         numbers: Each determinant's spin-up and spin-down string, shape ``(2, n)``.
@@ -69,7 +77,8 @@ class StringIndex:
         strings, codes = _split_spins(particles)
         numbers, firsts = number_rows(strings)
         count = len(firsts)
-        self.strings, self.numbers = strings[firsts], numbers.reshape(2, -1)
+        self.strings = strings[firsts]
+        self.numbers = numbers.reshape(2, -1)
         self.orbitals, self._keys = _list_orbitals(self.strings, orbital_keys)
         itself = Lists(np.arange(count + 1), np.arange(count, dtype=np.int32), np.zeros(count, np.int64))
         self.same_spin = []
@@ -88,12 +97,13 @@ class StringIndex:
         return claim_tasks(tasks.keys, tasks.sizes, tasks is self.opposite_spin, partition.starts, *share)
 
     def rank_singles(self) -> np.ndarray:
-        """Return each one-particle residue's place among them as integers. A string lists its own falling."""
+        """Return each one-particle residue's rank when all are sorted as integers.
+
+        Each string lists its own residues in falling rank, so a loop over them can stop at a given rank.
+        """
         parents = self.opposite_spin.strings
-        words, emptied = (
-            self.strings[parents.items[parents.starts[:-1]]],
-            parents.codes[parents.starts[:-1]] >> 16,
-        )
+        words = self.strings[parents.items[parents.starts[:-1]]]
+        emptied = parents.codes[parents.starts[:-1]] >> 16
         words[np.arange(len(words)), emptied >> 6] ^= ONE << (emptied & 63).astype(np.uint64)
         ranks = np.empty(len(words), np.int32)
         ranks[sort_rows(words, np)] = np.arange(len(words))

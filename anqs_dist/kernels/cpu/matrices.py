@@ -20,7 +20,12 @@ def multiply_rows(
     Eight rows share each load of the weights, so both lists must hold valid rows up to a multiple of eight.
 
     Args:
+        inputs: Contiguous rows of at least ``depth`` numbers.
+        sources: The rows of ``inputs`` to multiply.
         weights: In strips of ``VECTOR`` columns, shape ``(strips, depth + 1, VECTOR)``; the bias comes last.
+        out: Contiguous rows of at least ``strips * VECTOR`` numbers.
+        targets: The row of ``out`` for each product.
+        count: The number of products.
     """
     depth, step, width = weights.shape[1] - 1, inputs.shape[1], out.shape[1]
     one = weights.shape[2] // VECTOR  # LLVM would unroll a loop whose step it knew, and run out of registers.
@@ -56,13 +61,16 @@ def multiply_rows(
 
 @compile_inner_kernel
 def multiply_by_determinants(rows: np.ndarray, first: int, work: np.ndarray, out: np.ndarray) -> None:
-    """Multiply ``out[first + k]`` by the determinant of matrix ``first + k``, one k in each lane.
+    """Multiply ``out[first + k]`` by the determinant of matrix ``first + k``, for k below ``VECTOR``.
 
-    Householder reflections need no pivoting, so all lanes do the same. Each has the determinant -1.
+    Each SIMD lane takes one matrix. n - 1 Householder reflections, of determinant -1 each, make it
+    triangular, so that det = (-1)^(n - 1) prod_i R_ii. They need no pivoting, so all lanes do the same.
 
     Args:
         rows: The n rows of each matrix in turn, padded to a multiple of ``VECTOR`` columns.
-        work: Shape ``(n, padded columns, VECTOR)``.
+        first: The number of the first matrix.
+        work: Scratch, shape ``(n, padded columns, VECTOR)``.
+        out: One number for each matrix.
     """
     size, width = len(work), rows.shape[1]
     line, zero, tiny = width * VECTOR, fill(work, 0), fill(work, 1e-30)
@@ -85,16 +93,22 @@ def multiply_by_determinants(rows: np.ndarray, first: int, work: np.ndarray, out
             b, c, d = min(a + line, last), min(a + 2 * line, last), min(a + 3 * line, last)
             sum_a = sum_b = sum_c = sum_d = zero
             for place in range(start, stop, VECTOR):
-                mirror = load(work, place)
-                sum_a += mirror * load(work, place + a)
-                sum_b += mirror * load(work, place + b)
-                sum_c += mirror * load(work, place + c)
-                sum_d += mirror * load(work, place + d)
+                reflector = load(work, place)
+                sum_a += reflector * load(work, place + a)
+                sum_b += reflector * load(work, place + b)
+                sum_c += reflector * load(work, place + c)
+                sum_d += reflector * load(work, place + d)
             sum_a, sum_b, sum_c, sum_d = sum_a * scale, sum_b * scale, sum_c * scale, sum_d * scale
             for place in range(start + VECTOR, stop, VECTOR):
-                mirror = load(work, place)
-                new_a, new_b = load(work, place + a) - mirror * sum_a, load(work, place + b) - mirror * sum_b
-                new_c, new_d = load(work, place + c) - mirror * sum_c, load(work, place + d) - mirror * sum_d
+                reflector = load(work, place)
+                new_a, new_b = (
+                    load(work, place + a) - reflector * sum_a,
+                    load(work, place + b) - reflector * sum_b,
+                )
+                new_c, new_d = (
+                    load(work, place + c) - reflector * sum_c,
+                    load(work, place + d) - reflector * sum_d,
+                )
                 store(work, place + a, new_a)
                 store(work, place + b, new_b)
                 store(work, place + c, new_c)

@@ -1,4 +1,4 @@
-"""Compiled primitives on rows of packed words."""
+"""Compiled primitives on bit strings packed as in ``bits.py``: uint64 arrays of shape ``(n, words)``."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ def mix_word(word: np.uint64) -> np.uint64:
 
 @compile_kernel
 def list_bits(words: np.ndarray, row: int, positions: np.ndarray) -> int:
-    """Write the positions of a row's set bits, in rising order, and return their number."""
+    """Write the set bits of ``words[row]`` into ``positions``, in rising order, and return their number."""
     count = 0
     for column in range(words.shape[1]):
         word = words[row, column]
@@ -31,7 +31,7 @@ def list_bits(words: np.ndarray, row: int, positions: np.ndarray) -> int:
 
 @compile_kernel
 def flip_bit(words: np.ndarray, row: int, position: int) -> None:
-    """Flip one bit of a row."""
+    """Flip bit number ``position`` of ``words[row]``, in place."""
     words[row, position >> 6] ^= ONE << np.uint64(position & 63)
 
 

@@ -1,7 +1,7 @@
-"""Same-spin pairs within a small group, by comparing its strings directly.
+"""Same-spin double excitations within a small group of determinants, by comparing their strings directly.
 
-That is quadratic in the group, but a comparison is so much cheaper than sorting a determinant's two-particle
-residues into buckets that it wins for all but the few largest groups. Strings must fit one word.
+A group shares its string of the other spin. Comparing is quadratic in the group, but so much cheaper than
+sorting two-particle residues into buckets (see ``index.py``) that it wins for all but the few largest groups.
 """
 
 import numpy as np
@@ -24,7 +24,20 @@ def scan_groups(
     out: tuple[np.ndarray, np.ndarray, np.ndarray],
     filled: int,
 ) -> tuple[int, int, int]:
-    """Append the same-spin doubles of the chosen groups to ``out``, and return as ``collect_pairs`` does."""
+    """Append the same-spin doubles of the chosen groups to ``out``, and return as `collect_pairs` does.
+
+    Two strings that differ in four bits, with p < q in the bra alone and r < s in the ket alone, have the
+    element (pr|qs) - (ps|qr). Each particle of both between p and q, or between r and s, changes its sign.
+
+    Args:
+        groups: For each group, the numbers of its determinants' strings, and their codes.
+        strings: All the strings, which must fit one word each; shape ``(strings,)``.
+        chosen: The numbers of the groups to scan.
+        eri: (pq|rs), shape ``(norb,) * 4``.
+        first_group: The position in ``chosen`` at which to start.
+        out: The rows, columns and values of the pairs.
+        filled: How many pairs ``out`` holds already.
+    """
     (starts, items, codes), (rows, cols, values) = groups, out
     flat, norb, count = eri.ravel(), uint64(len(eri)), uint64(filled)
     largest = 0

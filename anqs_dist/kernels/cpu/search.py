@@ -1,4 +1,7 @@
-"""The ``strings`` search on the CPU."""
+"""The ``strings`` search on the CPU: the matrix of H in a batch of determinants, straight from the integrals.
+
+``index.py`` explains the method and its terms.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -18,7 +21,8 @@ from anqs_dist.kernels.tables import make_string_tables
 
 CHUNK_PAIRS = 1 << 19
 # A group is scanned if it has at most this many determinants for each square of the particles in a string.
-SCAN_FACTOR, _MOST_SCANNED = 12, 1000
+SCAN_FACTOR = 12
+_MOST_SCANNED = 1000  # determinants in a scanned group, however many the particles
 
 Collector = Callable[..., tuple[int, int, int]]
 """From (first task, chunk, pairs in it) to (next task, pairs now in it, room that it needs or 0)."""
@@ -60,7 +64,11 @@ class StringsSearch(StringIndexer):
         return self._collect(index, share, halved=False)
 
     def halve_pairs(self, index: StringIndex, share: Share) -> Iterator[Pairs]:
-        """Spin down moves alone, or both spins move and its residue is the larger."""
+        """Yield one of each two pairs that a spin flip relates.
+
+        Those are the pairs in which only spin-down particles move, and those in which one of each spin
+        moves and the spin-down residue is the larger. If the residues are equal, both come at half weight.
+        """
         return self._collect(index, share, halved=True)
 
     def _collect(self, index: StringIndex, share: Share, *, halved: bool) -> Iterator[Pairs]:
@@ -78,10 +86,11 @@ class StringsSearch(StringIndexer):
 
     def _list_stages(self, index: StringIndex, share: Share, halved: bool) -> Iterator[tuple[Collector, int]]:
         """Yield each kind of pair's collector and its number of tasks."""
-        tables, most = self.tables, index.orbitals.shape[1]
+        tables = self.tables
+        most = index.orbitals.shape[1]
         integrals = (tables.h1, tables.eri, tables.same_spin, tables.other_spin)
 
-        def sort(
+        def make_stage(
             kind: int, tasks: Tasks, claim: Ownership, spin: int, residues: Residues
         ) -> tuple[Collector, int]:
             each = most * most // 2 if kind == elements.SAME_SPIN_DOUBLES else most
@@ -94,7 +103,7 @@ class StringsSearch(StringIndexer):
 
         for spin, tasks in enumerate(index.same_spin[: 1 if halved else 2]):
             claim = index.claim(tasks, share)
-            yield sort(elements.SINGLES, tasks, claim, spin, index.singles)
+            yield make_stage(elements.SINGLES, tasks, claim, spin, index.singles)
             if not tables.has_doubles:
                 continue
             limit = min(SCAN_FACTOR * most * most, _MOST_SCANNED) if index.strings.shape[1] == 1 else 0
@@ -105,10 +114,14 @@ class StringsSearch(StringIndexer):
             yield partial(scan_groups, tasks.groups, index.strings.ravel(), small, tables.eri), len(small)
             if is_large.any():
                 large = Ownership(claim.tasks[is_large], claim.patterns[is_large], claim.owned)
-                yield sort(elements.SAME_SPIN_DOUBLES, tasks, large, spin, index.find_doubles(tasks, large))
+                yield make_stage(
+                    elements.SAME_SPIN_DOUBLES, tasks, large, spin, index.find_doubles(tasks, large)
+                )
         if tables.has_doubles:
             tasks = index.opposite_spin
-            yield sort(elements.OPPOSITE_SPIN_DOUBLES, tasks, index.claim(tasks, share), 0, index.singles)
+            yield make_stage(
+                elements.OPPOSITE_SPIN_DOUBLES, tasks, index.claim(tasks, share), 0, index.singles
+            )
 
 
 def _allocate(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -117,6 +130,7 @@ def _allocate(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 @compile_kernel
 def _sum_diagonal(flips: np.ndarray, linear: np.ndarray, quadratic: np.ndarray) -> np.ndarray:
+    """Evaluate a `DiagonalForm`, less its constant, on the qubits that differ from the reference."""
     energies = np.empty(len(flips))
     qubits = np.empty(64 * flips.shape[1], np.uint64)
     for row in range(len(flips)):

@@ -1,4 +1,4 @@
-"""The pairs of the total spin's matrix on the CPU: the compiled twin of ``SpinSearch``."""
+"""The matrix of S^2 among determinants on the CPU: the compiled twin of `SpinSearch`."""
 
 from collections.abc import Iterator
 
@@ -29,13 +29,17 @@ class CpuSpinSearch(SpinSearch):
 
 @compile_kernel
 def _compute_diagonal(determinants: np.ndarray) -> np.ndarray:
+    """Return <x|S^2|x> = S_z^2 + (unpaired electrons) / 2, from S^2 = S_z^2 + (S+ S- + S- S+) / 2."""
     diagonal = np.empty(len(determinants))
     for row in range(len(determinants)):
-        lone_up = lone_down = 0
+        unpaired_up = unpaired_down = 0
         for column in range(determinants.shape[1]):
             up, down = determinants[row, column] & SPIN_UP, determinants[row, column] >> ONE & SPIN_UP
-            lone_up, lone_down = lone_up + count_bits(up & ~down), lone_down + count_bits(down & ~up)
-        diagonal[row] = 0.25 * (lone_up - lone_down) ** 2 + 0.5 * (lone_up + lone_down)
+            unpaired_up, unpaired_down = (
+                unpaired_up + count_bits(up & ~down),
+                unpaired_down + count_bits(down & ~up),
+            )
+        diagonal[row] = 0.25 * (unpaired_up - unpaired_down) ** 2 + 0.5 * (unpaired_up + unpaired_down)
     return diagonal
 
 
@@ -55,13 +59,16 @@ def _find_owners(determinants: np.ndarray, parts: int) -> np.ndarray:
 def _find_swaps(
     determinants: np.ndarray, positions: np.ndarray, starts: np.ndarray, order: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Within a configuration, a swap is one spin-up electron gained and one lost."""
+    """Pair the determinants of each spatial configuration that differ by a swap of two opposite spins.
+
+    One has gained a spin-up electron and lost another. With interleaved qubits the element is +1.
+    """
     most = 0
     for row in range(len(determinants)):
-        lone = 0
+        unpaired = 0
         for column in range(determinants.shape[1]):
-            lone += count_bits((determinants[row, column] ^ determinants[row, column] >> ONE) & SPIN_UP)
-        most += lone * lone // 4
+            unpaired += count_bits((determinants[row, column] ^ determinants[row, column] >> ONE) & SPIN_UP)
+        most += unpaired * unpaired // 4
     rows, cols, count = np.empty(most // 2 + 1, np.int32), np.empty(most // 2 + 1, np.int32), 0
     for group in range(len(starts) - 1):
         for second in range(starts[group] + 1, starts[group + 1]):

@@ -1,4 +1,4 @@
-"""Compiled twins for ``spin_flip.py``. They write over their arguments, which are still in the cache."""
+"""Compiled twins for ``kernels/spin_flip.py``. They overwrite their arguments, which are still in cache."""
 
 from math import sqrt
 from types import ModuleType
@@ -27,19 +27,23 @@ def fold_pairs(pairs: Pairs, images: Images) -> Pairs:
 
 @compile_kernel
 def _fold_terms(determinants: np.ndarray, values: np.ndarray) -> None:
-    """Which image is the larger cannot be predicted, so nothing here branches on it."""
+    """Map each determinant to the larger of itself and its spin-flipped image, and scale its value.
+
+    A value takes (-1)^(unpaired spin-up electrons) if the spins are flipped, and sqrt(2) for a closed shell.
+    Which image is the larger cannot be predicted, so nothing here branches on it.
+    """
     for row in range(len(values)):
-        is_smaller = is_open = lone_up = 0
+        is_smaller = is_open = unpaired_up = 0
         for column in range(determinants.shape[1]):
             up, down = determinants[row, column] & SPIN_UP, determinants[row, column] >> ONE & SPIN_UP
             is_smaller = (is_smaller & (up == down)) | (down < up)
             is_open |= up != down
-            lone_up += count_bits(up & ~down)
+            unpaired_up += count_bits(up & ~down)
         for column in range(determinants.shape[1]):
             word = determinants[row, column]
-            lone = (word ^ word >> ONE) & SPIN_UP
-            determinants[row, column] = word ^ lone * np.uint64(3 * is_smaller)
-        values[row] *= 1 - 2 * (lone_up & is_smaller) if is_open else sqrt(2)
+            unpaired = (word ^ word >> ONE) & SPIN_UP
+            determinants[row, column] = word ^ unpaired * np.uint64(3 * is_smaller)
+        values[row] *= 1 - 2 * (unpaired_up & is_smaller) if is_open else sqrt(2)
 
 
 @compile_kernel

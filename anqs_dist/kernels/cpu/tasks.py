@@ -1,7 +1,7 @@
-"""The keys of tasks, and who owns them: the CPU's side of ``partition.py``.
+"""The hash keys of tasks, and who owns them: the CPU's side of ``kernels/partition.py``, which has the terms.
 
-A string's key is the XOR of a random word for each of its orbitals, so a residue's key costs one more XOR.
-Its upper half picks the family of slots.
+A string's key is the XOR of a random word for each of its orbitals (Zobrist hashing), so a residue's key
+costs one more XOR. Its upper half picks the family of slots.
 """
 
 from typing import NamedTuple
@@ -55,7 +55,13 @@ def _find_slot(key: uint64, is_opposite: bool, n_slots: int) -> uint64:
 
 @compile_kernel
 def list_slots(particles: np.ndarray, orbital_keys: np.ndarray, n_slots: int) -> np.ndarray:
-    """Return the slots of each determinant's tasks, shape ``(most spin-up particles + 2, n)``."""
+    """Return the slots of each determinant's tasks, shape ``(most spin-up particles + 2, n)``.
+
+    Args:
+        particles: The determinants as packed particles, shape ``(n, words)``.
+        orbital_keys: From `draw_orbital_keys`.
+        n_slots: The number of slots in the partition.
+    """
     n_up = 0
     for row in range(len(particles)):
         count = 0
@@ -84,7 +90,16 @@ def list_slots(particles: np.ndarray, orbital_keys: np.ndarray, n_slots: int) ->
 def claim_tasks(
     keys: np.ndarray, sizes: np.ndarray, is_opposite: bool, starts: np.ndarray, part: int, parts: int
 ) -> Ownership:
-    """Return a part's claim on tasks with these keys and numbers of determinants, under a partition."""
+    """Return the tasks and buckets that one part of a `Partition` owns.
+
+    Args:
+        keys: Each task's key, shape ``(tasks,)``.
+        sizes: Its number of determinants. A task with fewer than two has no pairs, and is left out.
+        is_opposite: Whether these are the tasks in which both spins move.
+        starts: The partition's ``starts``.
+        part: The number of this part.
+        parts: The number of parts.
+    """
     n_slots, n_patterns = len(starts) - 1, 1
     of_slot = np.empty(n_slots, np.int32)
     owned = np.ones(((starts[-1] >> CELL_BITS) + 2, SECOND_HASHES), np.bool_)

@@ -1,7 +1,7 @@
-"""Real terms, summed by determinant in a hash table, and sorted by owner: compiled twins for ``external.py``.
+"""The sums sum_i H_ai c_i for each external determinant a: compiled twins for ``kernels/external.py``.
 
-A row of the table holds the bits of a sum, then the determinant's words. A row whose sum has no bit set is
-free, so a sum that is truly zero is kept as -0.0.
+Real terms are summed in a hash table. A row of it holds the bits of a sum, then the determinant's words. A
+row whose sum has no bit set is free, so a sum that is truly zero is kept as -0.0.
 """
 
 from collections.abc import Iterator
@@ -15,8 +15,8 @@ from anqs_dist.kernels.external import Terms
 from anqs_dist.kernels.jit import compile_kernel, prefetch_row
 from anqs_dist.kernels.rows import GOLDEN
 
-_MAX_LOAD = 0.7
-_LOOK_AHEAD = 16
+_MAX_LOAD = 0.7  # the largest share of the table's rows that may be in use
+_LOOK_AHEAD = 16  # how many terms ahead a row is prefetched
 _READ_ROWS = 1 << 19
 _MINUS_ZERO = uint64(1 << 63)
 
@@ -47,13 +47,14 @@ class HashedSums:
             yield Terms(*_read_rows(self._table[start : start + _READ_ROWS], False))
 
     def _double(self) -> None:
-        old, self._table = self._table, np.zeros((2 * len(self._table), self._table.shape[1]), np.uint64)
+        old = self._table
+        self._table = np.zeros((2 * len(old), old.shape[1]), np.uint64)
         for start in range(0, len(old), _READ_ROWS):
             _insert(self._table, *_read_rows(old[start : start + _READ_ROWS], True))
 
 
 def sort_by_owner(terms: Terms, parts: int, xp: ModuleType) -> tuple[Terms, np.ndarray]:
-    """Do as ``external.sort_by_owner``, by counting."""
+    """Do as ``external.sort_by_owner``, with a counting sort."""
     determinants, values, counts = _sort_by_owner(*map(np.ascontiguousarray, terms), parts)
     return Terms(determinants, values), counts
 
@@ -116,6 +117,7 @@ def _insert(table: np.ndarray, determinants: np.ndarray, values: np.ndarray) -> 
 
 @compile_kernel
 def _read_rows(table: np.ndarray, with_nan: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the determinants and sums in use. A NaN rules a determinant out, unless ``with_nan``."""
     sums, found = table.view(np.float64), 0
     determinants, values = np.empty((len(table) + 1, table.shape[1] - 1), np.uint64), np.empty(len(table) + 1)
     for slot in range(len(table)):

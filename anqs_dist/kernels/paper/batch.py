@@ -1,4 +1,4 @@
-"""LoopOverBatch: XOR every two determinants, and look the result up among the flips."""
+"""The paper's LoopOverBatch: XOR every two determinants, and look the result up among the flips."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""The paper's MatrixElement, which its three searches share."""
+"""The paper's MatrixElement, which its three searches share. `PauliTable` gives the formula."""
 
 import numpy as np
 
@@ -16,29 +16,30 @@ class MatrixElement(PairSearch):
 
     Attributes:
         xp: The array module.
-        choose_chunk: The device's.
+        choose_chunk: Returns how many terms or candidates the device should handle at a time.
         flips: The table's non-zero XY masks, shape ``(flips, words)``. Methods name one by its position.
     """
 
     def __init__(self, table: PauliTable, device: Device) -> None:
         self.xp = xp = device.xp
         self.choose_chunk = device.choose_chunk
-        moves = np.count_nonzero(table.xy, axis=1) > 0
+        off_diagonal = np.count_nonzero(table.xy, axis=1) > 0
         groups = table.groups
-        norms = np.bincount(groups, np.abs(table.coefficients), minlength=len(moves))
-        self.flips = xp.asarray(table.xy[moves])
-        self._starts = xp.asarray(table.offsets[:-1][moves])
-        self._sizes = xp.asarray(np.diff(table.offsets)[moves])
-        self._noise = xp.asarray(CANCELLED * norms[moves])
+        norms = np.bincount(groups, np.abs(table.coefficients), minlength=len(off_diagonal))
+        self.flips = xp.asarray(table.xy[off_diagonal])
+        self._starts = xp.asarray(table.offsets[:-1][off_diagonal])
+        self._sizes = xp.asarray(np.diff(table.offsets)[off_diagonal])
+        self._noise = xp.asarray(CANCELLED * norms[off_diagonal])
         self._yz = xp.asarray(np.ascontiguousarray(table.yz.T))
         self._coefficients = xp.asarray(table.coefficients)
-        still = ~moves[groups]
-        self._diagonal_yz = xp.asarray(np.ascontiguousarray(table.yz[still].T))
-        self._diagonal_coefficients = xp.asarray(np.ascontiguousarray(table.coefficients[still].real))
+        is_diagonal = ~off_diagonal[groups]
+        self._diagonal_yz = xp.asarray(np.ascontiguousarray(table.yz[is_diagonal].T))
+        self._diagonal_coefficients = xp.asarray(np.ascontiguousarray(table.coefficients[is_diagonal].real))
 
     def diagonal(self, determinants: Array) -> Array:
-        """Return the float64 diagonal elements."""
-        xp, coefficients = self.xp, self._diagonal_coefficients
+        """Return <x|H|x> = sum_l c_l (-1)^|x AND YZ_l|, over the terms that flip nothing, in float64."""
+        xp = self.xp
+        coefficients = self._diagonal_coefficients
         values = xp.empty(len(determinants), dtype=np.float64)
         height = max(1, self.choose_chunk() // max(1, len(coefficients)))
         for top in range(0, len(determinants), height):
@@ -50,7 +51,7 @@ class MatrixElement(PairSearch):
         return values
 
     def evaluate(self, determinants: Array, flips: Array) -> Array:
-        """Return ``<x| H |x ^ flip>`` for each determinant x and the flip listed with it."""
+        """Return <x|H|x XOR flip> for each determinant x and the flip listed with it."""
         xp = self.xp
         values = xp.empty(len(flips), dtype=self._coefficients.dtype)
         ends = xp.cumsum(self._sizes[flips])
@@ -65,7 +66,14 @@ class MatrixElement(PairSearch):
         return values.conj()
 
     def make_pairs(self, determinants: Array, rows: Array, cols: Array, flips: Array) -> Pairs:
-        """Evaluate those of the coupled pairs that have ``row < col``, and keep the non-zero ones."""
+        """Evaluate those of the candidate pairs that have ``row < col``, and keep the non-zero ones.
+
+        Args:
+            determinants: The batch, shape ``(n, words)``.
+            rows: The position in it of each pair's bra, shape ``(pairs,)``.
+            cols: That of its ket.
+            flips: The position of their XOR in ``self.flips``.
+        """
         upper = self.xp.flatnonzero(rows < cols)
         values = self.evaluate(determinants[rows[upper]], flips[upper])
         present = values != 0
@@ -73,7 +81,7 @@ class MatrixElement(PairSearch):
         return Pairs(rows[kept].astype(np.int32), cols[kept].astype(np.int32), values[present])
 
     def _sum_terms(self, determinants: Array, flips: Array) -> Array:
-        """Return ``<x ^ flip| H |x>``: list each element's terms, sign them, and add them up."""
+        """Return <x XOR flip|H|x>: list each element's terms, sign them, and add them up."""
         xp = self.xp
         sizes = self._sizes[flips]
         owners = xp.repeat(xp.arange(len(flips)), sizes)

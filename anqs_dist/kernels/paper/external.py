@@ -1,4 +1,7 @@
-"""External couplings from a Pauli table, as array code: also the readable twin of the tuned searches."""
+"""The terms H_ai c_i that lead from a state to the external space, from a Pauli table and in array code.
+
+This is also the readable twin of the heat-bath searches.
+"""
 
 from collections.abc import Iterator
 

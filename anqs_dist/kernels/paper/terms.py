@@ -1,4 +1,4 @@
-"""LoopOverTerms: apply every flip to every determinant, and look the result up in the batch."""
+"""The paper's LoopOverTerms: apply every flip to every determinant, and look the result up in the batch."""
 
 from collections.abc import Iterator
 
@@ -27,8 +27,10 @@ class TermsSearch(MatrixElement):
 
         Each chunk is bounded, is not empty, and holds ``(rows, coupled determinants, H[row, coupled])``.
         """
-        xp, n_flips = self.xp, len(self.flips)
-        total, chunk = len(determinants) * n_flips, self.choose_chunk()
+        xp = self.xp
+        n_flips = len(self.flips)
+        total = len(determinants) * n_flips
+        chunk = self.choose_chunk()
         for start in range(0, total, chunk):
             candidates = xp.arange(start, min(total, start + chunk))
             rows, flips = candidates // n_flips, candidates % n_flips

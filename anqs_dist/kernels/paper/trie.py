@@ -1,7 +1,7 @@
-"""LoopOverTrie: descend the prefix trees of the batch and of the flips together.
+"""The paper's LoopOverTrie: descend the prefix trees (tries) of the batch and of the flips together.
 
-A path is dropped as soon as no flip begins with the XOR of the two prefixes. The paper descends once
-for each row; here the rows form a tree as well, so that those with a common prefix share that work.
+A path is dropped as soon as no flip begins with the XOR of the two prefixes. The paper descends once for
+each row of the matrix; here the rows form a tree as well, so that those with a common prefix share that work.
 """
 
 from collections.abc import Iterator
@@ -39,7 +39,13 @@ class SortedBatch(NamedTuple):
 
 
 def build_trie(rows: Array, n_qubits: int, xp: ModuleType) -> list[Level]:
-    """Return the prefix tree of sorted distinct rows, highest qubit first. Leaf i is row i."""
+    """Return the levels of a prefix tree, highest qubit first. Leaf i is row i.
+
+    Args:
+        rows: Sorted, distinct, packed bit strings, shape ``(n, words)``.
+        n_qubits: Their length, and so the number of levels.
+        xp: Their array module.
+    """
     levels = []
     nodes, n_nodes = xp.zeros(len(rows), dtype=np.int64), 1
     end = xp.full(1, len(rows), dtype=np.int64)
