@@ -1,9 +1,13 @@
-"""``estimated_error`` beside the true error, from easy cases to hopeless ones."""
+"""Print ``estimated_error`` beside the true error, in mHa, from easy cases to hopeless ones.
+
+The table checks the limits in ``anqs_dist/solver/accuracy.py``.
+"""
 
 import argparse
 import logging
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import hard
 import numpy as np
@@ -12,9 +16,23 @@ from pyscf import fci
 
 import anqs_dist as anqs
 
-# H10's energies are from Motta et al., Phys. Rev. X 7, 031059 (2017).
-CHAINS = {"H10-1.8": (10, 1.8, -5.42438538), "H10-3.2": (10, 3.2, -4.91038288), "H10-4.5": (10, 4.5, None)}
+
+class Chain(NamedTuple):
+    """A hydrogen chain in STO-6G: its spacing in bohr, and its FCI energy in hartree if that is known."""
+
+    n_atoms: int
+    spacing: float
+    energy: float | None = None
+
+
+CHAINS = {
+    "H10-1.8": Chain(10, 1.8, -5.42438538),
+    "H10-3.2": Chain(10, 3.2, -4.91038288),
+    "H10-4.5": Chain(10, 4.5),
+}
+# U / t of half-filled Hubbard rings of ten sites.
 RINGS = {"ring-10-U2": 2, "ring-10-U4": 4, "ring-10-U8": 8}
+# The system, the method, and its number of determinants or samples.
 CASES = [
     *((name, "sci", size) for name in ("C2", "N2-cc-pVDZ") for size in (1000, 10_000, 100_000)),
     *((name, "sci", size) for name in ("H2O-6-31G", "Li2O", "Li2O-2.5", "BeF2-2.0") for size in (300, 5000)),
@@ -44,15 +62,13 @@ def load(name: str, fe2s2: Path | None) -> tuple[anqs.Hamiltonian, float]:
     else:
         hopping, repulsion = -np.roll(np.eye(10), 1, 0), np.zeros((10,) * 4)
         repulsion[(np.arange(10),) * 4] = RINGS[name]
-        hamiltonian, exact = (
-            anqs.Hamiltonian.from_integrals(hopping + hopping.T, repulsion, 10, multiplicity=1),
-            None,
-        )
+        hamiltonian = anqs.Hamiltonian.from_integrals(hopping + hopping.T, repulsion, 10, multiplicity=1)
         integrals = hamiltonian.integrals
-    problem = (integrals.h1, integrals.eri, integrals.norb, integrals.nelec)
-    return hamiltonian, exact or fci.direct_spin0.kernel(
-        *problem, ecore=integrals.core_energy, max_cycle=500
-    )[0]
+        exact = None
+    if exact is None:
+        problem = (integrals.h1, integrals.eri, integrals.norb, integrals.nelec)
+        exact = fci.direct_spin0.kernel(*problem, ecore=integrals.core_energy, max_cycle=500)[0]
+    return hamiltonian, exact
 
 
 def main() -> None:

@@ -5,23 +5,36 @@ SciPy's cannot go on when the function changes a little between steps, as an ene
 
 import numpy as np
 
+# The latest steps that are remembered.
 _MEMORY = 20
 
 
 class QuasiNewton:
-    """Learns the inverse Hessian from steps and the changes of the gradient over them."""
+    """An estimate B of the inverse Hessian, from steps s and the changes y of the gradient over them.
+
+    Each pair updates it so that the secant condition B y = s holds:
+
+        B <- (1 - s y^T / s.y) B (1 - y s^T / s.y) + s s^T / s.y.
+
+    B stays positive definite if s.y > 0, so -B g always points downhill.
+    """
 
     def __init__(self) -> None:
         self._pairs: list[tuple[np.ndarray, np.ndarray]] = []
 
     def learn(self, step: np.ndarray, change: np.ndarray) -> None:
-        """Take note of a step, unless the curvature along it was not positive."""
+        """Remember a step s and the gradient's change y, unless the curvature s.y is not positive."""
         if np.vdot(step, change) > 0:
             self._pairs = [*self._pairs[1 - _MEMORY :], (step, change)]
 
     def propose(self, gradient: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
-        """Return the next step, given positive guesses of the Hessian's diagonal."""
-        direction, weights = -gradient, []
+        """Return the step -B g by the two-loop recursion, which never forms B.
+
+        ``curvatures`` is a positive guess D at the Hessian's diagonal, in the gradient's shape. The updates
+        start from B = D^-1, scaled by s.y / (y D^-1 y) of the latest pair.
+        """
+        direction = -gradient
+        weights = []
         for step, change in reversed(self._pairs):
             weights.append(np.vdot(step, direction) / np.vdot(step, change))
             direction = direction - weights[-1] * change

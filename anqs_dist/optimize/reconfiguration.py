@@ -1,4 +1,4 @@
-"""The paper's stochastic reconfiguration, on a few samples and without a Jacobian."""
+"""The stochastic reconfiguration of arXiv:2408.07625, on a few determinants and without a Jacobian."""
 
 import numpy as np
 import torch
@@ -8,16 +8,31 @@ from anqs_dist.ansatz.autoregressive.portable.walks import grow_tree, propagate_
 from anqs_dist.ansatz.autoregressive.tree import Prefixes
 
 DAMPING = 1e-4
+"""The shift lambda on the diagonal of S."""
 
 
 def reconfigure_gradient(network: Network, determinants: np.ndarray, gradient: torch.Tensor) -> torch.Tensor:
-    r"""Return :math:`\mathrm{Re}\,(S + \lambda)^{-1} g`, with S the geometric tensor of these determinants.
+    """Return the natural gradient Re (S + lambda)^-1 g.
 
-    S is complex. Inverting its real part instead, as textbooks do, stalls far above the ground state.
-    By Woodbury's identity both perceptrons solve with the sum of their Gram matrices, and a layer's Gram
-    matrix is that of its inputs times that of its deltas, element by element.
+    With O = d log psi / d theta, the quantum geometric tensor is S = <O* O> - <O*> <O>. The means are over
+    the n determinants, weighted by |psi|^2 renormalised among them. S is complex; inverting its real part
+    instead, as textbooks do, stalls far above the ground state.
+
+    S = Y^H Y, where Y has a centred and weighted row of O for each determinant. So Woodbury's identity
+
+        (S + lambda)^-1 = (1 - Y^H (Y Y^H + lambda)^-1 Y) / lambda
+
+    leaves an n x n system. O is real in the amplitude's parameters and imaginary in the phase's, so Y Y^H is
+    the real sum of both perceptrons' Gram matrices. A layer's part of O is the outer product of its inputs
+    and deltas, so its Gram matrix is that of the inputs times that of the deltas, element by element.
+
+    Args:
+        network: With the current parameters.
+        determinants: Packed, in the sector, on the host; shape ``(n, words)``.
+        gradient: g, shape ``(n_parameters,)``.
     """
-    architecture, count = network.architecture, len(determinants)
+    architecture = network.architecture
+    count = len(determinants)
     paths = network.upload(architecture.split_qudits(determinants))
     own_row = torch.arange(count, device=network.device)
 
@@ -36,7 +51,8 @@ def reconfigure_gradient(network: Network, determinants: np.ndarray, gradient: t
 
     result = gradient.to(torch.float64, copy=True)
     layers = architecture.split_layers(result)
-    gram, projections = torch.zeros_like(identity), identity.new_zeros((2, count))
+    gram = torch.zeros_like(identity)
+    projections = identity.new_zeros((2, count))
     for layer, inputs, deltas in factors:
         gram += ((inputs @ inputs.mT) * (deltas @ deltas.mT)).sum(dim=0)
         projections += ((inputs @ layers[layer]) * deltas).sum(dim=2)

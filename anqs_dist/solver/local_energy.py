@@ -25,15 +25,41 @@ def local_energies(
     *,
     device: str = "cpu",
 ) -> np.ndarray:
-    """Return the sum over x' in the batch of H[x, x'] psi(x') / psi(x), for each x in the order given.
+    """Return the local energy of each determinant, within the space of those given.
+
+    For a determinant x with the amplitude psi(x),
+
+        E_loc(x) = sum_y <x|H|y> psi(y) / psi(x),
+
+    where y runs over the given determinants, x included. All others count as having no amplitude. The mean of
+    E_loc with the weights |psi(x)|^2 is therefore <psi|H|psi> / <psi|psi> for that truncated state, which is
+    variational (arXiv:2408.07625).
+
+    The first call for a Hamiltonian, device and search builds tables. They are kept for later calls as long
+    as the Hamiltonian lives.
 
     Args:
-        hamiltonian: The operator. The determinants need not lie in its sector.
-        determinants: Distinct, uint64, shape ``(n, words)``; qubit q is bit ``q % 64`` of word ``q // 64``.
-        amplitudes: Real or complex, not zero, in any normalisation.
-        pairs: The search for coupled pairs.
+        hamiltonian: The operator, as from ``load_hamiltonian``. The determinants need not lie in its sector.
+        determinants: Distinct occupation strings; uint64, shape ``(n, words)`` with ``words`` equal to
+            ``ceil(n_qubits / 64)``. Qubit q is bit ``q % 64`` of word ``q // 64``. In a molecule, qubit 2p is
+            orbital p with spin up and 2p + 1 with spin down, and signs follow the Jordan-Wigner transform
+            in that order.
+        amplitudes: psi, shape ``(n,)``; real or complex, finite, not zero, in any normalisation.
+        pairs: How to find the pairs that H couples, which changes the speed and not the result. ``strings``
+            needs integrals. ``terms``, ``batch`` and ``trie`` are the paper's searches over Pauli terms.
+            ``auto`` takes ``strings`` if it can, and else the one that is predicted to be fastest.
         threads: How many threads to use on the CPU.
-        device: ``cpu`` or ``cuda``.
+        device: ``cpu`` or ``cuda``. Arguments and result are NumPy arrays on either.
+
+    Returns:
+        E_loc in the order given, shape ``(n,)``. It is in the Hamiltonian's unit, hartree for a molecule, and
+        includes its constant, such as the nuclear repulsion. The type is float64 if both the Hamiltonian
+        and the amplitudes are real, and else complex128.
+
+    Raises:
+        InputError: If an array has the wrong shape or type; a determinant repeats, or has a bit beyond the
+            last qubit; an amplitude is zero or not finite; ``threads`` is below 1; or the search or the
+            device is unknown or cannot be used.
     """
     if threads < 1:
         raise InputError(f"threads must be at least 1, not {threads}")
@@ -55,13 +81,15 @@ def local_energies(
         bare = Hamiltonian(hamiltonian.operator, hamiltonian.sector)
         known[device, name] = Searches(bare, open_device(device), name)
     searches = known[device, name]
-    worker, xp = Worker(searches.device, threads if device == "cpu" else 1, searches), searches.device.xp
+    worker = Worker(searches.device, threads if device == "cpu" else 1, searches)
+    xp = searches.device.xp
     matrix = ShardedMatrix(worker, xp.asarray(determinants), len(determinants), penalty=None, keep=False)
     return searches.device.to_host(matrix.multiply(xp.asarray(amplitudes))) / amplitudes
 
 
 def _check_determinants(determinants: np.ndarray, n_qubits: int) -> np.ndarray:
-    determinants, words = np.asarray(determinants), count_words(n_qubits)
+    determinants = np.asarray(determinants)
+    words = count_words(n_qubits)
     if determinants.dtype.kind not in "iu" or determinants.ndim != 2 or determinants.shape[1] != words:
         raise InputError(
             f"determinants of {n_qubits} qubits must be a uint64 array of shape (n, {words}), "

@@ -1,4 +1,4 @@
-"""Choosing a method: selected CI, unless a short one shows that it would not know its own error."""
+"""``method=auto``: selected CI, unless a short trial of it shows that its error could not be estimated."""
 
 import logging
 
@@ -15,18 +15,27 @@ logger = logging.getLogger(__name__)
 
 _PROBE_DETERMINANTS = 40_000
 # Selected CI comes to the end of a sector of this size in a few minutes.
-_SOLVABLE = 2_000_000
-# With a first-order state of less weight than this, more rounds will probably show the error.
-_FAR = 0.008
+_SOLVABLE_SIZE = 2_000_000
+# If the first-order wave function's squared norm is below this, more rounds will probably give an estimate.
+_PROMISING_WEIGHT = 0.008
 
 
 def choose_method(hamiltonian: Hamiltonian, settings: Settings, stop: StopRequest, listener: Listener) -> str:
-    """Return ``sci`` or ``vmc``. The probe runs on this process's CPU."""
-    sector, integrals = hamiltonian.sector, hamiltonian.integrals
+    """Return ``sci`` or ``vmc``. The trial, if one is needed, runs on this process's CPU.
+
+    Args:
+        hamiltonian: The problem. A bare qubit operator or a small sector gets ``sci`` without a trial.
+        settings: Gives the seed. ``optimize_orbitals`` also implies ``sci``.
+        stop: Can cut the trial short, and the answer is then ``sci``.
+        listener: Is told when the trial begins.
+    """
+    sector = hamiltonian.sector
+    integrals = hamiltonian.integrals
     if (
         integrals is None
         or settings.optimize_orbitals
-        or sector.bound_size() >> len(sector.parity_masks) <= _SOLVABLE
+        # Each Z2 symmetry about halves the space.
+        or sector.bound_size() >> len(sector.parity_masks) <= _SOLVABLE_SIZE
     ):
         return "sci"
     if listener:
@@ -36,7 +45,7 @@ def choose_method(hamiltonian: Hamiltonian, settings: Settings, stop: StopReques
     with open_coordinator(hamiltonian, probe, Cluster(None, "cpu", None), stop) as coordinator:
         SciRun(record, coordinator, stop, None).execute()
     growth = record.growth if record.stop_reason == "converged" else None
-    if growth is None or not record.assess(growth).doubt or record.shortfalls[-1].weight < _FAR:
+    if growth is None or not record.assess(growth).doubt or record.shortfalls[-1].weight < _PROMISING_WEIGHT:
         return "sci"
     logger.info("A short selected CI cannot judge its own error here, so this run uses Monte Carlo.")
     return "vmc"

@@ -9,7 +9,7 @@ from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.methods.history import History
 from anqs_dist.methods.vmc.control import Control
 from anqs_dist.methods.vmc.estimation import VmcEstimate
-from anqs_dist.methods.vmc.learner import Progression
+from anqs_dist.methods.vmc.learner import LearnerState
 from anqs_dist.methods.vmc.training import VmcCheckpoint
 from anqs_dist.solver.accuracy import Assessment
 from anqs_dist.solver.checkpoints import pack_history, pick_arrays, unpack_history
@@ -29,7 +29,13 @@ _ESTIMATE_ARRAYS = ("rdm1s", "spin_correlations")
 
 @dataclass
 class VmcRecord(RunRecord):
-    """The last checkpoint, and its estimate if there is one. One that was hurried is not final."""
+    """A Monte Carlo run's record.
+
+    Attributes:
+        training: The last checkpoint.
+        estimate: That of its network, if one has been made.
+        estimate_is_final: False if a stop cut the estimate short, so that a resumed run makes it again.
+    """
 
     training: VmcCheckpoint | None = None
     estimate: VmcEstimate | None = None
@@ -49,8 +55,9 @@ class VmcRecord(RunRecord):
     def restore(self, store: Store, status: dict[str, Any]) -> None:
         if (saved := store.load_checkpoint("training")) is None:
             return
-        arrays, values = {name: saved.arrays[name] for name in _STATE_ARRAYS}, saved.values
-        state = Progression(
+        arrays = {name: saved.arrays[name] for name in _STATE_ARRAYS}
+        values = saved.values
+        state = LearnerState(
             optimizer=pick_arrays(saved, "optimizer."), control=Control(**values["control"]), **arrays
         )
         ansatz = BackflowAnsatz(**values["architecture"])
@@ -64,9 +71,13 @@ class VmcRecord(RunRecord):
 
     def save_training(self, training: VmcCheckpoint) -> None:
         """Keep a later checkpoint, which outdates the estimate and the reason to stop."""
-        self.training, self.estimate, self.estimate_is_final, self.stop_reason = training, None, False, None
+        self.training = training
+        self.estimate = None
+        self.estimate_is_final = False
+        self.stop_reason = None
         if self.store is not None:
-            state, history = training.state, pack_history(training.history)
+            state = training.state
+            history = pack_history(training.history)
             arrays = {name: getattr(state, name) for name in _STATE_ARRAYS} | history.arrays
             arrays["fillings"] = training.fillings
             arrays |= {f"optimizer.{name}": array for name, array in state.optimizer.items()}
@@ -80,7 +91,8 @@ class VmcRecord(RunRecord):
 
     def save_estimate(self, estimate: VmcEstimate, *, final: bool) -> None:
         """Keep the estimate of the last checkpoint's network."""
-        self.estimate, self.estimate_is_final = estimate, final
+        self.estimate = estimate
+        self.estimate_is_final = final
         if self.store is not None:
             values: dict[str, Any] = asdict(estimate) | {"iteration": self.iteration, "final": final}
             self.store.save(
@@ -88,7 +100,9 @@ class VmcRecord(RunRecord):
             )
 
     def make_result(self) -> Result:
-        training, estimate, integrals = self.training, self.estimate, self.integrals
+        training = self.training
+        estimate = self.estimate
+        integrals = self.integrals
         found: dict[str, Any] = {}
         if training:
             found = {"n_parameters": count_parameters(training.ansatz.shapes), "network": training.network}

@@ -21,14 +21,22 @@ from anqs_dist.solver.vmc_record import VmcRecord
 
 logger = logging.getLogger(__name__)
 
-# The estimate's sweeps for each iteration of training, and its part of a time limit.
-_SWEEPS_PER_ITERATION, _TIME_FOR_ESTIMATE = 0.125, 0.08
-_LEAST_SWEEPS, _HURRIED_SWEEPS = 64, 4
+# The estimate's sweeps for each iteration of training, and the fewest that it plans.
+_SWEEPS_PER_ITERATION = 0.125
+_LEAST_SWEEPS = 64
+# The estimate's part of a time limit.
+_TIME_FOR_ESTIMATE = 0.08
+# Its first call to the workers does so many sweeps, even in a stopped run. Later calls last about so long.
+_FIRST_SWEEPS = 4
 _CALL_SECONDS = 1.0
 
 
 def adapt_hamiltonian(hamiltonian: Hamiltonian) -> Hamiltonian:
-    """Refuse what cannot be sampled. Localise a geometry's orbitals, unless others were asked for."""
+    """Return the Hamiltonian to sample: in local orbitals, if a geometry was given without orbitals or irrep.
+
+    Raises:
+        InputError: If it has no integrals, or its space holds a single determinant.
+    """
     integrals = hamiltonian.integrals
     if integrals is None:
         raise InputError(
@@ -40,20 +48,29 @@ def adapt_hamiltonian(hamiltonian: Hamiltonian) -> Hamiltonian:
             "this space holds a single determinant, so there is nothing to sample; use method=anqs"
         )
     source = integrals.source
-    is_open = (
+    may_rotate = (
         source.get("kind") == "geometry" and not source.get("orbitals_chosen") and integrals.irrep is None
     )
-    if is_open and source.get("orbitals") != "local":
+    if may_rotate and source.get("orbitals") != "local":
         return Hamiltonian.build(localise_integrals(integrals, find_local_rotation(integrals)))
     return hamiltonian
 
 
 class VmcRun(Run[VmcRecord]):
-    """No training energy is ever reported: the result is measured afresh, also when the run is stopped."""
+    """A Monte Carlo run. Its result is always measured on fresh samples, also when the run is stopped."""
 
     def execute(self, *, initial: Network | None, owns_time: bool) -> None:
-        """With ``owns_time``, training is paced so that it and the estimate end with the time limit."""
-        record, integrals = self.record, self.record.integrals
+        """Do the stages that the record still lacks.
+
+        Args:
+            initial: A network to start from, if it is a backflow network that fits.
+            owns_time: Whether to pace training so that it and the estimate end with the time limit.
+
+        Raises:
+            RunError: If training keeps diverging, or the estimate is not finite.
+        """
+        record = self.record
+        integrals = self.record.integrals
         try:
             start = record.training or self._start(integrals, initial)
             seconds = (
@@ -61,17 +78,18 @@ class VmcRun(Run[VmcRecord]):
                 if owns_time
                 else math.inf
             )
-            is_whole = self._train(start, seconds)
+            is_complete = self._train(start, seconds)
             if record.training is not None and not (record.estimate and record.estimate_is_final):
                 self._estimate(integrals, record.training, is_paced=owns_time)
-            record.stop_reason = self.stop.reason or ("iterations" if is_whole else "time_limit")
+            record.stop_reason = self.stop.reason or ("iterations" if is_complete else "time_limit")
         except StoppedError:
             record.stop_reason = self.stop.reason
         self._book_time()
         record.save_status()
 
     def _start(self, integrals: Integrals, initial: Network | None) -> VmcCheckpoint:
-        record, settings = self.record, self.record.settings
+        record = self.record
+        settings = self.record.settings
         self._report(Progress("mean_field"))
         if not is_local(integrals):
             record.notes = [
@@ -91,8 +109,9 @@ class VmcRun(Run[VmcRecord]):
         return VmcCheckpoint.begin(network, settings.samples)
 
     def _train(self, start: VmcCheckpoint, seconds: float) -> bool:
-        """Tell whether all the iterations were done that were asked for."""
-        record, settings = self.record, self.record.settings
+        """Train for at most so many seconds, and tell whether any iterations that were asked for are done."""
+        record = self.record
+        settings = self.record.settings
         if (
             settings.iterations is None
             and start.progress == 1
@@ -111,7 +130,10 @@ class VmcRun(Run[VmcRecord]):
         return record.iteration >= (settings.iterations or 0)
 
     def _estimate(self, integrals: Integrals, training: VmcCheckpoint, *, is_paced: bool) -> None:
-        record, settings, stop = self.record, self.record.settings, self.stop
+        """Sample until the planned sweeps are done or the run must stop, and save the estimate."""
+        record = self.record
+        settings = self.record.settings
+        stop = self.stop
         estimation = Estimation(
             training.network,
             settings.coupling_threshold,
@@ -119,20 +141,18 @@ class VmcRun(Run[VmcRecord]):
             settings.seed,
             record.iteration,
         )
-        wanted, count = max(_LEAST_SWEEPS, round(_SWEEPS_PER_ITERATION * record.iteration)), _HURRIED_SWEEPS
+        wanted = max(_LEAST_SWEEPS, round(_SWEEPS_PER_ITERATION * record.iteration))
+        count = _FIRST_SWEEPS
         while count > 0:
             self._report(Progress("estimate", estimation.sweeps, wanted))
             began = time.monotonic()
             estimation.advance(self.coordinator, count)
             seconds = min(_CALL_SECONDS, stop.seconds_left - CLOSING_SECONDS)
-            count = min(
-                int(max(seconds > 0, count * seconds / (time.monotonic() - began))),
-                wanted - estimation.sweeps,
-            )
-            count *= not stop.reason
+            affordable = int(max(seconds > 0, count * seconds / (time.monotonic() - began)))
+            count = 0 if stop.reason else min(affordable, wanted - estimation.sweeps)
         is_final = estimation.sweeps == wanted or (is_paced and not stop.reason and training.progress == 1)
         if not is_final:
-            stop.is_due(CLOSING_SECONDS)
+            stop.is_due(CLOSING_SECONDS)  # Records the time limit as the reason, if there is no other.
         estimate = estimation.conclude(integrals)
         if not math.isfinite(estimate.energy_error + estimate.s_squared_error):
             raise RunError("the final estimate is not finite; go on training with `anqs resume --iterations`")

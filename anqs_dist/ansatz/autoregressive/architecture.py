@@ -1,4 +1,4 @@
-"""The shape of the network, and the layout of its parameters in one flat vector."""
+"""The autoregressive wave function, and the layout of its parameters in one flat vector."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,15 +14,23 @@ AMPLITUDE, PHASE = 0, 1
 
 @dataclass(frozen=True)
 class Architecture:
-    r""":math:`\psi(x) = \prod_l \psi_l(x_l | x_{<l})`, where level l decides the qudit :math:`x_l`.
+    """The autoregressive neural quantum state of arXiv:2408.07625.
 
-    Each level has two perceptrons, one for the log-amplitude and one for the phase. They read the earlier
-    qubits as +-1 (the first level reads a single 1) and have two hidden tanh layers, the second residual.
+    A determinant's qubits are cut into groups x_0, x_1, ..., the *qudits*. Level l of the network decides
+    x_l, given the *prefix* x_<l of the earlier ones:
+
+        psi(x) = prod_l sqrt(p_l(x_l | x_<l)) exp(i pi phi_l(x_l | x_<l)),    p_l = softmax(2 a_l).
+
+    The softmax runs over the values that the symmetry masks allow. Every p_l sums to 1, so psi is normalised,
+    and |psi|^2 can be sampled exactly, one qudit after another.
+
+    The log-amplitude a_l and the phase phi_l each come from a perceptron. It reads the prefix as +-1 (the
+    first level reads a single 1) and has two hidden tanh layers, the second with a residual connection.
 
     Attributes:
         qubit_order: The qubits in the order in which they are decided.
-        qudit_size: Qubits in a qudit; the last may have fewer.
-        width: Units in a hidden layer.
+        qudit_size: Qubits in a qudit; the last may have fewer. The default is the paper's.
+        width: Units in a hidden layer. The default is the paper's.
         skip_forced: Where the masks leave a qudit one value, take its factor as 1 and evaluate nothing.
             Only a phase is lost, which an earlier level can supply, and most deep prefixes are like that.
     """

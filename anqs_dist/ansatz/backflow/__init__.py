@@ -1,1 +1,1 @@
-"""A determinant whose orbitals a network makes anew for each configuration, times a Jastrow factor."""
+"""Neural-network backflow: a determinant of configuration-dependent orbitals, times a Jastrow factor."""

@@ -1,17 +1,20 @@
-r"""The shape of the backflow network.
+"""The backflow wave function, and the layout of its parameters.
 
-For a configuration x of N particles in qubits :math:`q_1 < \dots < q_N`,
+A configuration x has N particles in the spin orbitals q_1 < ... < q_N. The particles are the electrons or, if
+those are fewer, the holes. Spin orbital (qubit) 2p is orbital p with spin up, and 2p + 1 with spin down. With
+s = 2x - 1,
 
-.. math::
+    psi(x) = exp(s^T J s / 4) det A,    A[k, j] = Phi[q_k, j](x),
+    Phi[q, j](x) = Phi0[q, j] + sum_m c[q, m](x) V[q, m, j].
 
-    \psi(x) = \exp(s^T J s / 4) \, \det_{kj} \Phi_{q_k j}(x), \qquad
-    \Phi_q(x) = \Phi^0_q + c_q(h(x)) \, V_q .
+Both spins share the one determinant. The backflow coefficients c, or *channels*, are linear in the output h
+of a two-layer perceptron, which reads s and each orbital's product s_up s_down:
 
-Here :math:`s = 2x - 1`. The hidden units h come from two layers, which see s and each orbital's
-:math:`s_\uparrow s_\downarrow`. From them each qubit forms a few *channels* :math:`c_q`, linearly, and these
-mix the rows of :math:`V_q` into its own row. Backflow by a network is from Luo and Clark (2019).
+    h1 = f(W1 (s, s_up s_down) + b1),    h = h1 + f(W2 h1 + b2),    c[q] = W[q] h + b[q].
 
-The particles are the electrons or, if those are fewer, the holes. Both spins share one determinant.
+The activation f(z) is z above 0, (1 + z/4)^4 - 1 down to -4, and -1 below: an ELU without its exponential.
+With c = 0 and J = 0 the state is the Slater determinant of Phi0. Orbitals that depend on x add correlation,
+and can change signs, which the Jastrow factor cannot (Luo and Clark, Phys. Rev. Lett. 122, 226401 (2019)).
 """
 
 from dataclasses import dataclass
@@ -21,7 +24,7 @@ from anqs_dist.ansatz.interface import Shape, split_layers
 from anqs_dist.kernels.pairs import Array
 
 CHANNELS = 8
-# The qubits whose matrices make one layer. Layers are what is dealt among workers and threads.
+# The optimiser takes the matrices of so many spin orbitals as one layer. Workers and threads share out layers.
 _STACK = 4
 
 
@@ -29,11 +32,11 @@ class Layers(NamedTuple):
     """Views of the parameters. The last row of each weight matrix is its bias.
 
     Attributes:
-        first: Shape ``(3 norb + 1, width)``.
-        second: Shape ``(width + 1, width)``. Its output is added to the first layer's.
+        first: W1, shape ``(3 norb + 1, width)``.
+        second: W2, shape ``(width + 1, width)``.
         jastrow: J, shape ``(2 norb, 2 norb)``.
-        channels: Shape ``(2 norb, width + 1, CHANNELS)``.
-        orbitals: V and then the row of Phi^0, shape ``(2 norb, CHANNELS + 1, N)``.
+        channels: W[q], shape ``(2 norb, width + 1, CHANNELS)``.
+        orbitals: V[q], with Phi0[q] as its bias, shape ``(2 norb, CHANNELS + 1, N)``.
     """
 
     first: Array
@@ -45,7 +48,14 @@ class Layers(NamedTuple):
 
 @dataclass(frozen=True)
 class BackflowArchitecture:
-    """The sizes, and the type of the parameters."""
+    """The sizes of a backflow network.
+
+    Attributes:
+        norb: The number of spatial orbitals.
+        n_particles: N, over both spins.
+        width: Units in a hidden layer.
+        dtype: That of the parameters, ``float32`` or ``float64``.
+    """
 
     norb: int
     n_particles: int
@@ -62,12 +72,13 @@ class BackflowArchitecture:
         ]
 
     def split(self, parameters: Array) -> Layers:
-        """Return views of a flat vector."""
+        """Return the layers of a flat parameter or gradient vector, as views."""
         first, second, jastrow, channels, orbitals = split_layers(parameters, self._list_whole_shapes())
         return Layers(first[0], second[0], jastrow[0], channels, orbitals)
 
     def _list_whole_shapes(self) -> list[Shape]:
-        n_qubits, width = 2 * self.norb, self.width
+        n_qubits = 2 * self.norb
+        width = self.width
         return [
             (1, 3 * self.norb + 1, width),
             (1, width + 1, width),

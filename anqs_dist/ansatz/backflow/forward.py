@@ -1,4 +1,4 @@
-"""The backflow network's amplitudes in one compiled kernel, which computes only the occupied rows."""
+"""The backflow amplitudes of ``architecture.py`` in one CPU kernel, which computes only Phi's occupied rows."""
 
 import math
 from typing import NamedTuple
@@ -16,13 +16,13 @@ UNITS = 4 * VECTOR
 
 
 class Weights(NamedTuple):
-    """The parameters as the kernel reads them. ``multiply_rows`` describes strips.
+    """The parameters, rearranged by ``FusedBackflow.load`` so that sums run over the particles alone.
 
     Attributes:
-        first: What a particle in qubit q adds to the first layer, in row 2q, or in row 2q + 1 if its orbital
-            holds another. The last row is the bias.
-        second, channels, orbitals: Those of ``Layers``, in strips.
-        jastrow: The exponent is the sum of ``jastrow[i, j]`` over the particles i >= j.
+        first: What a particle in spin orbital q adds to the first layer's input: row 2q if it is alone in its
+            orbital, row 2q + 1 if it is paired. The last row is the bias.
+        second, channels, orbitals: Those of ``Layers``, in the strips of columns that ``multiply_rows`` takes.
+        jastrow: The Jastrow exponent is the sum of ``jastrow[i, j]`` over the occupied i >= j.
     """
 
     first: np.ndarray
@@ -34,7 +34,13 @@ class Weights(NamedTuple):
 
 @compile_kernel
 def evaluate_amplitudes(weights: Weights, n_particles: int, particles: np.ndarray) -> np.ndarray:
-    """Return psi in float64 for packed configurations of shape ``(n, words)``."""
+    """Return psi in float64, shape ``(n,)``.
+
+    Args:
+        weights: The network.
+        n_particles: The number of bits set in every configuration. It is not checked.
+        particles: Packed configurations, shape ``(n, words)``.
+    """
     real, width = weights.first.dtype, weights.first.shape[1]
     columns = VECTOR * weights.orbitals.shape[1]
     occupied = np.zeros((BLOCK, n_particles), np.uint32)
@@ -43,14 +49,14 @@ def evaluate_amplitudes(weights: Weights, n_particles: int, particles: np.ndarra
     channels = np.zeros((len(rows), VECTOR * weights.channels.shape[1]), real)
     work = np.zeros((n_particles, columns, VECTOR), real)
     lists = np.zeros((2, len(weights.jastrow), BLOCK + 8), np.uint32)
-    counts, everyone = np.zeros(len(weights.jastrow), np.int64), np.arange(BLOCK).astype(np.uint32)
+    counts, all_rows = np.zeros(len(weights.jastrow), np.int64), np.arange(BLOCK).astype(np.uint32)
     inputs = np.zeros(n_particles, np.int64)
     out = np.zeros(len(particles) + VECTOR)
     for start in range(0, len(particles), BLOCK):
         block, values = particles[start : start + BLOCK], out[start:]
         _apply_first_layer(weights.first, block, occupied, inputs, inner)
         _apply_jastrow(weights.jastrow, occupied[: len(block)], values)
-        multiply_rows(inner, everyone, weights.second, hidden, everyone, len(block))
+        multiply_rows(inner, all_rows, weights.second, hidden, all_rows, len(block))
         _add_activated(inner, hidden[: len(block)])
         _list_by_qubit(occupied[: len(block)], lists[0], lists[1], counts, len(rows) - 1)
         for qubit, count in enumerate(counts):
@@ -64,7 +70,7 @@ def evaluate_amplitudes(weights: Weights, n_particles: int, particles: np.ndarra
 
 @compile_inner_kernel
 def _store_activated(array: np.ndarray, place: int, values: object, offset: object) -> None:
-    """The activation is x above 0, and (1 + x/4)^4 - 1 down to -4: an ELU without its exponential."""
+    """Store f(values) + offset, for the activation f of ``architecture.py``."""
     positive, one = take_larger(values, fill(array, 0)), fill(array, 1)
     base = take_larger(one + (values - positive) * fill(array, 0.25), fill(array, 0))
     base = base * base
@@ -75,7 +81,7 @@ def _store_activated(array: np.ndarray, place: int, values: object, offset: obje
 def _apply_first_layer(
     table: np.ndarray, block: np.ndarray, occupied: np.ndarray, inputs: np.ndarray, out: np.ndarray
 ) -> None:
-    """Also list each configuration's particles in ``occupied``."""
+    """Write h1 into ``out``, and each configuration's occupied spin orbitals into ``occupied``."""
     width, zero = table.shape[1], fill(table, 0)
     for sample in range(len(block)):
         count = 0
@@ -106,6 +112,7 @@ def _apply_first_layer(
 
 @compile_inner_kernel
 def _add_activated(inner: np.ndarray, hidden: np.ndarray) -> None:
+    """Replace ``hidden`` by ``inner + f(hidden)``."""
     for place in range(0, hidden.size, VECTOR):
         _store_activated(hidden, place, load(hidden, place), load(inner, place))
 
@@ -126,7 +133,10 @@ def _apply_jastrow(jastrow: np.ndarray, occupied: np.ndarray, out: np.ndarray) -
 def _list_by_qubit(
     occupied: np.ndarray, samples: np.ndarray, rows: np.ndarray, counts: np.ndarray, spare_row: int
 ) -> None:
-    """For each qubit, list the samples that have a particle there, and which row of all it is."""
+    """For each qubit, list the samples that occupy it, and its row in their stacked Slater matrices.
+
+    ``multiply_rows`` takes eight rows at a time, so each list is padded with ``spare_row``.
+    """
     for qubit in range(len(counts)):
         counts[qubit] = 0
     for sample in range(len(occupied)):

@@ -1,4 +1,4 @@
-"""The backflow network on the CPU: compiled amplitudes and chains, and a gradient by hand."""
+"""The backflow network on the CPU, in Numba kernels. ``portable.py`` is its readable twin."""
 
 import numpy as np
 
@@ -15,7 +15,8 @@ class FusedBackflow:
 
     def __init__(self, architecture: BackflowArchitecture) -> None:
         self._architecture = architecture
-        n_qubits, width = 2 * architecture.norb, -(-architecture.width // UNITS) * UNITS
+        n_qubits = 2 * architecture.norb
+        width = -(-architecture.width // UNITS) * UNITS
         shapes = (
             (2 * n_qubits + 1, width),
             (width // VECTOR, width + 1, VECTOR),
@@ -26,14 +27,21 @@ class FusedBackflow:
         self.weights = Weights(*(np.zeros(shape, architecture.dtype) for shape in shapes))
 
     def load(self, parameters: np.ndarray) -> None:
-        self._layers, weights = self._architecture.split(parameters), self.weights
+        """Take new parameters, and rewrite the first layer and J from s = 2x - 1 to the occupations x.
+
+        An orbital's s_up s_down is 1 - 2 (its unpaired particles). So the first layer's input is that of the
+        vacuum plus one row for each particle, which depends only on whether the particle is paired. Likewise
+
+            s^T J s / 4 = x^T J x - sum_i x_i sum_j (J_ij + J_ji) / 2 + sum_ij J_ij / 4.
+        """
+        self._layers = self._architecture.split(parameters)
+        weights = self.weights
         first, second, jastrow, channels, orbitals = self._layers
         up, down, both = first[: len(jastrow) : 2], first[1 : len(jastrow) : 2], first[len(jastrow) : -1]
         table = weights.first[:, : first.shape[1]]
         table[:-1] = 2 * np.stack([up - both, up, down - both, down], axis=1).reshape(len(table) - 1, -1)
         table[-1] = first[-1] + (both - up - down).sum(axis=0)
-        # With s = 2x - 1, the terms that are linear in x join the diagonal. Each particle carries its part of
-        # the constant.
+        # As x_i^2 = x_i, the linear terms join the diagonal. So does 1/N of the constant, since sum_i x_i = N.
         weights.jastrow[...] = jastrow + jastrow.T
         constant = jastrow.sum() / (4 * self._architecture.n_particles)
         np.fill_diagonal(weights.jastrow, np.diag(jastrow) - weights.jastrow.sum(axis=1) / 2 + constant)
@@ -60,7 +68,7 @@ class FusedBackflow:
 
 @compile_kernel
 def _cut_into_strips(matrices: np.ndarray, strips: np.ndarray) -> None:
-    """Rows of padding come before the bias."""
+    """Copy matrices into the layout of ``multiply_rows``. Any rows of padding come before the bias."""
     for matrix in range(len(matrices)):
         for row in range(matrices.shape[1]):
             place = row if row + 1 < matrices.shape[1] else strips.shape[2] - 1

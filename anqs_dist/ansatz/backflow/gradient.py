@@ -9,7 +9,18 @@ from anqs_dist.kernels.jit import compile_vector_kernel
 
 @compile_vector_kernel
 def compute_gradient(layers: Layers, particles: np.ndarray, coefficients: np.ndarray, out: Layers) -> None:
-    """Write into zeros the gradient of the sum of ``coefficients`` times log|psi|."""
+    """Compute the gradient of sum_x coefficients[x] log|psi(x)| in the parameters.
+
+    In the notation of ``architecture.py``, log|psi| = s^T J s / 4 + log|det A|. Its derivative in J is
+    s s^T / 4, and in A it is the inverse of A^T (Jacobi's formula). The chain rule carries that back through
+    the channels and the perceptron. A local named ``at_y`` is the derivative in y.
+
+    Args:
+        layers: The parameters.
+        particles: Packed configurations, shape ``(n, words)``, at which psi is not zero.
+        coefficients: Real, shape ``(n,)``.
+        out: Receives the gradient. It must hold zeros.
+    """
     real, count = layers.first.dtype, len(particles)
     n_qubits, width, size = len(layers.jastrow), layers.first.shape[1], layers.orbitals.shape[2]
     occupied, features = np.empty((count, size), np.int64), np.ones((count, len(layers.first)), real)
@@ -36,7 +47,7 @@ def compute_gradient(layers: Layers, particles: np.ndarray, coefficients: np.nda
                     matrix[column, slot] += (
                         channels[sample, qubit, channel] * layers.orbitals[qubit, channel, column]
                     )
-        _invert(matrix)  # The derivative of log|det A| is the inverse of A's transpose.
+        _invert(matrix)  # It held A^T.
         coefficient = real.type(coefficients[sample])
         for slot, qubit in enumerate(occupied[sample]):
             for column in range(size):
@@ -61,7 +72,7 @@ def compute_gradient(layers: Layers, particles: np.ndarray, coefficients: np.nda
 
 @compile_vector_kernel
 def _add_activated(inputs: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """Overwrite the inputs with the activation's slopes, and return them."""
+    """Add f(inputs) to ``out``. Overwrite the inputs with the derivative f'(inputs), and return them."""
     zero, one, quarter = inputs.dtype.type(0), inputs.dtype.type(1), inputs.dtype.type(0.25)
     for row in range(len(inputs)):
         for unit in range(inputs.shape[1]):

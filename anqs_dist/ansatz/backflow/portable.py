@@ -1,4 +1,4 @@
-"""The backflow network in torch and array code. A GPU runs this; it is also the readable twin."""
+"""The backflow network in torch and array code. A GPU runs this; it is also the readable twin of ``fused``."""
 
 import numpy as np
 import torch
@@ -24,7 +24,8 @@ class TorchBackflow:
         self._parameters = self._device.to_torch(parameters)
 
     def evaluate(self, determinants: Array) -> Array:
-        layers, out = self._architecture.split(self._parameters), self._device.xp.empty(len(determinants))
+        layers = self._architecture.split(self._parameters)
+        out = self._device.xp.empty(len(determinants))
         with tune_torch():
             for start in range(0, len(determinants), self._chunk):
                 signs, logarithms = self._apply(layers, determinants[start : start + self._chunk])
@@ -32,7 +33,8 @@ class TorchBackflow:
         return out
 
     def compute_gradient(self, sample: Array, coefficients: Array) -> Array:
-        parameters, gradient = self._parameters.detach().requires_grad_(), torch.zeros_like(self._parameters)
+        parameters = self._parameters.detach().requires_grad_()
+        gradient = torch.zeros_like(self._parameters)
         with tune_torch():
             for start in range(0, len(sample), self._chunk):
                 rows = slice(start, start + self._chunk)
@@ -44,21 +46,25 @@ class TorchBackflow:
     def walk(self, moves: Moves, chains: Array, keys: Array, *, steps: int, power: float) -> Walk:
         xp = self._device.xp
         before = amplitudes = self.evaluate(chains)
-        accepted, words = xp.zeros(len(keys), np.int64), xp.arange(chains.shape[1])
+        accepted = xp.zeros(len(keys), np.int64)
+        words = xp.arange(chains.shape[1])
         # Everything that does not depend on the chains is drawn for all steps at once.
         noise = mix_words(keys + xp.arange(1, steps + 1, dtype=np.uint64)[:, None] * GOLDEN)
-        qubits = moves.swaps[(noise % np.uint64(len(moves.swaps))).astype(np.int64)].astype(np.int64)[
-            ..., None
-        ]
+        drawn = (noise % np.uint64(len(moves.swaps))).astype(np.int64)
+        qubits = moves.swaps[drawn].astype(np.int64)[..., None]
         bits = (qubits >> 6 == words).astype(np.uint64) << (qubits & 63).astype(np.uint64)
-        masks, labels = bits[:, :, ::2] ^ bits[:, :, 1::2], moves.labels[qubits[..., 0]]
-        labels = labels[:, :, ::2] ^ labels[:, :, 1::2]
-        bars = ((mix_words(noise) >> np.uint64(11)).astype(np.float64) * 2.0**-53) ** (1 / power)
-        for mask, label, bar in zip(masks, labels, bars, strict=True):
+        masks = bits[:, :, ::2] ^ bits[:, :, 1::2]
+        irreps = moves.labels[qubits[..., 0]]
+        irreps = irreps[:, :, ::2] ^ irreps[:, :, 1::2]
+        # For a uniform u, Metropolis accepts if |psi(y) / psi(x)| > u^(1 / power).
+        thresholds = ((mix_words(noise) >> np.uint64(11)).astype(np.float64) * 2.0**-53) ** (1 / power)
+        for mask, irrep, threshold in zip(masks, irreps, thresholds, strict=True):
+            # A swap acts only if just one of its two spin orbitals is occupied.
             acts = xp.bitwise_count(chains[:, None] & mask).sum(axis=2) == 1
             trials = chains ^ (mask * acts[:, :, None]).sum(axis=1)
-            changes, trial_amplitudes = label * acts, self.evaluate(trials)
-            taken = abs(trial_amplitudes) > bar * abs(amplitudes)
+            changes = irrep * acts
+            trial_amplitudes = self.evaluate(trials)
+            taken = abs(trial_amplitudes) > threshold * abs(amplitudes)
             taken &= acts.any(axis=1) & (changes[:, 0] == changes[:, 1])
             chains = xp.where(taken[:, None], trials, chains)
             amplitudes = xp.where(taken, trial_amplitudes, amplitudes)
@@ -66,8 +72,9 @@ class TorchBackflow:
         return Walk(chains, amplitudes, before, accepted)
 
     def _apply(self, layers: Layers, particles: Array) -> tuple[torch.Tensor, torch.Tensor]:
-        """Return the sign of psi and the logarithm of its size."""
-        shape, device = self._architecture, self._device
+        """Return the sign of psi and log|psi|, by the equations of ``architecture.py``."""
+        shape = self._architecture
+        device = self._device
         occupations = device.to_torch(unpack_rows(particles, 2 * shape.norb, shape.dtype, device.xp))
         spins = 2 * occupations - 1
         features = torch.cat([spins, spins[:, ::2] * spins[:, 1::2]], dim=1)

@@ -19,26 +19,33 @@ def walk_chains(
     steps: int,
     power: float,
 ) -> Walk:
-    """A move that changes nothing is not evaluated: its chain goes straight on to its next."""
+    """Advance the chains as ``BackflowWaveFunction.walk`` does, which explains the other arguments.
+
+    Each pass evaluates one trial for every unfinished chain. A move that changes nothing, or breaks the
+    symmetry, counts as a step but needs no amplitude: its chain goes straight on to its next move.
+
+    Args:
+        weights, n_particles: The network, as for ``evaluate_amplitudes``.
+    """
     before = evaluate_amplitudes(weights, n_particles, chains)
     chains, amplitudes = chains.copy(), before.copy()
-    taken, accepted = np.zeros(len(keys), np.int64), np.zeros(len(keys), np.int64)
-    trials, owners, bars = np.empty_like(chains), np.empty(len(keys), np.int64), np.empty(len(keys))
+    tried, accepted = np.zeros(len(keys), np.int64), np.zeros(len(keys), np.int64)
+    trials, owners, thresholds = np.empty_like(chains), np.empty(len(keys), np.int64), np.empty(len(keys))
     while True:
         count = 0
         for chain in range(len(keys)):
-            while taken[chain] < steps:
-                taken[chain] += 1
-                noise = mix_word(keys[chain] + np.uint64(taken[chain]) * GOLDEN)
+            while tried[chain] < steps:
+                tried[chain] += 1
+                noise = mix_word(keys[chain] + np.uint64(tried[chain]) * GOLDEN)
                 if _propose(moves, noise, chains, chain, trials, count):
                     uniform = np.int64(mix_word(noise) >> np.uint64(11)) * 2.0**-53
-                    owners[count], bars[count] = chain, uniform ** (1 / power) * abs(amplitudes[chain])
+                    owners[count], thresholds[count] = chain, uniform ** (1 / power) * abs(amplitudes[chain])
                     count += 1
                     break
         if not count:
             return Walk(chains, amplitudes, before, accepted)
         for trial, amplitude in enumerate(evaluate_amplitudes(weights, n_particles, trials[:count])):
-            if abs(amplitude) > bars[trial]:
+            if abs(amplitude) > thresholds[trial]:
                 chain = owners[trial]
                 amplitudes[chain] = amplitude
                 accepted[chain] += 1
@@ -50,7 +57,7 @@ def walk_chains(
 def _propose(
     moves: Moves, noise: np.uint64, chains: np.ndarray, chain: int, trials: np.ndarray, trial: int
 ) -> bool:
-    """Write a trial, and tell whether it is another configuration of the sector."""
+    """Write a chain's next trial into ``trials[trial]``; tell whether it differs and keeps the irrep."""
     for word in range(chains.shape[1]):
         trials[trial, word] = chains[chain, word]
     move, change, is_new = noise % np.uint64(len(moves.swaps)), 0, False

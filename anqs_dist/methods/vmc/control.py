@@ -1,4 +1,4 @@
-"""What adapts as training goes: the rate, the chains' power, the spin penalty, and the verdict on divergence.
+"""Feedback in training: the learning rate, the sampling power, the spin penalty, and the test for divergence.
 
 Every worker holds a copy, and feeds it the same sums. So all decide alike, with no message.
 """
@@ -9,38 +9,51 @@ from typing import Literal
 
 import numpy as np
 
+# The iterations between tests for divergence.
 _WINDOW = 25
+# A window has also diverged if its margin is so many times the best window's.
+_MOST_MARGIN_RATIO = 20
+_LEAST_MARGIN = 2e-3  # In hartree.
+# The part of a moving average that one iteration keeps.
 _MEMORY = 0.95
-_LEAST_VARIANCE = 0.01
-_WILD, _LEAST_MARGIN = 20, 2e-3
-# The rate for each unit of change in log|psi|. Where nearly all chains stand on one configuration that change
-# cannot be seen, and the rate must not grow without end.
-_FIRST_GAIN, _MOST_GAIN = 1e-4, 0.025
+# Where nearly all chains stand on one configuration a step's length cannot be seen, so the gain needs a cap.
+_FIRST_GAIN = 1e-4
+_MOST_GAIN = 0.025
 # The noise that the spin penalty may add to a local energy, as a part of that energy's own.
 _PENALTY_NOISE = 0.3
-_GAP_FACTOR, _SLOPE_MEMORY = 1.5, 0.998
-_CLEAR_CORRELATION, _MOST_SLOPE = -0.7, 0.2
+# The penalty gains this multiple of the slope, of which one iteration keeps this part.
+_GAP_FACTOR = 1.5
+_SLOPE_MEMORY = 0.998
+# Added to the variance of the local S^2 to damp the slope. Below it, a state counts as nearly pure in spin.
+_LEAST_VARIANCE = 0.01
+# In such a state the undamped slope counts if the correlation is below this, up to so many hartree.
+_CLEAR_CORRELATION = -0.7
+_MOST_SLOPE = 0.2
+# The effective sample size to aim for, as a part of the chains.
 _EFFICIENCY = 0.45
 
 
 @dataclass
 class Control:
-    """Running figures, all fit for JSON.
+    """The state of the feedback. Checkpoints store its fields by name, as JSON.
+
+    A step's *length* is the standard deviation, over the chains, of the change that it makes in log|psi|.
+    To first order that is sqrt(dtheta^T S dtheta), for the metric S of stochastic reconfiguration.
 
     Attributes:
-        power: That of |psi| which the chains follow.
-        gain: The learning rate over the wanted change.
-        change: That which the last step was meant to make: the spread over the chains of its effect on
-            log|psi|. It is the step's length in the metric of stochastic reconfiguration.
-        energy_spread, spin_spread: The recent standard deviations of the local energy and the local S^2.
-        covariance: The recent one of those two.
-        slope: The steepest recent fall of the first with the second.
-        window: The energies since the last verdict.
-        ceiling: The energy above which training has diverged; None before the first verdict.
-        margin: How far that lies above the best window's median, for its noise.
-        setbacks: How often it has. Each halves all later steps.
-        restarts: How many stuck chains have been shaken loose.
-        steps: Those that the optimiser remembers.
+        power: The chains sample |psi|^power.
+        gain: The learning rate over the wanted length.
+        change: The length that the last step was meant to have.
+        energy_spread, spin_spread: Moving averages of the standard deviations of the local energy, in
+            hartree, and of the local S^2.
+        covariance: A moving average of the covariance of those two.
+        slope: The largest recent -cov(E_loc, S^2_loc) / var(S^2_loc), in hartree.
+        window: The energies since the last test for divergence.
+        ceiling: The median energy above which training has diverged; None before the first test.
+        margin: How far that lies above the best window's median, to allow for noise.
+        setbacks: How often training has diverged. Each time halves all later steps.
+        restarts: How many stuck chains have been restarted.
+        steps: The optimiser's steps since it was last reset.
     """
 
     power: float = 1.6
@@ -58,7 +71,10 @@ class Control:
     steps: int = 0
 
     def choose_rate(self, change: float, *, last_change: float) -> float:
-        """Return the rate for a wanted change, given how large the last one turned out."""
+        """Return the learning rate for a step of length ``change``, given the last step's measured length.
+
+        The gain is multiplied by sqrt(wanted / measured) of the last step, so it settles where they agree.
+        """
         if self.change:
             ratio = min(max(0.2, self.change / (last_change + 1e-30)), 3.0)
             self.gain = min(self.gain * ratio**0.5, _MOST_GAIN * 0.5**self.setbacks)
@@ -67,34 +83,45 @@ class Control:
         return self.gain * self.change
 
     def adapt_power(self, efficiency: float) -> None:
-        """Go as low as the weights allow, given the effective part of the samples that they leave."""
+        """Lower the power while the effective part of the samples exceeds its target, and else raise it.
+
+        A lower power visits more rare configurations, but makes the weights less even.
+        """
         self.power = min(max(self.power + 0.02 * (_EFFICIENCY - efficiency), 1.0), 2.0)
 
     def choose_penalty(self, most: float) -> float:
-        """Return the weight of S^2: up to ``most`` as its local value gets quiet, or enough to beat a gap.
+        """Return lambda of H + lambda S^2, in hartree; 0 if ``most`` is.
 
-        If a higher spin lies lower, the local energy falls with the local S^2. That slope is the gap over the
-        difference in S^2, which is just the weight that makes the two states equal.
+            lambda = min(most, 0.3 std(E_loc) / std(S^2_loc)) + 1.5 slope.
+
+        The first term bounds the noise that the penalty adds, and grows as the spin gets pure. The second
+        acts if a higher spin lies lower. The local energy then falls with the local S^2, and the slope is the
+        gap over the difference in S^2: just the lambda that makes the two states degenerate.
         """
-        quiet = min(most, _PENALTY_NOISE * self.energy_spread / (self.spin_spread + 1e-30))
-        return quiet + bool(most) * _GAP_FACTOR * self.slope
+        noise_limited = min(most, _PENALTY_NOISE * self.energy_spread / (self.spin_spread + 1e-30))
+        return noise_limited + bool(most) * _GAP_FACTOR * self.slope
 
     def judge(self, energy: float, covariance: np.ndarray) -> Literal["best", "diverged", ""]:
-        """Tell whether to keep an iteration's parameters, or to go back to those kept.
+        """Update the moving averages, and test for divergence at the end of each window.
 
-        ``covariance`` is the matrix for its local energies and S^2.
+        Args:
+            energy: An iteration's mean, in hartree.
+            covariance: That of its local energy and local S^2, shape ``(2, 2)``.
+
+        Returns:
+            ``best`` if its parameters are to be kept as the fallback, ``diverged`` if training must go back
+            to the fallback, and else an empty string.
         """
         if not math.isfinite(energy + covariance.sum()):
-            return self._give_up()
+            return self._record_divergence()
         energy_spread, spin_spread = np.sqrt(np.abs(np.diag(covariance))).tolist()
         correlation = float(np.clip(covariance[0, 1] / (energy_spread * spin_spread + 1e-30), -1, 1))
         memory = _MEMORY * bool(self.energy_spread)
         # A single outlier must not set the scale for long.
         energy_spread = min(energy_spread, 3 * self.energy_spread or math.inf)
+        capped_spin_spread = min(spin_spread, 3 * self.spin_spread or math.inf)
         self.energy_spread += (1 - memory) * (energy_spread - self.energy_spread)
-        self.spin_spread += (1 - memory) * (
-            min(spin_spread, 3 * self.spin_spread or math.inf) - self.spin_spread
-        )
+        self.spin_spread += (1 - memory) * (capped_spin_spread - self.spin_spread)
         self.covariance += (1 - _MEMORY) * (
             correlation * self.energy_spread * self.spin_spread - self.covariance
         )
@@ -110,15 +137,19 @@ class Control:
         low, median, high = np.quantile(self.window, [0.25, 0.5, 0.75]).tolist()
         self.window = []
         margin = max(self.energy_spread / 2 + 3 * (high - low), _LEAST_MARGIN)
-        # A wrecked network may also plunge, on local energies that are far wilder than before.
-        if self.ceiling is not None and (median > self.ceiling or margin > _WILD * self.margin):
-            return self._give_up()
+        # A diverged network's sampled energy may also fall, but its noise is then far larger than before.
+        if self.ceiling is not None and (median > self.ceiling or margin > _MOST_MARGIN_RATIO * self.margin):
+            return self._record_divergence()
         if energy < median + margin < (math.inf if self.ceiling is None else self.ceiling):
-            self.ceiling, self.margin = median + margin, margin
+            self.ceiling = median + margin
+            self.margin = margin
             return "best"
         return ""
 
-    def _give_up(self) -> Literal["diverged"]:
+    def _record_divergence(self) -> Literal["diverged"]:
         self.setbacks += 1
-        self.window, self.change, self.steps, self.gain = [], 0.0, 0, _FIRST_GAIN
+        self.window = []
+        self.change = 0.0
+        self.steps = 0
+        self.gain = _FIRST_GAIN
         return "diverged"

@@ -1,12 +1,16 @@
-r"""The workers' side of training.
+"""The workers' side of training.
 
-The gradient of :math:`\langle H + \lambda S^2 \rangle` is twice the weighted covariance of that operator's
-local value with :math:`\nabla \log|\psi|`. An iteration takes three collectives: a few sums, the gradient,
-and the parameters.
+The loss is <L> for L = H + lambda S^2, where the penalty lambda pushes higher spins up. As psi is real and L
+Hermitian, its gradient is a covariance over |psi|^2:
+
+    d<L>/dtheta = 2 <(L_loc - <L>) d log|psi| / dtheta>.
+
+An iteration takes three collectives: a few sums, the gradient, and the parameters.
 """
 
 import time
-from dataclasses import dataclass, replace
+from copy import deepcopy
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,18 +28,21 @@ BURN_IN = 40
 
 # A chain is stuck if it has stood still while the others accepted so many moves each.
 _STUCK_MOVES = 300
-# A batch whose local energies spread more than so many times as widely as usual counts for less.
+# An iteration's gradient is scaled down if its local values spread over so many times as widely as usual.
 _MOST_SPREAD = 2.0
 
 
 @dataclass(frozen=True)
-class Progression:
-    """What training has reached, on the host. A worker has only its own chains and its optimiser's layers.
+class LearnerState:
+    """The state of training, on the host. A worker has only its own chains and its optimiser's layers.
 
     Attributes:
-        fallback: The parameters to go back to if it diverges.
-        chains: Packed particles.
-        amplitudes: Theirs before the last step.
+        parameters: The network's, as a flat vector.
+        fallback: The parameters to go back to if training diverges.
+        optimizer: Its moments and bases.
+        control: The state of the feedback.
+        chains: Packed configurations, shape ``(n, words)``.
+        amplitudes: psi there before the last step, shape ``(n,)``.
         waits: For each chain, how many moves the average chain has accepted since it last moved.
     """
 
@@ -49,7 +56,7 @@ class Progression:
 
 
 class Measurement(NamedTuple):
-    """One iteration's means over all workers, and the time of each stage on this one."""
+    """One iteration's figures over all workers, and the seconds of each stage on this one."""
 
     energy: float
     s_squared: float
@@ -70,14 +77,24 @@ class _Samples(NamedTuple):
     spins: Array
 
 
+class _ThreadResult(NamedTuple):
+    """One thread's samples, and what they cost."""
+
+    samples: _Samples
+    n_couplings: int
+    walk_seconds: float
+
+
 class _Totals(NamedTuple):
     """An iteration's figures over all workers.
 
     Attributes:
-        means, covariance: Of the local energy and the local S^2.
-        efficiency: The effective part of the samples, given their weights.
-        change: The spread of the last step's effect on log|psi|.
+        weight: The sum of the importance weights w.
+        means, covariance: Of the local energy and the local S^2; shapes ``(2,)`` and ``(2, 2)``.
+        efficiency: The effective sample size (sum w)^2 / sum w^2, over the number of chains.
+        change: The last step's measured length, as ``Control`` defines it.
         accepted: The moves of the average chain.
+        restarts: The chains that were restarted in this iteration.
     """
 
     weight: float
@@ -92,38 +109,61 @@ class _Totals(NamedTuple):
 
 
 class Learner:
-    """One worker's chains, and its copy of the network."""
+    """One worker's chains, and its copy of the network.
+
+    Args:
+        worker: This one.
+        plan: For its ``Sampler``.
+        start: Its part of a checkpoint.
+        rows: Its chains' places among all.
+        seed: The run's.
+        penalty: The ``spin_penalty`` setting in hartree, for ``Control.choose_penalty``.
+    """
 
     def __init__(
-        self, worker: Worker, plan: SamplerPlan, start: Progression, rows: slice, *, seed: int, penalty: float
+        self,
+        worker: Worker,
+        plan: SamplerPlan,
+        start: LearnerState,
+        rows: slice,
+        *,
+        seed: int,
+        penalty: float,
     ) -> None:
         xp = worker.device.xp
-        self._worker, self._plan, self._seed, self._penalty = worker, plan, seed, penalty
+        self._worker = worker
+        self._plan = plan
+        self._seed = seed
+        self._penalty = penalty
         self._sampler = Sampler(worker, plan)
         self._descent = Descent(worker, plan.ansatz, start.parameters, OPTIMIZER, start.optimizer)
         self._fallback = xp.asarray(start.fallback)
-        self._control = replace(start.control, window=list(start.control.window))
+        self._control = deepcopy(start.control)
         self._chains = Chains(xp.arange(rows.start, rows.stop, dtype=np.uint64), xp.asarray(start.chains))
         self._waits = xp.asarray(start.waits)
         self._amplitudes = xp.asarray(start.amplitudes)
 
-    @np.errstate(all="ignore")  # Whatever is not finite ends in a setback.
+    @np.errstate(all="ignore")  # Whatever is not finite counts as a divergence.
     def iterate(self, iteration: int, change: float) -> Measurement:
-        """Sample, and step by so much in the metric of stochastic reconfiguration."""
-        control, xp, clock = self._control, self._worker.device.xp, StageClock()
+        """Sample, and take a step of length ``change``; or go back to the fallback, if training diverged."""
+        control = self._control
+        xp = self._worker.device.xp
+        clock = StageClock()
         self._sampler.wave_function.load(self._descent.parameters)
-        self._free_stuck_chains(iteration)
+        self._restart_stuck_chains(iteration)
         parts = self._sampler.split(self._chains)
-        outcomes = self._worker.team.map(lambda rows: self._sample(rows, iteration), parts)
-        samples = _Samples(*map(xp.concatenate, zip(*(each[0] for each in outcomes), strict=True)))
-        totals = self._add_up(samples, sum(each[1] for each in outcomes))
-        self._chains, self._amplitudes = self._chains._replace(particles=samples.chains), samples.amplitudes
+        results = self._worker.team.map(lambda rows: self._sample(rows, iteration), parts)
+        samples = _Samples(*map(xp.concatenate, zip(*(each.samples for each in results), strict=True)))
+        totals = self._reduce(samples, sum(each.n_couplings for each in results))
+        self._chains = self._chains._replace(particles=samples.chains)
+        self._amplitudes = samples.amplitudes
         self._waits = xp.where(samples.accepted > 0, 0, xp.maximum(self._waits, 0) + totals.accepted)
         control.restarts += totals.restarts
-        clock.stages["energy"] -= outcomes[0][2]  # The walk counts as sampling.
+        clock.stages["energy"] -= results[0].walk_seconds  # The walk counts as sampling.
         clock.finish("energy")
 
-        penalty, (energy, s_squared) = control.choose_penalty(self._penalty), totals.means.tolist()
+        penalty = control.choose_penalty(self._penalty)
+        energy, s_squared = totals.means.tolist()
         verdict = control.judge(energy, totals.covariance)
         if verdict == "diverged":
             self._descent = Descent(self._worker, self._plan.ansatz, self._fallback, OPTIMIZER, {})
@@ -137,45 +177,54 @@ class Learner:
             clock.finish("update")
         return Measurement(energy, s_squared, totals.n_couplings, control.setbacks, clock.stages)
 
-    def read(self) -> Progression:
+    def read(self) -> LearnerState:
         """Return this worker's part. Only the first worker's has the parameters."""
-        to_host, shared = self._worker.device.to_host, slice(None if self._worker.group.rank == 0 else 0)
-        return Progression(
+        to_host = self._worker.device.to_host
+        shared = slice(None if self._worker.group.rank == 0 else 0)
+        return LearnerState(
             to_host(self._descent.parameters[shared]),
             to_host(self._fallback[shared]),
             self._descent.read_state(),
-            replace(self._control, window=list(self._control.window)),
+            deepcopy(self._control),
             *map(to_host, (self._chains.particles, self._amplitudes, self._waits)),
         )
 
-    def _sample(self, rows: slice, iteration: int) -> tuple[_Samples, int, float]:
-        """Also return the number of couplings, and the time of the walk."""
-        sampler, labels, began = self._sampler, (self._seed, iteration), time.perf_counter()
-        chains, power = Chains(*(column[rows] for column in self._chains)), self._control.power
+    def _sample(self, rows: slice, iteration: int) -> _ThreadResult:
+        sampler = self._sampler
+        labels = (self._seed, iteration)
+        began = time.perf_counter()
+        chains = self._chains.select(rows)
+        power = self._control.power
         walk = sampler.walk(chains, *labels, power=power, sweeps=1 if self._control.steps else BURN_IN)
-        chains, seconds = chains._replace(particles=walk.chains), time.perf_counter() - began
-        with np.errstate(all="ignore"):  # Each thread has its own.
+        chains = chains._replace(particles=walk.chains)
+        seconds = time.perf_counter() - began
+        with np.errstate(all="ignore"):  # NumPy keeps this setting for each thread.
             local = sampler.measure(chains, walk.amplitudes, *labels, power=power)
-            swaps = sampler.follow(sampler.few_swaps, chains, walk.amplitudes, *labels, 2)
-            spins = sampler.sum_spin(local.occupations, swaps)
+            exchanges = sampler.draw_terms(sampler.training_exchanges, chains, walk.amplitudes, *labels, 2)
+            spins = sampler.compute_local_spin(local.occupations, exchanges)
         samples = _Samples(*walk, local.weights, local.energies, spins)
-        return samples, local.n_couplings + len(swaps.weights), seconds
+        return _ThreadResult(samples, local.n_couplings + len(exchanges.weights), seconds)
 
-    def _add_up(self, samples: _Samples, n_couplings: int) -> _Totals:
-        xp, weights, offset = self._worker.device.xp, samples.weights, self._sampler.reference_energy
-        # The last step's effect on two independent chains differs by 2 / sqrt(pi) standard deviations.
+    def _reduce(self, samples: _Samples, n_couplings: int) -> _Totals:
+        """Sum over all workers in one collective. Energies are shifted, so their variance keeps its digits."""
+        xp = self._worker.device.xp
+        weights = samples.weights
+        offset = self._sampler.reference_energy
+        # The last step's changes of log|psi| on two independent chains differ on average by 2 / sqrt(pi)
+        # standard deviations, if they are normal. That gives the step's length without their mean.
         effects = xp.log(abs(samples.before / self._amplitudes))[: len(weights) // 2 * 2]
         changes = abs(effects[::2] - effects[1::2]) * (np.pi**0.5 / 2)
         terms = xp.stack([xp.ones(len(weights)), samples.energies - offset, samples.spins])
-        tallies = xp.stack(
+        other_sums = xp.stack(
             [changes.sum(), samples.accepted.sum(), (self._waits < 0).sum(), weights @ weights]
         )
         counts = xp.asarray([len(weights), n_couplings])
         sums = self._worker.group.add(
-            xp.concatenate([((terms * weights) @ terms.T).ravel(), tallies, counts])
+            xp.concatenate([((terms * weights) @ terms.T).ravel(), other_sums, counts])
         )
         change, accepted, restarts, squares, n_chains, all_couplings = sums[9:]
-        weight, moments = sums[0], sums[:9].reshape(3, 3) / sums[0]
+        weight = sums[0]
+        moments = sums[:9].reshape(3, 3) / sums[0]
         return _Totals(
             weight=float(weight),
             means=moments[0, 1:] + [offset, 0],
@@ -189,8 +238,13 @@ class Learner:
         )
 
     def _differentiate(self, samples: _Samples, totals: _Totals, penalty: float, parts: list[slice]) -> Array:
-        """Return this worker's layers of the gradient, scaled so that its covariance is the metric."""
-        mixture, wave_function = np.array([1, penalty]), self._sampler.wave_function
+        """Return this worker's layers of the gradient, in the scale that ``NaturalSoap`` expects.
+
+        For n chains it is sqrt(n) <(L_loc - <L>) d log|psi| / dtheta> / std(E_loc). The covariance of its
+        noise is then about that of d log|psi| / dtheta, which is the metric of stochastic reconfiguration.
+        """
+        mixture = np.array([1, penalty])
+        wave_function = self._sampler.wave_function
         own_spread = abs(mixture @ totals.covariance @ mixture) ** 0.5
         spread = max(self._control.energy_spread, own_spread / _MOST_SPREAD, 1e-9)
         deviations = samples.energies + penalty * samples.spins - float(mixture @ totals.means)
@@ -200,42 +254,42 @@ class Learner:
         )
         return self._descent.reduce(sum(gradients[1:], gradients[0]))
 
-    def _free_stuck_chains(self, iteration: int) -> None:
-        """Make a stuck chain accept all moves for a sweep, and let it settle. A wait of -1 marks it."""
+    def _restart_stuck_chains(self, iteration: int) -> None:
+        """Make each stuck chain walk at random for a sweep, and burn it in again. A wait of -1 marks it."""
         if (stuck := self._waits > _STUCK_MOVES).any():
-            chains = Chains(*(column[stuck] for column in self._chains))
-            shaken = self._sampler.walk(chains, self._seed, iteration, 3, power=1e-6).chains
-            walk = self._sampler.walk(
-                chains._replace(particles=shaken),
-                self._seed,
-                iteration,
-                4,
-                power=self._control.power,
-                sweeps=BURN_IN,
-            )
+            chains = self._chains.select(stuck)
+            labels = (self._seed, iteration)
+            # At a power near zero almost every move is accepted.
+            chains = chains._replace(particles=self._sampler.walk(chains, *labels, 3, power=1e-6).chains)
+            walk = self._sampler.walk(chains, *labels, 4, power=self._control.power, sweeps=BURN_IN)
             self._chains = self._chains._replace(particles=self._chains.particles.copy())
-            self._amplitudes, self._waits = self._amplitudes.copy(), self._waits.copy()
-            self._chains.particles[stuck], self._amplitudes[stuck], self._waits[stuck] = (
-                walk.chains,
-                walk.amplitudes,
-                -1,
-            )
+            self._amplitudes = self._amplitudes.copy()
+            self._waits = self._waits.copy()
+            self._chains.particles[stuck] = walk.chains
+            self._amplitudes[stuck] = walk.amplitudes
+            self._waits[stuck] = -1
 
 
 def start_learner(
-    worker: Worker, plan: SamplerPlan, start: Progression, rows: slice, *, seed: int, penalty: float
+    worker: Worker, plan: SamplerPlan, start: LearnerState, rows: slice, *, seed: int, penalty: float
 ) -> None:
-    """Take this worker's part of a checkpoint."""
+    """Keep a ``Learner`` on this worker. That class explains the arguments."""
     worker.keep(Learner(worker, plan, start, rows, seed=seed, penalty=penalty))
 
 
 def iterate(worker: Worker, first: int, changes: list[float]) -> list[Measurement]:
-    """Do an iteration for each wanted change. Only the first worker reports."""
+    """Do several iterations in one call. Only the first worker returns their measurements.
+
+    Args:
+        worker: One on which ``start_learner`` has run.
+        first: The number of the first iteration, counted from 1.
+        changes: The wanted length of each one's step, as ``Control`` defines it.
+    """
     learner = worker.recall(Learner)
     measurements = [learner.iterate(*each) for each in enumerate(changes, first)]
     return measurements if worker.group.rank == 0 else []
 
 
-def read_learner(worker: Worker) -> Progression:
+def read_learner(worker: Worker) -> LearnerState:
     """Return this worker's part of a checkpoint."""
     return worker.recall(Learner).read()

@@ -1,4 +1,4 @@
-"""The backflow network for a Hamiltonian, its first parameters, and where its chains begin."""
+"""The initial backflow network: a spin-rotated UHF determinant, with small random backflow."""
 
 import logging
 from typing import NamedTuple
@@ -12,23 +12,40 @@ from anqs_dist.ansatz.interface import count_parameters
 from anqs_dist.bits import pack_bits, pack_integers, unpack_bits
 from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.kernels.tables import has_holes, make_string_tables
-from anqs_dist.methods.vmc.mean_field import MeanField, MeanFieldSolver
+from anqs_dist.methods.vmc.mean_field import MeanField, MeanFieldSolver, build_densities
 
 logger = logging.getLogger(__name__)
 
 # The part of a mean field that must lie in the wanted irrep, for it to be a start.
 _LEAST_WEIGHT = 0.1
 # The channels start small, so that the first state is the mean field.
-_CHANNEL_SCALE, _ROW_NOISE = 0.02, 0.1
+_CHANNEL_SCALE = 0.02
+# The size of the random part of the rows V that the channels mix in.
+_ROW_NOISE = 0.1
 
 
 class BackflowNetwork(NamedTuple):
-    """An ansatz, its parameters, its chains as packed particles, and each orbital's mean-field filling."""
+    """A backflow wave function, with all that is needed to go on sampling it.
+
+    Attributes:
+        ansatz: Its shape.
+        parameters: As a flat vector.
+        chains: Packed configurations of the particles, shape ``(n, words)``.
+        fillings: Each orbital's mean-field occupation by particles, averaged over the two spins; from 0 to 1,
+            shape ``(norb,)``.
+    """
 
     ansatz: BackflowAnsatz
     parameters: np.ndarray
     chains: np.ndarray
     fillings: np.ndarray
+
+
+class _Symmetry(NamedTuple):
+    """A configuration's irrep, and its particles of spin up."""
+
+    irrep: int
+    n_up: int
 
 
 def count_particles(integrals: Integrals) -> tuple[int, int]:
@@ -46,43 +63,66 @@ def list_irreps(integrals: Integrals) -> np.ndarray:
 def start_network(
     ansatz: BackflowAnsatz, integrals: Integrals, reference: int, seed: int, initial: BackflowNetwork | None
 ) -> BackflowNetwork:
-    """Return ``initial`` if it fits, and else the lowest mean field. ``reference`` has the wanted irrep."""
-    tables, counts, irreps = make_string_tables(integrals), count_particles(integrals), list_irreps(integrals)
+    """Return a network to train, which starts as the lowest UHF solution with weight in the wanted irrep.
+
+    If no solution has, it starts as the reference determinant.
+
+    Args:
+        ansatz: The network's shape.
+        integrals: The Hamiltonian's.
+        reference: A determinant of the wanted irrep and electron counts; bit q is qubit q.
+        seed: For the random parameters.
+        initial: An earlier network. It is returned instead, if its shape, irrep and counts fit.
+
+    Returns:
+        The network. A new one has a single chain.
+    """
+    tables = make_string_tables(integrals)
+    counts = count_particles(integrals)
+    irreps = list_irreps(integrals)
     n_qubits = 2 * integrals.norb
     particles = unpack_bits(pack_integers([reference], n_qubits) ^ tables.complement, n_qubits)[0]
+    wanted = _find_symmetry(particles, irreps)
     if initial is not None:
         alike = initial.ansatz.shapes == ansatz.shapes
-        if alike and _label(unpack_bits(initial.chains, n_qubits)[0], irreps) == _label(particles, irreps):
+        if alike and _find_symmetry(unpack_bits(initial.chains, n_qubits)[0], irreps) == wanted:
             return initial._replace(ansatz=ansatz, parameters=initial.parameters.astype(ansatz.dtype))
         logger.info("The initial network is for another sector or shape, so training starts afresh.")
 
-    solver, irrep = MeanFieldSolver(tables.h1, tables.eri, counts), _label(particles, irreps)[0]
+    solver = MeanFieldSolver(tables.h1, tables.eri, counts)
+    solutions = solver.list_solutions()
     unit = np.eye(integrals.norb)
     orbitals = next(
-        (each.orbitals for each in solver.list_solutions() if _weigh(each, irreps, irrep) > _LEAST_WEIGHT),
+        (each.orbitals for each in solutions if _weigh_irrep(each, irreps, wanted.irrep) > _LEAST_WEIGHT),
         tuple(unit[:, particles[spin::2] > 0] for spin in (0, 1)),
     )
-    # In terms of its most independent rows, each column of a spin's orbitals is local.
+    # Multiplying the occupied orbitals by the inverse of their most independent rows localises them, and
+    # changes the determinant only by a factor. Those rows are also a likely configuration to start from.
     pivots = [qr(each.T, pivoting=True)[2][: each.shape[1]] for each in orbitals]
     local = [each @ np.linalg.inv(each[rows]) for each, rows in zip(orbitals, pivots, strict=True)]
     leading = np.column_stack([unit[rows].sum(axis=0) for rows in pivots]).ravel().astype(np.uint8)
-    first = leading if _label(leading, irreps)[0] == irrep else particles
-    densities = np.array([each @ each.T for each in orbitals])
-    parameters = _draw_parameters(ansatz, _tilt(*local), solver.build_fock(densities).mean(axis=0), seed)
+    first = leading if _find_symmetry(leading, irreps).irrep == wanted.irrep else particles
+    densities = build_densities(orbitals)
+    fock = solver.build_fock(densities).mean(axis=0)
+    parameters = _draw_parameters(ansatz, _rotate_spin_axis(*local), fock, seed)
     return BackflowNetwork(ansatz, parameters, pack_bits(first[None]), np.einsum("spp->p", densities) / 2)
 
 
-def _label(particles: np.ndarray, irreps: np.ndarray) -> tuple[int, int]:
-    """Return a configuration's irrep, and its particles of spin up."""
-    return int(np.bitwise_xor.reduce(np.repeat(irreps, 2)[particles > 0])), int(particles[::2].sum())
+def _find_symmetry(particles: np.ndarray, irreps: np.ndarray) -> _Symmetry:
+    irrep = np.bitwise_xor.reduce(np.repeat(irreps, 2)[particles > 0])
+    return _Symmetry(int(irrep), int(particles[::2].sum()))
 
 
-def _weigh(solution: MeanField, irreps: np.ndarray, irrep: int) -> float:
-    """Return the weight of an irrep in the tilted determinant's part of the right S_z.
+def _weigh_irrep(solution: MeanField, irreps: np.ndarray, irrep: int) -> float:
+    """Return <P_irrep P_Sz> / <P_Sz>: an irrep's weight in the spin-rotated determinant, at the right S_z.
 
-    Both are projected by a sum of overlaps: over the group's operations, and over turns about z.
+    P_irrep is the mean of the point group's operations times their characters. P_Sz is the mean of
+    exp(i phi (N_up - n_up)) over N + 1 even angles, which is exact as N_up has N + 1 values. Each term only
+    multiplies the spin orbitals C by a diagonal U, so its expectation is det(C^T U C).
     """
-    orbitals, n_up, parts = _tilt(*solution.orbitals), solution.orbitals[0].shape[1], []
+    orbitals = _rotate_spin_axis(*solution.orbitals)
+    n_up = solution.orbitals[0].shape[1]
+    parts = []
     angles = 2 * np.pi * np.arange(orbitals.shape[1] + 1) / (orbitals.shape[1] + 1)
     phases = np.exp(1j * np.outer(angles, np.arange(len(orbitals)) % 2 == 0))
     for operation in range(1 << int(irreps.max()).bit_length()):
@@ -92,12 +132,13 @@ def _weigh(solution: MeanField, irreps: np.ndarray, irrep: int) -> float:
     return float(np.mean(parts) / parts[0])
 
 
-def _tilt(up: np.ndarray, down: np.ndarray) -> np.ndarray:
-    """Return the spin orbitals with their axis turned away from z, shape ``(2 norb, N)``.
+def _rotate_spin_axis(up: np.ndarray, down: np.ndarray) -> np.ndarray:
+    """Return the occupied spin orbitals with their axis rotated away from z, shape ``(2 norb, N)``.
 
-    The chains keep S_z = S, and so project the turned determinant. Its part of spin S + 1 is then weighted by
-    a Wigner function that vanishes at cos(angle) = S / (S + 1). For a singlet all odd spins vanish. The
-    rest is spread over all orientations of the local moments, which a network can then reweigh.
+    The chains keep S_z = S, and so project the rotated determinant. Its part of spin S + 1 is then weighted
+    by the Wigner function d^(S+1)_SS(angle), which is proportional to (S + 1) cos(angle) - S. The angle makes
+    that vanish; for a singlet all odd spins vanish. The rest is spread over all orientations of the local
+    moments, which a network can then reweigh.
     """
     spin = abs(up.shape[1] - down.shape[1]) / 2
     angle = np.arccos(spin / (spin + 1))
@@ -109,7 +150,10 @@ def _tilt(up: np.ndarray, down: np.ndarray) -> np.ndarray:
 def _draw_parameters(
     ansatz: BackflowAnsatz, orbitals: np.ndarray, hopping: np.ndarray, seed: int
 ) -> np.ndarray:
-    """Each qubit's channels start by mixing in the rows of its own orbital and of the best connected ones."""
+    """Return random parameters around Phi0 = ``orbitals``, in the notation of ``backflow/architecture.py``.
+
+    Each V[q] starts near Phi0's rows for q's own orbital and for those with the largest ``hopping`` to it.
+    """
     parameters = np.random.default_rng(seed).normal(size=count_parameters(ansatz.shapes))
     first, second, jastrow, channels, rows = ansatz.split(parameters)
     first /= len(first) ** 0.5

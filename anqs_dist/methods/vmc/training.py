@@ -14,7 +14,7 @@ from anqs_dist.methods.history import History
 from anqs_dist.methods.interface import Progress
 from anqs_dist.methods.replay import ReplayedTraining
 from anqs_dist.methods.vmc.control import Control
-from anqs_dist.methods.vmc.learner import OPTIMIZER, Progression, iterate, read_learner, start_learner
+from anqs_dist.methods.vmc.learner import OPTIMIZER, LearnerState, iterate, read_learner, start_learner
 from anqs_dist.methods.vmc.sampler import SamplerPlan, deal_chains
 from anqs_dist.methods.vmc.start import BackflowNetwork
 from anqs_dist.parallel.coordinator import Coordinator, Costs
@@ -23,11 +23,14 @@ from anqs_dist.parallel.pool import bind
 
 logger = logging.getLogger(__name__)
 
+# The schedule's length if neither iterations nor a time limit are given.
 _PLANNED_ITERATIONS = 2000
-_WARM_UP, _HALF_LIFE = 30, 1000
+_WARM_UP_ITERATIONS = 30
+_DECAY_ITERATIONS = 1000
 # One call to remote workers does as many iterations as fit in so many seconds, up to so many.
-_CALL_SECONDS, _CALL_ITERATIONS = 2.0, 10
-_MOST_SETBACKS = 12
+_CALL_SECONDS = 2.0
+_CALL_ITERATIONS = 10
+_MOST_DIVERGENCES = 12
 
 
 @dataclass(frozen=True)
@@ -35,13 +38,15 @@ class VmcCheckpoint:
     """Everything that the next iteration depends on, on the host.
 
     Attributes:
-        fillings: Those of ``BackflowNetwork``.
-        progress: The part of the schedule that has passed.
+        ansatz, fillings: Those of ``BackflowNetwork``.
+        state: That of all workers together.
+        progress: The part of the schedule that has passed, from 0 to 1.
+        history: The iterations so far.
     """
 
     ansatz: BackflowAnsatz
     fillings: np.ndarray
-    state: Progression
+    state: LearnerState
     progress: float = 0.0
     history: History = field(default_factory=History)
 
@@ -49,27 +54,37 @@ class VmcCheckpoint:
     def begin(cls, network: BackflowNetwork, n_chains: int) -> "VmcCheckpoint":
         """Start from a network, whose chains are repeated or cut to the wanted number."""
         ansatz, parameters, chains, fillings = network
-        chains, ones = np.resize(chains, (n_chains, chains.shape[1])), np.ones(n_chains)
+        chains = np.resize(chains, (n_chains, chains.shape[1]))
+        ones = np.ones(n_chains)
         return cls(
-            ansatz, fillings, Progression(parameters, parameters, {}, Control(), chains, ones, 0 * ones)
+            ansatz, fillings, LearnerState(parameters, parameters, {}, Control(), chains, ones, 0 * ones)
         )
 
     @property
     def network(self) -> BackflowNetwork:
-        """The latest."""
+        """The network after the last step, with its chains."""
         return BackflowNetwork(self.ansatz, self.state.parameters, self.state.chains, self.fillings)
 
     @property
     def n_bytes(self) -> int:
-        """About its size."""
+        """The approximate size of its arrays."""
         state = self.state
-        return 2 * state.parameters.nbytes + sum(
-            each.nbytes for each in (state.chains, *state.optimizer.values())
-        )
+        arrays = (state.chains, *state.optimizer.values())
+        return 2 * state.parameters.nbytes + sum(each.nbytes for each in arrays)
 
 
 class VmcTraining(ReplayedTraining[VmcCheckpoint]):
-    """A ``Method`` whose steps fall to zero as the planned iterations, or else the ``seconds``, run out."""
+    """A ``Method`` whose steps fall to zero as the planned iterations or the time run out, whichever is first.
+
+    Args:
+        checkpoint: Where to start.
+        settings: The run's.
+        threshold: That of ``SamplerPlan``, in hartree.
+        seconds: The time for training, from now.
+
+    Raises:
+        RunError: From ``advance``, when training has diverged too often.
+    """
 
     def __init__(
         self,
@@ -79,11 +94,14 @@ class VmcTraining(ReplayedTraining[VmcCheckpoint]):
         seconds: float = math.inf,
     ) -> None:
         super().__init__(checkpoint)
-        self._settings, self._plan = settings, SamplerPlan(checkpoint.ansatz, checkpoint.fillings, threshold)
-        self._reported, self._pace = len(self.history), math.inf
+        self._settings = settings
+        self._plan = SamplerPlan(checkpoint.ansatz, checkpoint.fillings, threshold)
+        self._reported = len(self.history)
+        self._iteration_seconds = math.inf
         # A resumed run takes up the schedule where its earlier seconds would have put it.
-        self._earlier = self.history.get_last("seconds")
-        self._began, self._seconds = time.monotonic(), seconds
+        self._earlier_seconds = self.history.get_last("seconds")
+        self._began = time.monotonic()
+        self._seconds = seconds
         unpaced = round(self._reported / checkpoint.progress) if checkpoint.progress else _PLANNED_ITERATIONS
         self.planned = settings.iterations or min(
             settings.max_iterations, math.inf if seconds < math.inf else unpaced
@@ -92,11 +110,13 @@ class VmcTraining(ReplayedTraining[VmcCheckpoint]):
 
     def _go_back(self) -> None:
         super()._go_back()
-        self._progress, self._setbacks = self._saved.progress, self._saved.state.control.setbacks
+        self._progress = self._saved.progress
+        self._setbacks = self._saved.state.control.setbacks
 
     def _measure_progress(self, iteration: int) -> float:
-        passed = self._earlier + time.monotonic() - self._began
-        return min(1.0, max(iteration / self.planned, passed / (self._earlier + max(self._seconds, 1e-9))))
+        passed = self._earlier_seconds + time.monotonic() - self._began
+        allowed = self._earlier_seconds + max(self._seconds, 1e-9)
+        return min(1.0, max(iteration / self.planned, passed / allowed))
 
     def is_finished(self) -> bool:
         return 0 < len(self.history) <= self._reported and self._progress == 1
@@ -113,17 +133,17 @@ class VmcTraining(ReplayedTraining[VmcCheckpoint]):
         return self._reported % self._settings.checkpoint_every == 0
 
     def _iterate(self, coordinator: Coordinator) -> None:
-        settings, done = self._settings, len(self.history)
-        count = (
-            int(min(_CALL_ITERATIONS, _CALL_SECONDS / self._pace, self.planned - done))
-            * coordinator.pool.is_remote
-        )
+        settings = self._settings
+        done = len(self.history)
+        most = _CALL_ITERATIONS if coordinator.pool.is_remote else 1
+        count = int(min(most, _CALL_SECONDS / self._iteration_seconds, self.planned - done))
         count = max(1, min(count, settings.checkpoint_every - done % settings.checkpoint_every))
         changes = [self._choose_change(each) for each in range(done + 1, done + count + 1)]
-        began, before = time.perf_counter(), coordinator.measure_costs()
+        began = time.perf_counter()
+        before = coordinator.measure_costs()
         measurements = coordinator.broadcast(bind(iterate, done + 1, changes))[0]
         costs = Costs(*(each / count for each in coordinator.measure_costs().since(before)))
-        self._pace = (time.perf_counter() - began) / count
+        self._iteration_seconds = (time.perf_counter() - began) / count
         for energy, s_squared, n_couplings, setbacks, stages in measurements:
             if setbacks > self._setbacks:
                 self._setbacks = setbacks
@@ -132,8 +152,8 @@ class VmcTraining(ReplayedTraining[VmcCheckpoint]):
                     len(self.history) + 1,
                 )
             self.history.append(
-                duration=self._pace,
-                stages={"sample": self._pace - sum(stages.values()), **stages},
+                duration=self._iteration_seconds,
+                stages={"sample": self._iteration_seconds - sum(stages.values()), **stages},
                 costs=costs,
                 energy=energy,
                 s_squared=s_squared,
@@ -144,20 +164,26 @@ class VmcTraining(ReplayedTraining[VmcCheckpoint]):
                 workers=coordinator.n_workers,
             )
         self._progress = self._measure_progress(len(self.history))
-        if self._setbacks > _MOST_SETBACKS:
+        if self._setbacks > _MOST_DIVERGENCES:
             raise RunError(
                 f"training has diverged {self._setbacks} times; try more --samples or --dtype float64"
             )
 
     def _choose_change(self, iteration: int) -> float:
-        """Return the wanted length of a step: a short rise, a slow decline, and a linear fall to zero."""
-        change = self._settings.learning_rate * min(1, iteration / _WARM_UP)
+        """Return the wanted length of step t, as ``Control`` defines it.
+
+        It is learning_rate min(1, t / 30) (1 - progress) / sqrt(1 + t / 1000). The last two factors apply
+        only with ``learning_rate_decay``.
+        """
+        change = self._settings.learning_rate * min(1, iteration / _WARM_UP_ITERATIONS)
         if self._settings.learning_rate_decay:
-            change *= (1 - self._measure_progress(iteration - 1)) / (1 + iteration / _HALF_LIFE) ** 0.5
+            change *= (1 - self._measure_progress(iteration - 1)) / (1 + iteration / _DECAY_ITERATIONS) ** 0.5
         return change
 
     def _upload(self, coordinator: Coordinator) -> None:
-        state, settings, n_workers = self._saved.state, self._settings, coordinator.n_workers
+        state = self._saved.state
+        settings = self._settings
+        n_workers = coordinator.n_workers
         parts = split_state(state.optimizer, self._saved.ansatz, OPTIMIZER, n_workers)
         calls = []
         for optimizer, rows in zip(parts, deal_chains(len(state.chains), n_workers), strict=True):

@@ -1,4 +1,4 @@
-"""One level of Gumbel top-k sampling, without the logarithm of any child clearly past the threshold."""
+"""One level of Gumbel top-k sampling: the compiled twin of ``portable/gumbel.py``, which has the equation."""
 
 import numpy as np
 
@@ -30,7 +30,23 @@ def perturb_children(
     keys: np.ndarray,
     threshold: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the fields of ``Perturbed``, for prefixes with these scores and keys."""
+    """Find the allowed children whose score is within a threshold.
+
+    Most children lie far above it. Bounds on their exponential variates rule those out without a logarithm.
+
+    Args:
+        probabilities: The conditional probabilities, shape ``(evaluated rows, values)``.
+        rows: Each prefix's row in them, shape ``(n,)``.
+        log_probabilities: Each prefix's own, shape ``(n,)``.
+        states: Each prefix's row in ``transitions``, shape ``(n,)``.
+        transitions: The level's table of ``MaskTable``, shape ``(states, values)``.
+        scores: Each prefix's score, shape ``(n,)``.
+        keys: Each prefix's hash in uint64, shape ``(n,)``.
+        threshold: The highest score to keep.
+
+    Returns:
+        The fields of ``Perturbed``, ordered by parent and value.
+    """
     n_values = transitions.shape[1]
     options, n_options = np.empty(transitions.shape, np.uint32), np.zeros(len(transitions), np.int64)
     for row in range(len(transitions)):
@@ -43,7 +59,7 @@ def perturb_children(
     # Pages beyond those that the few survivors fill are never touched.
     parents, values = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
     child_scores, child_keys = np.empty(capacity), np.empty(capacity, np.int64)
-    variates, contenders = np.empty(n_values), np.empty(n_values + 1, np.uint32)
+    variates, candidates = np.empty(n_values), np.empty(n_values + 1, np.uint32)
     count = 0
     for parent in range(len(states)):
         state, key = states[parent], keys[parent]
@@ -63,23 +79,23 @@ def perturb_children(
             lowest_uniform = uniform if variate < least else lowest_uniform
             least = min(least, variate)
         limit = (least / (1 - lowest_uniform) + (threshold - scores[parent]) / scale) * (1 + 1e-9)
-        n_contenders = 0
+        n_candidates = 0
         for option in range(n_options[state]):
-            contenders[n_contenders] = options[state, option]
-            n_contenders += variates[option] <= limit
+            candidates[n_candidates] = options[state, option]
+            n_candidates += variates[option] <= limit
         least = variates[0] = 0.0
-        if n_contenders > 1:
+        if n_candidates > 1:
             least = np.inf
-            for contender in range(n_contenders):
-                value = contenders[contender]
+            for candidate in range(n_candidates):
+                value = candidates[candidate]
                 rate = max(np.float64(probabilities[rows[parent], value]), LEAST_PROBABILITY)
-                variates[contender] = -np.log1p(-_make_uniform(_hash_child(key, value))) / rate
-                least = min(least, variates[contender])
-        for contender in range(n_contenders):
-            time = scores[parent] + (variates[contender] - least) * scale
-            parents[count], values[count] = parent, contenders[contender]
-            child_scores[count], child_keys[count] = time, _hash_child(key, contenders[contender])
-            count += time <= threshold
+                variates[candidate] = -np.log1p(-_make_uniform(_hash_child(key, value))) / rate
+                least = min(least, variates[candidate])
+        for candidate in range(n_candidates):
+            score = scores[parent] + (variates[candidate] - least) * scale
+            parents[count], values[count] = parent, candidates[candidate]
+            child_scores[count], child_keys[count] = score, _hash_child(key, candidates[candidate])
+            count += score <= threshold
     return (
         parents[:count].copy(),
         values[:count].copy(),

@@ -1,7 +1,7 @@
-"""One level forwards, the step to its children, and one level backwards.
+"""One level of the network in CPU kernels: the forward pass, the step to the children, and backpropagation.
 
-``layers`` are the level's three of ``Architecture.shapes``, with the residual connection added in. Only one
-phase of each chosen child is ever needed, so the last phase layer goes child by child, transposed.
+Only the phase of each chosen child is needed, not that of every value. So the last phase layer is applied
+child by child, from a transposed copy.
 """
 
 import numpy as np
@@ -12,9 +12,11 @@ from anqs_dist.ansatz.autoregressive.tree import LEAST_PROBABILITY, Activations
 from anqs_dist.kernels.jit import compile_kernel, compile_vector_kernel
 
 Layers = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""A level's three layers of ``Architecture.shapes``."""
 Nodes = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
-"""Prefixes' words, states, log-probabilities and phases."""
+"""Prefixes' packed bits, shape ``(n, words)``; then their mask states, log-probabilities and phases."""
 
+# Prefixes that pass through the layers together, so that their activations stay in the cache.
 BLOCK = 128
 
 
@@ -27,7 +29,19 @@ def forward(
     words: np.ndarray,
     states: np.ndarray,
 ) -> tuple[Activations, np.ndarray]:
-    """Return the activations of the prefixes whose state is ``evaluated``, and each prefix's row in them."""
+    """Compute the conditional probabilities p(value | prefix) of one level.
+
+    Args:
+        layers: The level's, with the identity added to the second for the residual connection.
+        qubits: Those that the earlier levels decided, in order, in uint64.
+        transitions: The level's table of ``MaskTable``, shape ``(states, values)``.
+        evaluated: Whether each state needs the network, shape ``(states,)``.
+        words: The packed prefixes, shape ``(n, words)``.
+        states: Their states, shape ``(n,)``.
+
+    Returns:
+        The activations, and each prefix's row in them. Skipped prefixes share row 0.
+    """
     rows, sources, count = np.empty(len(states), np.int64), np.empty(len(states) + 1, np.int64), 1
     for prefix in range(len(states)):
         rows[prefix], sources[count] = count * evaluated[states[prefix]], prefix
@@ -65,7 +79,15 @@ def descend(
     values: np.ndarray,
     tables: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> Nodes:
-    """Return the chosen children. ``tables`` is (transitions, value words, transposed last phase layer)."""
+    """Return the chosen children. Each adds log p(value | parent) and pi phi to its parent's sums.
+
+    Args:
+        nodes: The level's prefixes.
+        activations, rows: What ``forward`` returned for them.
+        parents, values: Each child's prefix and qudit value, shape ``(children,)``.
+        tables: The level's table of ``MaskTable``; its values packed, shape ``(values, words)``; and its
+            last phase layer transposed, shape ``(values, width + 1)``.
+    """
     (words, states, log_probabilities, phases), (transitions, value_words, phase_layer) = nodes, tables
     hidden, probabilities, count = activations.second[PHASE], activations.probabilities, len(parents)
     new_words, new_states = np.empty((count, words.shape[1]), np.uint64), np.empty(count, np.int32)
@@ -87,6 +109,7 @@ def descend(
 
 @compile_vector_kernel
 def _add_gradient(inputs: np.ndarray, deltas: np.ndarray, scratch: np.ndarray, gradient: np.ndarray) -> None:
+    """Add inputs^T deltas to a layer's weights, and the summed deltas to its bias."""
     size = inputs.shape[1] * deltas.shape[1]
     np.dot(inputs.T, deltas, scratch[:size].reshape((inputs.shape[1], deltas.shape[1])))
     flat = gradient.ravel()
@@ -99,6 +122,7 @@ def _add_gradient(inputs: np.ndarray, deltas: np.ndarray, scratch: np.ndarray, g
 
 @compile_vector_kernel
 def _pass_tanh(deltas: np.ndarray, outputs: np.ndarray) -> None:
+    """Multiply the deltas by tanh' = 1 - tanh^2, in place."""
     flat, values = deltas.ravel(), outputs.ravel()
     for place in range(len(flat)):
         flat[place] -= flat[place] * values[place] * values[place]
@@ -114,9 +138,18 @@ def backward(
     weights: np.ndarray,
     gradients: Layers,
 ) -> np.ndarray:
-    """Add to the level's gradients, given the children's weights, shape ``(n, 2)``; return the prefixes'.
+    """Add one level's part of the gradient; ``portable.walks.propagate_back`` has the equations.
 
-    ``transposed`` is the second layers' weights, the last amplitude layer's, and the whole last phase layer.
+    Args:
+        transposed: Transposed copies of both second layers' weights, of the last amplitude layer's weights,
+            and of the last phase layer with its bias.
+        activations, rows: What ``forward`` returned.
+        parents, values: Each child's prefix and qudit value, shape ``(children,)``, ordered by parent.
+        weights: Each child's coefficients of log|psi| and of phase / pi, shape ``(children, 2)``.
+        gradients: The level's layers of the gradient.
+
+    Returns:
+        The weights summed over each prefix's children, shape ``(prefixes, 2)``, for the level before.
     """
     (inputs, first, second, probabilities), (middle, amplitude_layer, phase_layer) = activations, transposed
     dtype, width, n_values = weights.dtype, first.shape[2], probabilities.shape[1]

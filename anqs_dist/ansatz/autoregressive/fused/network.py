@@ -1,4 +1,4 @@
-"""The network's parameters and tables as the fused kernels want them, and the walks down and up its tree."""
+"""The autoregressive network on the CPU: it holds the kernels' tables, and calls them level by level."""
 
 import numpy as np
 
@@ -12,10 +12,17 @@ from anqs_dist.kernels.jit import flush_denormals
 
 
 class FusedNetwork:
-    """An ``AutoregressiveWaveFunction`` on NumPy arrays."""
+    """An ``AutoregressiveWaveFunction`` on NumPy arrays.
+
+    Args:
+        architecture: The network's shape.
+        masks: The symmetry masks for that architecture.
+        dtype: That of the parameters, ``float32`` or ``float64``.
+    """
 
     def __init__(self, architecture: Architecture, masks: MaskTable, dtype: str) -> None:
-        self.architecture, self.transitions = architecture, masks.transitions
+        self.architecture = architecture
+        self.transitions = masks.transitions
         self._parameters = np.zeros(architecture.n_parameters, dtype)
         self._layers = self._group_by_level(self._parameters)
         self._evaluated = masks.mark_choices(architecture.skip_forced)
@@ -30,22 +37,24 @@ class FusedNetwork:
     def load(self, parameters: np.ndarray) -> None:
         """Take new parameters."""
         self._parameters[:] = parameters
-        for _, middle, _ in self._layers:
+        for _, middle, _ in self._layers:  # The residual connection: h W + h = h (W + 1).
             np.einsum("nii->ni", middle[:, :-1])[...] += 1
         self._phase_layers = [last[PHASE].T.copy() for _, _, last in self._layers]
 
     def evaluate(self, determinants: np.ndarray) -> np.ndarray:
-        """Return psi, for determinants that may repeat or leave the sector."""
+        """Return psi in complex128 for packed determinants, which may repeat. It is 0 outside the sector."""
         paths = self.architecture.split_qudits(determinants)
         rows = np.arange(len(paths))
         prefix_of_row = np.zeros_like(rows)
 
         def follow(prefixes: Prefixes) -> tuple[np.ndarray, np.ndarray]:
             nonlocal rows, prefix_of_row
-            transitions, values = self.transitions[prefixes.level], paths[rows, prefixes.level]
+            transitions = self.transitions[prefixes.level]
+            values = paths[rows, prefixes.level]
             allowed = transitions[prefixes.states[prefix_of_row], values] >= 0
             places = (prefix_of_row * transitions.shape[1] + values)[allowed]
-            rows, (places, prefix_of_row) = rows[allowed], np.unique(places, return_inverse=True)
+            rows = rows[allowed]
+            (places, prefix_of_row) = np.unique(places, return_inverse=True)
             return np.divmod(places, transitions.shape[1])
 
         log_amplitudes = self.grow_tree(follow, keep=False).log_amplitudes
@@ -54,7 +63,7 @@ class FusedNetwork:
         return amplitudes
 
     def sample(self, span: Span, *, key: int, threshold: float, cap: int, learn: bool) -> Leaves:
-        """Return a span's determinants up to a threshold."""
+        """Sample without replacement; ``AutoregressiveWaveFunction.sample`` explains the arguments."""
         sampler = GumbelSampler(self, span, key=key, threshold=threshold, cap=cap)
         tree = self.grow_tree(sampler, keep=learn)
         return Leaves(tree, tree.determinants, tree.log_amplitudes, sampler.scores)
@@ -69,9 +78,14 @@ class FusedNetwork:
 
     @flush_denormals()
     def grow_tree(self, choose: Chooser, *, keep: bool = True) -> Tree:
-        """Walk down from the empty prefix."""
+        """Descend from the empty prefix to the determinants that ``choose`` picks, level by level.
+
+        Without ``keep`` the activations are dropped, and the tree has no gradient.
+        """
         nodes = np.zeros_like(self._value_words[0][:1]), np.zeros(1, np.int32), np.zeros(1), np.zeros(1)
-        levels, n_rows, n_prefixes = [], 0, 0
+        levels = []
+        n_rows = 0
+        n_prefixes = 0
         for level, (layers, transitions) in enumerate(zip(self._layers, self.transitions, strict=True)):
             words, states, log_probabilities, _ = nodes
             qubits = self._qubits[: level * self.architecture.qudit_size]
@@ -84,7 +98,8 @@ class FusedNetwork:
             n_rows, n_prefixes = n_rows + len(activations.inputs) - 1, n_prefixes + len(rows)
             if keep:
                 levels.append(Level(activations, rows, parents, values))
-        return Tree(levels, nodes[0], nodes[2] / 2 + 1j * nodes[3], n_rows, n_prefixes)
+        words, _, log_probabilities, phases = nodes
+        return Tree(levels, words, log_probabilities / 2 + 1j * phases, n_rows, n_prefixes)
 
     @flush_denormals()
     def compute_gradient(self, sample: Leaves, coefficients: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Walking down the prefix tree for amplitudes, and back up for gradients."""
+"""Passes over the prefix tree: down from the root for amplitudes, and back up for gradients."""
 
 import math
 from collections.abc import Iterator
@@ -11,16 +11,22 @@ from anqs_dist.ansatz.autoregressive.tree import LEAST_PROBABILITY, Chooser, Lev
 
 
 def grow_tree(network: Network, choose: Chooser, *, n_roots: int = 1, keep: bool = True) -> Tree:
-    """Walk down from the empty prefix, or from copies of it if paths are to share nothing.
+    """Descend from the empty prefix, summing log psi = sum_l (log p_l / 2 + i pi phi_l) along each path.
 
-    Without ``keep`` the activations are dropped level by level, and the tree has no gradient.
+    Args:
+        network: Gives p_l and phi_l.
+        choose: Picks the children to follow at each level.
+        n_roots: Copies of the empty prefix. With one for each determinant, paths share no activations.
+        keep: Whether to keep the activations, without which the tree has no gradient.
     """
     device = network.device
     paths = torch.zeros((n_roots, 0), dtype=torch.int32, device=device)
     states = torch.zeros(n_roots, dtype=torch.int32, device=device)
     words = network.value_words[0][:1].expand(n_roots, -1)
     log_probabilities = phases = torch.zeros(n_roots, dtype=torch.float64, device=device)
-    levels, n_rows, n_prefixes = [], 0, 0
+    levels = []
+    n_rows = 0
+    n_prefixes = 0
     for level, transitions in enumerate(network.transitions):
         activations, value_phases, rows = network.forward(level, paths, states)
         parents, values = choose(Prefixes(level, states, log_probabilities, rows, activations.probabilities))
@@ -42,7 +48,21 @@ def grow_tree(network: Network, choose: Chooser, *, n_roots: int = 1, keep: bool
 def propagate_back(
     network: Network, tree: Tree, coefficients: torch.Tensor
 ) -> Iterator[tuple[int, torch.Tensor, torch.Tensor]]:
-    """Yield each layer's (number, inputs, deltas) for the leaves' sum of Re(c) log|psi| + Im(c) phase."""
+    """Backpropagate L = sum_x Re(c_x) log|psi(x)| + Im(c_x) arg psi(x) from the leaves x to the root.
+
+    log psi is a sum over levels, so a child v enters L with the sum c_v over the leaves below it. Since
+    log|psi| holds log softmax(2 a) / 2, its parent's log-amplitudes a and phases phi have the derivatives
+
+        dL/da_v = Re(c_v) - p_v sum_w Re(c_w),    dL/dphi_v = pi Im(c_v).
+
+    Args:
+        network: The one that grew the tree, with the same parameters.
+        tree: Grown with ``keep``.
+        coefficients: c, complex, shape ``(leaves,)``.
+
+    Yields:
+        Each layer's number, inputs and deltas, as ``Network.backward`` does.
+    """
     weights = torch.stack([coefficients.real, math.pi * coefficients.imag]).to(network.dtype)
     for level, (activations, rows, parents, values) in reversed(list(enumerate(tree.levels))):
         probabilities = activations.probabilities
@@ -62,7 +82,7 @@ def propagate_back(
 
 
 def compute_gradient(network: Network, tree: Tree, coefficients: torch.Tensor) -> torch.Tensor:
-    """Return the gradient of the sum of Re(c) log|psi| + Im(c) phase over the leaves, as a flat vector."""
+    """Return the flat gradient of the sum L of ``propagate_back``, which explains the arguments."""
     gradient = torch.empty(network.architecture.n_parameters, dtype=network.dtype, device=network.device)
     layers = network.architecture.split_layers(gradient)
     for layer, inputs, deltas in propagate_back(network, tree, coefficients):
@@ -72,19 +92,21 @@ def compute_gradient(network: Network, tree: Tree, coefficients: torch.Tensor) -
 
 
 def evaluate_amplitudes(network: Network, determinants: torch.Tensor) -> torch.Tensor:
-    """Return psi in complex128, for determinants packed in int64. They may repeat or leave the sector."""
+    """Return psi in complex128 for determinants packed in int64, which may repeat; 0 outside the sector."""
     rows = torch.arange(len(determinants), device=network.device)
     prefix_of_row = torch.zeros_like(rows)
 
     def follow(prefixes: Prefixes) -> tuple[torch.Tensor, torch.Tensor]:
         nonlocal rows, prefix_of_row
-        words, values = determinants[rows], torch.zeros_like(rows)
+        words = determinants[rows]
+        values = torch.zeros_like(rows)
         for place, qubit in enumerate(network.architecture.qudits[prefixes.level]):
             values |= (words[:, qubit // 64] >> qubit % 64 & 1) << place
         allowed = network.transitions[prefixes.level][prefixes.states[prefix_of_row], values] >= 0
         n_values = prefixes.probabilities.shape[1]
         places, inverse = (prefix_of_row * n_values + values)[allowed].unique(return_inverse=True)
-        rows, prefix_of_row = rows[allowed], inverse
+        rows = rows[allowed]
+        prefix_of_row = inverse
         return places // n_values, places % n_values
 
     tree = grow_tree(network, follow, keep=False)

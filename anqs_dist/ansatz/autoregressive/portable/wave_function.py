@@ -1,4 +1,4 @@
-"""The torch network behind a device's own arrays."""
+"""The torch network as a wave function that takes and returns NumPy or CuPy arrays."""
 
 import numpy as np
 import torch
@@ -17,6 +17,12 @@ from anqs_dist.kernels.pairs import Array
 
 class TorchWaveFunction:
     """An ``AutoregressiveWaveFunction`` on any device.
+
+    Args:
+        architecture: The network's shape.
+        masks: The symmetry masks for that architecture.
+        dtype: That of the parameters, ``float32`` or ``float64``.
+        device: Where its arrays live.
 
     Attributes:
         network: Its layers and tables, as tensors.
