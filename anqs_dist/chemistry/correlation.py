@@ -49,7 +49,7 @@ class Correlation:
         return self._n_amplitudes * len(self._active) ** 2 <= CHEAP_OPERATIONS
 
     def compute_energy(self, method: str) -> float | None:
-        """Return the total energy of "cisd", "ccsd" or "ccsd_t" in hartree; None, with a note, if it fails."""
+        """Return the total "cisd", "ccsd" or "ccsd_t" energy in hartree; None, with a note, if it fails."""
         if self._is_exact:
             return float(self._mean_field.e_tot)
         if method == "cisd":

@@ -65,7 +65,11 @@ def _take_step(previous: Solution, mole: gto.Mole, halvings: int) -> Step | None
 
 
 def _continue(previous: Solution, mole: gto.Mole, rotation: np.ndarray) -> tuple[Solution, float, float]:
-    """Converge the SCF from the previous orbitals, rotated and moved with their atoms."""
+    """Converge the SCF from the previous orbitals, rotated and moved with their atoms.
+
+    Returns:
+        The solution, and the overlaps of its occupied and of its active space with the previous ones.
+    """
     carried = _rotate_functions(mole, rotation) @ orthogonalize(previous.mole, previous.coefficients)
     guess = orthogonalize(mole, carried, inverse=True)
     solution = sort_solution(converge_near(scf.RHF(mole), guess, previous.occupations), previous.active)

@@ -19,10 +19,8 @@ logger = logging.getLogger(__name__)
 # PySCF reduces every other point group to an abelian one by itself.
 _ABELIAN_SUBGROUPS = {"SO3": "D2h", "Dooh": "D2h", "Coov": "C2v"}
 _ROUNDING = 1e-4  # angstrom; atoms this near to a line are taken as collinear
-_HALF_BONDS = {
-    1: 0.375,
-    9: 0.71,
-}  # angstrom, by atomic number; the covalent radii are too small for H2 and F2
+# Half the bonds of H2 and F2 in angstrom, by atomic number. Their covalent radii are too small.
+_HALF_BONDS = {1: 0.375, 9: 0.71}
 # Bond lengths, as multiples of the sum of the two covalent radii.
 _ORDINARY_BOND = 1.15
 _LONGEST_BOND = 1.35

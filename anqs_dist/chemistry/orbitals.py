@@ -39,7 +39,7 @@ def standardize_orbitals(
 def fix_signs(coefficients: np.ndarray) -> np.ndarray:
     """Fix each orbital's arbitrary sign, by making the first large coefficient of its column positive.
 
-    The largest would not do: symmetry often makes several equal in size, and rounding would choose among them.
+    The largest would not do: symmetry often makes several equally large, and rounding would then choose.
     """
     sizes = np.abs(coefficients)
     leading = np.argmax(sizes > 0.61 * sizes.max(axis=0), axis=0)  # a ratio that symmetry does not produce

@@ -20,7 +20,7 @@ _REPRODUCIBLE_ORBITALS = 64  # basis functions
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """An RHF or ROHF solution, with canonical orbitals in the order doubly occupied, singly occupied, virtual.
+    """An RHF or ROHF solution, with its canonical orbitals ordered doubly occupied, singly occupied, virtual.
 
     Attributes:
         mole: The molecule, with ``nao`` basis functions.

@@ -77,7 +77,7 @@ def parse_basis(text: str) -> BasisFile:
 
 
 def _split_blocks(text: str) -> list[tuple[int, list[str], list[list[float]]]]:
-    """Group each line of words with the rows of numbers under it."""
+    """Return for each line of words its line number, its words, and the rows of numbers under it."""
     blocks: list[tuple[int, list[str], list[list[float]]]] = []
     for number, line in enumerate(text.upper().split("\n"), start=1):
         fields = re.split(r"[#!]", line, maxsplit=1)[0].replace(";", " ").split()

@@ -68,7 +68,7 @@ def _fill(records: Records, norb: int, flagged: bool) -> tuple[np.ndarray, np.nd
 def _find_core_energy(records: Records, h1: np.ndarray) -> float:
     """Return the core energy. Programs write it last, so its absence reveals a truncated file.
 
-    Only a lattice model, whose two-electron integrals are all of the form (pp|rr), may lack it or an h_pp.
+    Only a lattice model, whose two-electron integrals are all of the form (pp|rr), may lack it.
     """
     ranks = records.ranks
     constants = records.values[ranks == 0]

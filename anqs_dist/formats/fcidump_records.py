@@ -122,7 +122,7 @@ def _conserves_momentum(records: Records, unpaired: np.ndarray) -> bool:
     Over plane waves or orbitals of definite Lz, (pq|rs) vanishes unless k_q - k_p = k_r - k_s. So if p and q
     differ in momentum k, (qp|rs) vanishes wherever (pq|rs) does not. Such a pair never appears in (pq|pq), or
     in an integral whose (qp|rs) is listed too. The list also has some p > q with r < s, which the usual lists
-    of 8-fold integrals never have. ``no_partner`` marks the records whose (qp|rs) is missing.
+    of 8-fold integrals never have. ``unpaired`` marks the records whose (qp|rs) is missing.
     """
     significant = np.abs(records.values) > SYMMETRY_TOLERANCE
     p, q, r, s = records.indices[significant & unpaired].T

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-# Integrals that are equal by symmetry may differ by this much, in hartree: files often hold only eight digits.
+# Integrals that are equal by symmetry may differ by so many hartree: files often hold only eight digits.
 SYMMETRY_TOLERANCE = 1e-6
 
 

@@ -18,7 +18,7 @@ _VALENCES = {"B": 3, "C": 4, "N": 3, "O": 2, "F": 1, "Si": 4, "P": 3, "S": 2, "C
 
 @dataclass
 class _Table:
-    """A connection table. Formal charges and RAD codes are keyed by the atom's number, from 1."""
+    """Atoms; formal charges and RAD codes by atom number, from 1; and bonds as (order, atom, atom)."""
 
     atoms: list[Atom]
     charges: dict[int, int]

@@ -43,7 +43,7 @@ class Namelist:
         return numbers[0]
 
     def is_true(self, key: str) -> bool:
-        """Tell whether a key's value is a true logical, such as ``.TRUE.``, or an unsigned integer above 0."""
+        """Tell whether a key's value is a true logical, such as ``.TRUE.``, or a positive integer."""
         return bool(re.match(r"(?i)\.?t|0*[1-9]", "".join(self.entries.get(key, []))))
 
 

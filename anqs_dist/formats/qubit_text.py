@@ -37,8 +37,8 @@ class _Dialect(NamedTuple):
     """One library's way to print a sum.
 
     Attributes:
-        signature: Matches text in this dialect.
-        term: Matches one term, with the groups ``coefficient`` and ``string``.
+        mark: Matches text in this dialect.
+        term: Matches one term, with the groups ``weight`` and ``string``.
         parse: Turns a ``string`` into its (qubit, letter) factors.
     """
 

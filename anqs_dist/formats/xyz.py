@@ -91,7 +91,7 @@ def _parse_frame(head: _Line, body: list[_Line]) -> Geometry:
 def _apply_trailer(geometry: Geometry, lines: list[_Line]) -> Geometry:
     """Apply what the lines after the atoms state.
 
-    Two bare integers there may be a bond as well as a charge and a multiplicity, so they count only as a hint.
+    Two bare integers there may be a bond as well as a charge and a multiplicity, so they are only a hint.
     """
     pairs = [line.text.strip() for line in lines if PAIR.fullmatch(" ".join(line.fields))]
     if len(pairs) == 1:

@@ -2,7 +2,7 @@
 
 The local energy of a determinant x is sum_y H_xy psi(y) / psi(x). A coupling H_xy is kept with the
 probability P = min(1, |H_xy| R / epsilon), and then counts as H_xy / P, so the sum keeps its mean. R is a
-guess at |psi(y) / psi(x)|: each orbital has an importance g (``appeals``), and each particle that goes from
+guess at |psi(y) / psi(x)|: each orbital has an importance g, and each particle that goes from
 p to r brings a factor g_r / g_p. Particles are electrons or holes; see `StringTables`.
 
 The draw is by systematic sampling: the probabilities of one particle's or one pair's excitations are laid end
@@ -79,7 +79,7 @@ def list_doubles(tables: StringTables) -> tuple[np.ndarray, ...]:
 
 def prepare_operator(
     threshold: float,
-    appeals: np.ndarray,
+    importances: np.ndarray,
     *,
     singles: tuple[np.ndarray, ...] = (),
     doubles: tuple[np.ndarray, ...] = (),
@@ -88,17 +88,17 @@ def prepare_operator(
 
     Args:
         threshold: epsilon, in the operator's unit. A smaller one keeps more couplings, with less noise.
-        appeals: The importance g of each orbital, positive, shape ``(norb,)``.
+        importances: The g of each orbital, positive, shape ``(norb,)``.
         singles: ``(h1, same_spin, other_spin)`` as in `StringTables`, or ``(h1,)``, or nothing.
         doubles: ``(starts, targets, elements)`` as from `list_doubles`, or nothing.
     """
     blank = np.zeros((0, 0, 0))
     h1, same_spin, other_spin = (*(singles or [np.zeros((0, 0))]), blank, blank)[:3]
     starts, targets, elements = doubles or (np.zeros(0, np.int64), np.zeros(0, np.uint32), np.zeros(0))
-    p, q, r, s = _list_orbitals(starts, targets, len(appeals))
-    strengths = np.abs(elements) * appeals[r] * appeals[s] / (appeals[p] * appeals[q])
+    p, q, r, s = _list_orbitals(starts, targets, len(importances))
+    strengths = np.abs(elements) * importances[r] * importances[s] / (importances[p] * importances[q])
     probabilities = np.ceil(UNIT * np.minimum(1, strengths / threshold)).astype(np.int64)
-    thresholds = threshold * appeals[:, None] / appeals
+    thresholds = threshold * importances[:, None] / importances
     edges = np.concatenate([[0], np.cumsum(probabilities)])
     return SampledOperator(
         thresholds, h1, same_spin, other_spin, starts, targets, elements * UNIT / probabilities, edges

@@ -1,4 +1,4 @@
-"""Double excitations sorted by falling |H|, as in heat-bath CI (Holmes, Tubman and Umrigar, arXiv:1606.07453).
+"""Double excitations by falling |H|, as in heat-bath CI (Holmes, Tubman and Umrigar, arXiv:1606.07453).
 
 Up to its sign, the element of pq -> rs is (pr|qs), less (ps|qr) for equal spins. It does not depend on the
 other electrons, so one sorted list for each pair of orbitals serves every determinant.

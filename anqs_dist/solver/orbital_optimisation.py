@@ -191,7 +191,7 @@ def _mark_free_pairs(integrals: Integrals, sector: Sector) -> np.ndarray:
 def _find_natural_rotation(dm1: np.ndarray, is_free: np.ndarray) -> np.ndarray:
     """Return the natural orbitals as columns: the eigenvectors of each symmetry block of ``dm1``.
 
-    Each takes the place of the old orbital of its symmetry and rank in occupation, so determinants carry over.
+    Each replaces the old orbital of its symmetry and rank in occupation, so determinants carry over.
     """
     rotation = np.zeros_like(dm1)
     for members in map(np.flatnonzero, np.unique(is_free, axis=0)):

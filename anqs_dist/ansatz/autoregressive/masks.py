@@ -24,7 +24,7 @@ class MaskTable:
     size: float
 
     def mark_choices(self, skip_forced: bool) -> list[np.ndarray]:
-        """Tell, for each level, which states need the network: all, or only those that allow several values."""
+        """Tell, for each level, which states need the network: all, or those that allow several values."""
         return [(table >= 0).sum(axis=1) > skip_forced for table in self.transitions]
 
 

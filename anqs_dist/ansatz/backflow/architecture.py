@@ -24,7 +24,7 @@ from anqs_dist.ansatz.interface import Shape, split_layers
 from anqs_dist.kernels.pairs import Array
 
 CHANNELS = 8
-# The optimiser takes the matrices of so many spin orbitals as one layer. Workers and threads share out layers.
+# So many spin orbitals' matrices make one layer of the optimiser. Workers and threads share out layers.
 _STACK = 4
 
 

@@ -1,4 +1,4 @@
-"""The backflow amplitudes of ``architecture.py`` in one CPU kernel, which computes only Phi's occupied rows."""
+"""The backflow amplitudes of ``architecture.py`` in one CPU kernel, from Phi's occupied rows alone."""
 
 import math
 from typing import NamedTuple
@@ -21,7 +21,7 @@ class Weights(NamedTuple):
     Attributes:
         first: What a particle in spin orbital q adds to the first layer's input: row 2q if it is alone in its
             orbital, row 2q + 1 if it is paired. The last row is the bias.
-        second, channels, orbitals: Those of ``Layers``, in the strips of columns that ``multiply_rows`` takes.
+        second, channels, orbitals: Those of ``Layers``, in the strips that ``multiply_rows`` takes.
         jastrow: The Jastrow exponent is the sum of ``jastrow[i, j]`` over the occupied i >= j.
     """
 

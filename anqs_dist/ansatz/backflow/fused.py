@@ -41,7 +41,7 @@ class FusedBackflow:
         table = weights.first[:, : first.shape[1]]
         table[:-1] = 2 * np.stack([up - both, up, down - both, down], axis=1).reshape(len(table) - 1, -1)
         table[-1] = first[-1] + (both - up - down).sum(axis=0)
-        # As x_i^2 = x_i, the linear terms join the diagonal. So does 1/N of the constant, since sum_i x_i = N.
+        # As x_i^2 = x_i, the linear terms join the diagonal. So does 1/N of the constant, as sum_i x_i = N.
         weights.jastrow[...] = jastrow + jastrow.T
         constant = jastrow.sum() / (4 * self._architecture.n_particles)
         np.fill_diagonal(weights.jastrow, np.diag(jastrow) - weights.jastrow.sum(axis=1) / 2 + constant)

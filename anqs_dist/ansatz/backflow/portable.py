@@ -1,4 +1,4 @@
-"""The backflow network in torch and array code. A GPU runs this; it is also the readable twin of ``fused``."""
+"""The backflow network in torch and array code. A GPU runs it, and it is the readable twin of ``fused``."""
 
 import numpy as np
 import torch

@@ -57,9 +57,8 @@ def _draw_couplings(
                     for k in range(len(operator.same_spin)):
                         element += operator.same_spin[j >> 1, a >> 1, k] * filled[j & 1, k]
                         element += operator.other_spin[j >> 1, a >> 1, k] * filled[~j & 1, k]
-                    probability = int(
-                        np.ceil(UNIT * min(1.0, abs(element) / operator.thresholds[j >> 1, a >> 1]))
-                    )
+                    strength = abs(element) / operator.thresholds[j >> 1, a >> 1]
+                    probability = int(np.ceil(UNIT * min(1.0, strength)))
                     point -= probability
                     if point < 0:
                         point += UNIT

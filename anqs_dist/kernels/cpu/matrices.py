@@ -101,14 +101,10 @@ def multiply_by_determinants(rows: np.ndarray, first: int, work: np.ndarray, out
             sum_a, sum_b, sum_c, sum_d = sum_a * scale, sum_b * scale, sum_c * scale, sum_d * scale
             for place in range(start + VECTOR, stop, VECTOR):
                 reflector = load(work, place)
-                new_a, new_b = (
-                    load(work, place + a) - reflector * sum_a,
-                    load(work, place + b) - reflector * sum_b,
-                )
-                new_c, new_d = (
-                    load(work, place + c) - reflector * sum_c,
-                    load(work, place + d) - reflector * sum_d,
-                )
+                new_a = load(work, place + a) - reflector * sum_a
+                new_b = load(work, place + b) - reflector * sum_b
+                new_c = load(work, place + c) - reflector * sum_c
+                new_d = load(work, place + d) - reflector * sum_d
                 store(work, place + a, new_a)
                 store(work, place + b, new_b)
                 store(work, place + c, new_c)

@@ -35,10 +35,8 @@ def _compute_diagonal(determinants: np.ndarray) -> np.ndarray:
         unpaired_up = unpaired_down = 0
         for column in range(determinants.shape[1]):
             up, down = determinants[row, column] & SPIN_UP, determinants[row, column] >> ONE & SPIN_UP
-            unpaired_up, unpaired_down = (
-                unpaired_up + count_bits(up & ~down),
-                unpaired_down + count_bits(down & ~up),
-            )
+            unpaired_up += count_bits(up & ~down)
+            unpaired_down += count_bits(down & ~up)
         diagonal[row] = 0.25 * (unpaired_up - unpaired_down) ** 2 + 0.5 * (unpaired_up + unpaired_down)
     return diagonal
 

@@ -206,7 +206,7 @@ class Learner:
         return _ThreadResult(samples, local.n_couplings + len(exchanges.weights), seconds)
 
     def _reduce(self, samples: _Samples, n_couplings: int) -> _Totals:
-        """Sum over all workers in one collective. Energies are shifted, so their variance keeps its digits."""
+        """Sum over all workers in one collective. Energies are shifted, to keep the variance precise."""
         xp = self._worker.device.xp
         weights = samples.weights
         offset = self._sampler.reference_energy

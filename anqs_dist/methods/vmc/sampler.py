@@ -127,10 +127,10 @@ class Sampler:
 
         fillings = plan.fillings.clip(_LEAST_FILLING, 1 - _LEAST_FILLING)
         even = np.ones(self.norb)
-        ratios = (fillings / (1 - fillings)) ** _RATIO_POWER
+        importances = (fillings / (1 - fillings)) ** _RATIO_POWER
         singles = (tables.h1, tables.same_spin, tables.other_spin)
         self.couplings = prepare(
-            prepare_operator(plan.threshold, ratios, singles=singles, doubles=list_doubles(tables))
+            prepare_operator(plan.threshold, importances, singles=singles, doubles=list_doubles(tables))
         )
         n_exchanges = _MOST_EXACT_EXCHANGES if up * down <= _MOST_EXACT_EXCHANGES else _TRAINING_EXCHANGES
         self.training_exchanges, self.final_exchanges = (
@@ -214,7 +214,7 @@ class Sampler:
 
 
 def deal_chains(count: int, n_workers: int) -> list[slice]:
-    """Return each worker's chains. Each slice begins at an even one, as ``Learner`` compares them in pairs."""
+    """Return each worker's chains. Each slice begins at an even one, as ``Learner`` takes them in pairs."""
     runs = (share.slice_of((count + 1) // 2) for share in Share().split(n_workers))
     return [slice(min(2 * run.start, count), min(2 * run.stop, count)) for run in runs]
 

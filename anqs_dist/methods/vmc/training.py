@@ -74,7 +74,7 @@ class VmcCheckpoint:
 
 
 class VmcTraining(ReplayedTraining[VmcCheckpoint]):
-    """A ``Method`` whose steps fall to zero as the planned iterations or the time run out, whichever is first.
+    """A ``Method`` whose steps fall to zero as the iterations or the time run out, whichever is first.
 
     Args:
         checkpoint: Where to start.

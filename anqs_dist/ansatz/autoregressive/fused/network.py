@@ -54,7 +54,7 @@ class FusedNetwork:
             allowed = transitions[prefixes.states[prefix_of_row], values] >= 0
             places = (prefix_of_row * transitions.shape[1] + values)[allowed]
             rows = rows[allowed]
-            (places, prefix_of_row) = np.unique(places, return_inverse=True)
+            places, prefix_of_row = np.unique(places, return_inverse=True)
             return np.divmod(places, transitions.shape[1])
 
         log_amplitudes = self.grow_tree(follow, keep=False).log_amplitudes

@@ -19,7 +19,8 @@ def perturb_children(
         score(v) = score(parent) + (e_v - min_w e_w) / p(parent).
 
     A parent's score is the lowest of its children's. Exponential variates have no memory, so the excess of
-    each other child over that minimum is again exponential, at the rate p(parent) p(v | parent).
+    each other child over that minimum is again exponential, at the rate p(parent) p(v | parent). This is
+    the stochastic beam search of Kool, van Hoof and Welling (arXiv:1903.06059), in exp(-G) for a Gumbel G.
 
     Args:
         prefixes: The n parents, with their conditional probabilities.
