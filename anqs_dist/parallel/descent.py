@@ -53,7 +53,7 @@ class Descent:
         norm = math.sqrt(self._group.add(own_gradient @ own_gradient))
         if not math.isfinite(norm):
             return False
-        self.step(own_gradient / max(1.0, norm), rate=rate, iteration=iteration)
+        self.step(own_gradient / norm if norm > 1 else own_gradient, rate=rate, iteration=iteration)
         return True
 
     def step(self, own_gradient: Array, *, rate: float, iteration: int) -> None:

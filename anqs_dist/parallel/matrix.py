@@ -91,8 +91,9 @@ class ShardedMatrix:
         product, swaps = self._apply(vector, measure_spin=True)
         vectors = device.select(numba=cpu_vectors, cuda=cuda_vectors)
         own = vectors.sum_moments(vector, product, self._spin_diagonal, device.xp)
+        spin_sum = own[2:3]
         for part in swaps:
-            own[2] += part
+            spin_sum += part
         square, *sums = self._worker.group.add(own).tolist()
         value, spin, fourth, *bilinear = (each / square.real for each in sums)
         energy = value.real - (self._penalty or 0.0) * spin.real
@@ -109,7 +110,7 @@ class ShardedMatrix:
             # For a phase t, Re(t v) A Re(t v) = (v* A v + Re(t^2 v A v)) / 2.
             turn = find_realising_phase(start.bilinear[0])
             square, energy = ((turn**2 * each).real for each in start.bilinear)
-            vector, product = ((turn * each).real.copy() for each in (start.vector, start.product))
+            vector, product = ((turn * each).real for each in (start.vector, start.product))
             guess = Guess(vector, product, (1 + square) / 2, (value + energy) / 2)
         problem = (self._worker.group, self.multiply, self.diagonal, guess)
         return find_lowest_eigenpair(*problem, max_products=max_products, tolerance=tolerance)

@@ -219,7 +219,7 @@ class CudaWaveFunction:
         known = (activations.outputs, *tables, *limits, *block.prefixes[3:])
         counts = xp.empty(len(block.prefixes.rows), np.int64)
         self._launch("choose_children", block, *known, counts, 0, *self._root)
-        block.ends = xp.cumsum(counts)
+        block.ends = xp.cumsum(counts) if len(counts) > 1 else counts
         n_rows, count = divmod(int(block.ends[-1]), 2**32)
         children = self._allocate(count)
         if count:

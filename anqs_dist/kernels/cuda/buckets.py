@@ -23,6 +23,8 @@ Launch = Callable[[int, tuple[Any, ...]], None]
 """Runs a kernel on so many threads, given the arguments that ``buckets.cuh`` defines."""
 
 _MARGIN, _SLACK = 1.1, 64
+# So many unused places, 32 MB in a whole search, are not worth a copy.
+_SPARE_PAIRS = 2**21
 _NO_KEY = np.uint64(2**64 - 1)
 
 
@@ -37,7 +39,7 @@ class Buckets:
     def collect(self, n_rows: int, row_bits: int, emit: Launch, find: Launch) -> Iterator[Pairs]:
         """Yield, in chunks, the elements that ``find`` writes. It takes ``BUCKETS`` and ``ELEMENTS``."""
         out: list[Array] = []
-        n_before = 0
+        n_before, spare = 0, _SPARE_PAIRS
 
         def launch(n_threads: int, buckets: tuple[Any, ...]) -> None:
             nonlocal n_before
@@ -48,7 +50,9 @@ class Buckets:
         for n_found in self.visit(n_rows, row_bits, emit, launch):
             count, n_before = n_found - n_before, n_found
             # A view that is kept holds on to its whole buffer.
-            yield Pairs(*(each[:count] if 2 * count > len(each) else each[:count].copy() for each in out))
+            is_wasteful = (unused := len(out[0]) - count) > max(count, spare)
+            spare -= 0 if is_wasteful else unused
+            yield Pairs(*(each[:count].copy() if is_wasteful else each[:count] for each in out))
 
     def visit(self, n_rows: int, row_bits: int, emit: Launch, visit: Launch) -> Iterator[int]:
         """Launch ``visit`` on each chunk of the pairs, and then yield its counter ``N_FOUND``.
