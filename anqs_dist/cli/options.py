@@ -59,6 +59,7 @@ Seed = Annotated[int | None, _make(_METHOD, "Of all random numbers (0).")]
 Preset = Annotated[str | None, _make(_METHOD, "The recipe (default).", metavar="default|paper")]
 Config = Annotated[Path | None, _make(_METHOD, "Settings, which options override.", metavar="FILE.toml")]
 Determinants = Annotated[int | None, _make(_METHOD, "Refine, or grow sci (100000), to so many determinants.")]
+Roots = Annotated[int | None, _make(_METHOD, "Find so many of the lowest states, by selected CI (1).")]
 Pt2 = Annotated[bool | None, _make(_METHOD, "Add the second-order correction, and extrapolate.")]
 
 Pairs = Annotated[str | None, _make(_TUNING, "The search: auto, strings, terms, batch or trie (auto).")]

@@ -18,6 +18,8 @@ _STAGES = {
     "mean_field": "finding the mean field",
     "estimate": "estimating the energy from fresh samples",
     "extrapolation": "extrapolating from smaller states",
+    "roots": "finding the lowest states of each sector",
+    "transitions": "computing transition dipoles",
     "pt2": "adding the second-order correction",
 }
 

@@ -1,15 +1,18 @@
 """A result, as a table or as JSON."""
 
 import json
+import math
 from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from anqs_dist.cli.tables import format_cell, print_table
 from anqs_dist.solver.result import Result
 
 _METHODS = {"hf": "Hartree-Fock", "cisd": "CISD", "ccsd": "CCSD", "ccsd_t": "CCSD(T)", "fci": "FCI"}
+EV_PER_HARTREE = 27.211386
 _ENDINGS = {
     "converged": "converged",
     "memory": "stopped by the memory",
@@ -91,9 +94,33 @@ def print_result(result: Result, *, as_json: bool) -> None:
         state += [] if result.s_squared is None else [f"S^2 {abs(result.s_squared):.4f}"]
     print(_describe_error(result))
     print(", ".join(state + ([] if result.irrep is None else [f"irrep {result.irrep}"])))
+    if result.excited:
+        print()
+        _print_roots(result)
+        print()
     print(describe_assumptions(result.assumptions))
     steps = "rounds" if result.method == "sci" else "iterations"
     print(f"{result.iterations} {steps}, {result.seconds:.1f} s, {ending}")
+
+
+def _print_roots(result: Result) -> None:
+    lines = []
+    for number, (root, energy) in enumerate(zip(result.roots, result.energies, strict=True)):
+        dipole, correction = root.transition_dipole, root.pt2_correction
+        lines.append(
+            {
+                "Root": str(number),
+                "Irrep": root.irrep or "",
+                "Variational\n/ Ha": f"{energy:.8f}",
+                "Above 0\n/ eV": f"{EV_PER_HARTREE * (energy - result.energies[0]):.4f}",
+                "Estimated\nerror / mHa": format_cell(root.estimated_error, ".3f", unit=1e-3) or "unknown",
+                "With PT2\n/ Ha": "" if correction is None else f"{energy + correction:.8f}",
+                "S^2": "" if root.s_squared is None else f"{abs(root.s_squared):.4f}",
+                "Transition\ndipole / au": "" if dipole is None else f"{math.hypot(*dipole):.4f}",
+                "Oscillator\nstrength": format_cell(root.oscillator_strength, ".5f"),
+            }
+        )
+    print_table(lines)
 
 
 def _describe_error(result: Result) -> str:

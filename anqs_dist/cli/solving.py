@@ -41,6 +41,7 @@ def run(
     config: o.Config = None,
     determinants: o.Determinants = None,
     pt2: o.Pt2 = None,
+    roots: o.Roots = None,
     pairs: o.Pairs = None,
     dtype: o.Dtype = None,
     width: o.Width = None,
@@ -61,7 +62,7 @@ def run(
     checkpoint_every: o.CheckpointEvery = None,
     json: o.Json = False,
 ) -> None:
-    """Find the ground state."""
+    """Find the ground state, or several of the lowest states."""
     given = dict(locals())
     from anqs_dist.cli.config import gather_settings
     from anqs_dist.cluster.launch import render_job_script
@@ -112,6 +113,7 @@ def refine(
     path: o.RunPath,
     determinants: o.Determinants = None,
     pt2: o.Pt2 = None,
+    roots: o.Roots = None,
     workers: o.Workers = None,
     cluster: o.ClusterFile = None,
     scheduler: o.Scheduler = None,
@@ -120,12 +122,16 @@ def refine(
     time_limit: o.TimeLimit = None,
     json: o.Json = False,
 ) -> None:
-    """Improve a finished run's energy in a larger space."""
+    """Improve a finished run's energy in a larger space, correct it, or add excited states."""
     given = dict(locals())
-    _check_continuation(given, path, {"determinants": determinants})
+    _check_continuation(given, path, {"determinants": determinants, "roots": 1 if roots is None else roots})
     from anqs_dist.solver import api
 
-    _execute(given, path, lambda **where: api.refine(path, determinants=determinants, pt2=bool(pt2), **where))
+    _execute(
+        given,
+        path,
+        lambda **where: api.refine(path, determinants=determinants, pt2=bool(pt2), roots=roots, **where),
+    )
 
 
 def _check_hardware(given: dict[str, Any]) -> None:

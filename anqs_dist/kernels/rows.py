@@ -48,6 +48,12 @@ def hash_rows(words: Array, xp: ModuleType) -> Array:
     return keys >> np.uint64(32)
 
 
+def draw_noise(words: Array, seed: int, xp: ModuleType) -> Array:
+    """Return a uniform number in [-1/2, 1/2) for each row, the same whichever worker holds the row."""
+    salt = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+    return hash_rows(words ^ salt, xp).astype(np.float64) / 2**32 - 0.5
+
+
 def sort_rows(words: Array, xp: ModuleType) -> Array:
     """Return the order that sorts rows, shape ``(n, words)``, as the integers that they spell."""
     if words.shape[1] == 1 or len(words) == 0:

@@ -14,7 +14,7 @@ class Progress(NamedTuple):
     Attributes:
         stage: ``screening``, ``training``, ``subspace``, ``refinement``, ``pt2`` or ``extrapolation``;
             with ``vmc``, ``mean_field``, ``training`` or ``estimate``; before those,
-            ``probe`` or ``orbitals``.
+            ``probe`` or ``orbitals``; with several roots, also ``roots`` and ``transitions``.
         done: Iterations in training, determinants in refinement, sweeps in the estimate.
         total: How many are planned, or None if the stage ends by its own rule.
         energy: The network's energy at this iteration, or the refined energy of this round.

@@ -5,7 +5,7 @@ coordinator's copy is a checkpoint: it comes up after each step that changes the
 only to a new group.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -49,14 +49,33 @@ def change_state(
     return coordinator.attempt(work)
 
 
+def change_states(
+    coordinator: Coordinator, states: Sequence[State], step: Call[Worker, tuple[list[State], Answer]]
+) -> tuple[list[State], Answer]:
+    """Do as ``change_state`` for states on the same determinants, which the workers do not keep.
+
+    The step recalls the ``list`` of its shards, and returns the new ones, on the device.
+    """
+
+    def work() -> tuple[list[State], Answer]:
+        coordinator.resident = None
+        pieces = (
+            [state.take(rows) for state in states] for rows in coordinator.deal(len(states[0].determinants))
+        )
+        shards, answers = zip(
+            *coordinator.scatter([bind(_change, each, step) for each in pieces]), strict=True
+        )
+        joined = [_join(each) for each in zip(*shards, strict=True)]
+        return [replace(state, determinants=joined[0].determinants) for state in joined], answers[0]
+
+    return coordinator.attempt(work)
+
+
 def restore_state(coordinator: Coordinator, state: State) -> None:
     """Give the workers a state, unless they hold it."""
     if coordinator.resident is not state:
         coordinator.resident = None
-        pieces = [
-            replace(state, determinants=state.determinants[rows], coefficients=state.coefficients[rows])
-            for rows in coordinator.deal(len(state.determinants))
-        ]
+        pieces = map(state.take, coordinator.deal(len(state.determinants)))
         coordinator.scatter([bind(_take_state, piece) for piece in pieces])
         coordinator.resident = state
 
@@ -64,8 +83,7 @@ def restore_state(coordinator: Coordinator, state: State) -> None:
 def hand_over(worker: Worker, shard: State) -> State:
     """Keep a shard for the next step, and return its copy for the coordinator."""
     worker.keep(shard)
-    determinants, coefficients = map(worker.device.to_host, (shard.determinants, shard.coefficients))
-    return replace(shard, determinants=determinants, coefficients=coefficients)
+    return shard.change_terms(Terms(*map(worker.device.to_host, shard.terms)))
 
 
 def send_to_owners(worker: Worker, terms: Terms) -> Terms:
@@ -92,14 +110,22 @@ def sort_terms(terms: Terms, xp: Array) -> Terms:
 
 
 def _take_state(worker: Worker, piece: State) -> None:
-    terms = Terms(*map(worker.device.xp.asarray, (piece.determinants, piece.coefficients)))
-    determinants, coefficients = send_to_owners(worker, terms)
-    worker.keep(replace(piece, determinants=determinants, coefficients=coefficients))
+    worker.keep(_receive(worker, piece))
+
+
+def _receive(worker: Worker, piece: State) -> State:
+    return piece.change_terms(send_to_owners(worker, Terms(*map(worker.device.xp.asarray, piece.terms))))
+
+
+def _change(
+    worker: Worker, pieces: list[State], step: Call[Worker, tuple[list[State], Answer]]
+) -> tuple[list[State], Answer]:
+    worker.keep([_receive(worker, piece) for piece in pieces])
+    shards, answer = step(worker)
+    return [hand_over(worker, shard) for shard in shards], answer
 
 
 def _join(shards: tuple[State, ...]) -> State:
     if len(shards) == 1:
         return shards[0]
-    joined = external.join_terms([Terms(shard.determinants, shard.coefficients) for shard in shards], np)
-    determinants, coefficients = sort_terms(joined, np)
-    return replace(shards[0], determinants=determinants, coefficients=coefficients)
+    return shards[0].change_terms(sort_terms(external.join_terms([shard.terms for shard in shards], np), np))

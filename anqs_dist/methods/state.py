@@ -15,15 +15,15 @@ SPIN_TOLERANCE = 0.02
 
 @dataclass(frozen=True, eq=False)
 class State:
-    r""":math:`|\psi\rangle = \sum_i c_i |x_i\rangle`, normalised.
+    """|psi> = sum_i c_i |x_i>, normalised.
 
     On a worker the arrays are its own shard, on its device, and the numbers are those of the whole state.
 
     Attributes:
         determinants: uint64, shape ``(n, words)``.
         coefficients: Real or complex, shape ``(n,)``.
-        energy: :math:`\langle H \rangle`, with no penalty in it.
-        s_squared: :math:`\langle S^2 \rangle`, or None if the qubits are not spin orbitals.
+        energy: <H>, with no penalty in it.
+        s_squared: <S^2>, or None if the qubits are not spin orbitals.
     """
 
     determinants: Array
@@ -41,6 +41,14 @@ class State:
     def terms(self) -> Terms:
         """The determinants with their coefficients."""
         return Terms(self.determinants, self.coefficients)
+
+    def change_terms(self, terms: Terms) -> "State":
+        """Return the same state as other arrays: sorted, unfolded or moved."""
+        return replace(self, determinants=terms.determinants, coefficients=terms.values)
+
+    def take(self, rows: Array) -> "State":
+        """Return a shard."""
+        return self.change_terms(Terms(self.determinants[rows], self.coefficients[rows]))
 
 
 class Measured(Protocol):

@@ -41,15 +41,26 @@ def compute_natural_occupations(dm1: np.ndarray) -> np.ndarray:
 
 def compute_dipole(hamiltonian: Hamiltonian, dm1: np.ndarray, *, unit: str) -> np.ndarray:
     """Return the dipole moment of the nuclei and all electrons, in ``debye`` or ``au``."""
-    scales, integrals = {"debye": DEBYE_PER_AU, "au": 1.0}, hamiltonian.integrals
+    scales = {"debye": DEBYE_PER_AU, "au": 1.0}
     if str(unit).lower() not in scales:
         raise InputError(f"the unit of a dipole moment must be debye or au, not {unit!r}")
-    if integrals is None or integrals.dipole is None:
+    electronic, integrals = compute_transition_dipole(hamiltonian, dm1), hamiltonian.integrals
+    return scales[unit.lower()] * (electronic + (integrals and integrals.core_dipole))
+
+
+def compute_transition_dipole(hamiltonian: Hamiltonian, dm1: np.ndarray) -> np.ndarray:
+    """Return the active electrons' part of a dipole in atomic units. Between two states it is the whole."""
+    if hamiltonian.integrals is None or hamiltonian.integrals.dipole is None:
         raise InputError(
             "this input holds no dipole integrals; start from a geometry or from Hamiltonian.from_pyscf, "
             "or contract make_rdm1() with your own"
         )
-    return scales[unit.lower()] * (integrals.core_dipole + np.einsum("xpq,qp->x", integrals.dipole, dm1).real)
+    return np.einsum("xpq,qp->x", hamiltonian.integrals.dipole, dm1).real
+
+
+def compute_oscillator_strength(gap: float, dipole: Sequence[float]) -> float:
+    """Return f = 2/3 (E_k - E_0) |<0|r|k>|^2, in the length gauge and in atomic units."""
+    return 2 / 3 * gap * sum(part**2 for part in dipole)
 
 
 def list_leading_determinants(

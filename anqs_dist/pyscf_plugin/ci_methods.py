@@ -14,10 +14,12 @@ from anqs_dist.cluster.launch import Cluster
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.integrals import Integrals, make_integrals
 from anqs_dist.kernels.cpu.search import StringsSearch
+from anqs_dist.kernels.external import Terms
 from anqs_dist.kernels.pairs import PairSearch, Share
 from anqs_dist.kernels.spin import SpinSearch
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.properties.densities import DensityMatrices
+from anqs_dist.properties.transitions import make_transition_rdm12
 from anqs_dist.pyscf_plugin.ci_vector import CISpace
 
 # The density matrices of fewer determinants take less time than forming a group of workers.
@@ -63,21 +65,11 @@ class CIMethods(lib.StreamObject):
     def trans_rdm12(
         self, cibra: Any, ciket: Any, norb: int, nelec: Any, link_index: Any = None
     ) -> tuple[np.ndarray, ...]:
-        """Return the transition density matrices between two vectors on the same determinants."""
+        """Return the transition density matrices between two vectors."""
         (space, bra), (other, ket) = self._read(cibra, norb, bare=True), self._read(ciket, norb, bare=True)
-        if not np.array_equal(space.determinants, other.determinants):
-            raise InputError("transition density matrices need two vectors on the same determinants")
-        # The polarisation identity, on vectors of equal norm so that neither drowns in the other's rounding.
-        scales = [np.linalg.norm(each) or 1.0 for each in (bra, ket)]
-        mixtures = [bra / scales[0] + phase * ket / scales[1] for phase in (1, 1j)]
         with self._start_workers(space) as coordinator:
-            plain, turned = (
-                DensityMatrices(coordinator, space.determinants, each, norb).make_rdm12() for each in mixtures
-            )
-        return tuple(
-            scales[0] * scales[1] * (first - second.real + second.imag) / 2
-            for first, second in zip(plain, turned, strict=True)
-        )
+            states = Terms(space.determinants, bra), Terms(other.determinants, ket)
+            return make_transition_rdm12(coordinator, *states, norb)
 
     def spin_square(self, fcivec: Any, norb: int, nelec: Any) -> tuple[float, float]:
         """Return S^2 and the multiplicity 2S + 1."""

@@ -17,9 +17,13 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
+
+from anqs_dist.methods.roots.block import Block, Root
 from anqs_dist.methods.sci.perturbation import Estimate
 from anqs_dist.methods.sci.screening import Bound
 from anqs_dist.methods.sci.shortfall import Shortfall
+from anqs_dist.methods.state import SPIN_TOLERANCE
 
 LEAST_LEAD = 0.5
 """A determinant leads if it has this part of the weight."""
@@ -41,6 +45,8 @@ _MULTIREFERENCE_ERROR = 0.5
 _STRAIN_ERROR = 12.0
 # In hartree. Corrections smaller than this often miss a few determinants that matter as much.
 _FINE_GAIN = 5e-5
+# So many determinants of a root lead together if they have this part of the weight; see benchmarks/roots.py.
+_FEW, _LEAST_JOINT_LEAD = 4, 0.7
 _ROUNDING = 1e-8
 _ADVICE = "Try --method sci with more --determinants, or --method vmc."
 
@@ -119,6 +125,20 @@ def assess_energy(
     if bound and bound.energy < energy - gain - error:
         return _decline(f"the screening found a state that is lower than the second order allows. {_ADVICE}")
     return Assessment(gain, energy - gain, error)
+
+
+def assess_root(block: Block, root: Root) -> Assessment:
+    """Judge the energy of one of several roots, as ``assess_energy`` does.
+
+    Symmetry makes many excited states an even mixture of two determinants or more. That is no sign of strong
+    correlation, so here a few determinants may lead together.
+    """
+    (*earlier, last), state = root.shortfalls, root.state
+    if (weight := float(np.sort(np.abs(state.coefficients) ** 2)[-_FEW:].sum())) >= _LEAST_JOINT_LEAD:
+        last = last._replace(lead=weight)
+    bound = next((Bound(each.energy, is_exact=True) for each in earlier if each.is_exact), None)
+    is_pure = block.spin.measure_excess(state) <= SPIN_TOLERANCE
+    return assess_energy(state.energy, [*earlier, last], bound, is_pure=is_pure, pt2=root.pt2)
 
 
 def advise_on_accuracy(accuracy: float, assessment: Assessment, shortfalls: Sequence[Shortfall]) -> list[str]:

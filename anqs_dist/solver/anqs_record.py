@@ -9,7 +9,7 @@ from anqs_dist.methods.history import History
 from anqs_dist.methods.sci.refinement import Refinement
 from anqs_dist.methods.sci.screening import Bound
 from anqs_dist.methods.sci.shortfall import Shortfall
-from anqs_dist.methods.state import SPIN_TOLERANCE, State
+from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
 from anqs_dist.solver import checkpoints
 from anqs_dist.solver.accuracy import Assessment, assess_energy
 from anqs_dist.solver.notes import doubt_extrapolation, doubt_state
@@ -97,6 +97,10 @@ class AnqsRecord(RunRecord):
         stages = [self.refinement.state if self.refinement else None, self.subspace, self.training.best.state]
         return self.training.spin.choose([state for state in stages if state is not None])
 
+    def find_ground_state(self) -> tuple[State, SpinControl] | None:
+        state = self.choose_state()
+        return (state, self.training.spin) if state and self.training else None
+
     def assess(self) -> Assessment:
         """Judge the energy of the best state."""
         state, refinement = self.choose_state(), self.refinement
@@ -106,7 +110,7 @@ class AnqsRecord(RunRecord):
         pt2 = refinement.pt2 if refinement and refinement.state is state else None
         return assess_energy(state.energy, self.shortfalls, self.bound, is_pure=is_pure, pt2=pt2)
 
-    def make_result(self) -> Result:
+    def _describe_ground_state(self) -> Result:
         training, refinement, final = self.training, self.refinement, self.choose_state()
         if training is None or training.best is None or final is None:
             return self._fill_result(

@@ -11,8 +11,8 @@ from anqs_dist.methods.anqs.start import TrainedNetwork, start_network
 from anqs_dist.methods.anqs.training import Training, TrainingCheckpoint
 from anqs_dist.methods.interface import Progress
 from anqs_dist.methods.sci.diagonalisation import diagonalise_sector, diagonalise_state
-from anqs_dist.methods.sci.growth import GROWTH
 from anqs_dist.methods.sci.refinement import Correction, Refinement, SelectedCI
+from anqs_dist.methods.sci.rounds import GROWTH
 from anqs_dist.methods.sci.shortfall import Shortfall, look_beyond
 from anqs_dist.methods.sharded_state import examine_state
 from anqs_dist.methods.state import SPIN_TOLERANCE, State
@@ -44,21 +44,26 @@ class AnqsRun(Run[AnqsRecord]):
             if train:
                 training = self._train(training)
             self._diagonalise(training)
-            with self._allow_stop():
-                if record.settings.accuracy:
-                    self._reach_accuracy(training, record.settings.accuracy)
-                else:
-                    if record.settings.determinants:
-                        self._refine(training, record.settings.determinants)
-                    self._look_beyond(training)
-                if record.settings.pt2:
-                    self._correct(training)
+            if record.settings.roots == 1:  # Several are refined together, by a ``RootsRun``.
+                with self._allow_stop():
+                    self._go_beyond(training)
             if not train and record.stop_reason in (None, "time_limit", "signal"):
                 record.stop_reason = "converged" if training.schedule.converged else "iterations"
         except StoppedError:
             record.stop_reason = self.stop.reason
         self._book_time()
         record.save_status()
+
+    def _go_beyond(self, training: TrainingCheckpoint) -> None:
+        settings = self.record.settings
+        if settings.accuracy:
+            self._reach_accuracy(training, settings.accuracy)
+        else:
+            if settings.determinants:
+                self._refine(training, settings.determinants)
+            self._look_beyond(training)
+        if settings.pt2:
+            self._correct(training)
 
     def _start(self, initial: TrainedNetwork | None) -> TrainingCheckpoint:
         record, settings = self.record, self.record.settings

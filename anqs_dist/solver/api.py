@@ -41,7 +41,7 @@ def solve(
     initial: Result | None = None,
     **settings: Any,
 ) -> Result:
-    """Find the ground state.
+    """Find the ground state, or with ``roots`` several of the lowest states.
 
     SIGTERM and Ctrl-C end the run cleanly, and the result's ``stop_reason`` says so.
 
@@ -97,16 +97,27 @@ def refine(
     *,
     determinants: int | None = None,
     pt2: bool = False,
+    roots: int | None = None,
     client: Where = None,
     device: str = "auto",
     threads: int | None = None,
     time_limit: float | None = None,
     callback: Callback = None,
 ) -> Result:
-    """Improve a stored run's energy among up to ``determinants``, and add the second-order correction."""
-    if determinants is None and not pt2:
-        raise InputError("nothing to refine: give --determinants N, --pt2 or both")
-    changes: dict[str, Any] = {"pt2": pt2, "determinants": determinants}
+    """Improve a stored run's energy in a larger space, correct it, or add excited states to it.
+
+    Args:
+        run: The store.
+        determinants: The size of the space.
+        pt2: Whether to add the second-order correction, and extrapolate.
+        roots: How many of the lowest states to find. The run keeps this number until it is given another.
+        client: As in ``solve``, and so are ``device``, ``threads``, ``time_limit`` and ``callback``.
+    """
+    if determinants is None and roots is None and not pt2:
+        raise InputError("nothing to refine: give --determinants N, --pt2 or --roots N")
+    changes: dict[str, Any] = {"pt2": pt2, "determinants": determinants} | (
+        {} if roots is None else {"roots": roots}
+    )
     stop = StopRequest(time_limit)
     return _continue(run, changes, describe_cluster(client, device, threads), stop, callback, train=False)
 
@@ -129,6 +140,9 @@ def _continue(
     with Store.open(Path(run), "run", write=True) as store:
         record = load_record(store)
         planned, earlier = record.settings, _find_refined_energy(record)
+        has_roots = changes.get("roots", planned.roots) != 1
+        if (has_roots or planned.method == "sci") and changes.get("determinants", 0) is None:
+            del changes["determinants"]  # A selected CI would take None for its default size.
         record.settings = validate(Settings, planned.model_dump() | changes)
         if changes.get("determinants"):
             record.settings = record.settings.model_copy(update={"accuracy": None})
@@ -136,7 +150,9 @@ def _continue(
             raise InputError(
                 f"{run} is a selected CI, which has no iterations to set; use `anqs refine --determinants`"
             )
-        if not train and not record.iteration:
+        has_begun = record.iteration > 0
+        record.restore_spectrum()
+        if not train and not has_begun:
             raise InputError(f"{run} has no trained network yet; go on with it by `anqs resume` first")
         if changes.get("iterations", record.iteration) < record.iteration:
             logger.warning("%s has already done %d iterations.", run, record.iteration)
@@ -147,8 +163,9 @@ def _continue(
         ):
             record.save_status()
             execute_run(record, coordinator, stop, callback, train=train)
-            if not train and stop.reason is None:  # Only an unfinished refinement is left for `resume` to do.
-                record.settings = planned
+            if not train and stop.reason is None and not has_roots:
+                # Only an unfinished refinement is left for `resume` to do.
+                record.settings = planned.model_copy(update={"roots": 1})
                 record.save_status()
     if earlier < _find_refined_energy(record) - 1e-9:
         logger.info("%s also holds a better refinement, at %.8f, which `anqs show` gives.", run, earlier)

@@ -13,6 +13,7 @@ from anqs_dist.solver.orbital_optimisation import optimize_orbitals
 from anqs_dist.solver.probe import choose_method
 from anqs_dist.solver.record import RunRecord
 from anqs_dist.solver.result import Network
+from anqs_dist.solver.roots_run import RootsRun
 from anqs_dist.solver.sci_record import SciRecord
 from anqs_dist.solver.sci_run import SciRun
 from anqs_dist.solver.settings import Settings
@@ -58,6 +59,7 @@ def load_record(store: Store) -> RunRecord:
     record = _RECORDS[settings.method](unpack_hamiltonian(packed), settings, store)
     record.seconds, record.notes = status.get("seconds", 0.0), status.get("notes", [])
     record.restore(store, status)
+    record.restore_spectrum()
     if record.iteration and status.get("iteration") == record.iteration:
         record.stop_reason = status["stop_reason"]
     return record
@@ -82,7 +84,10 @@ def execute_run(
     """
     if isinstance(record, VmcRecord):
         VmcRun(record, coordinator, stop, listener).execute(initial=initial, owns_time=owns_time)
-    elif isinstance(record, SciRecord):
+    elif isinstance(record, SciRecord) and record.settings.roots == 1:
         SciRun(record, coordinator, stop, listener).execute()
     elif isinstance(record, AnqsRecord):
         AnqsRun(record, coordinator, stop, listener).execute(initial=initial, train=train)
+    is_stopped = isinstance(record, AnqsRecord) and stop.reason is not None
+    if record.settings.roots > 1 and not is_stopped:
+        RootsRun(record, coordinator, stop, listener).execute()

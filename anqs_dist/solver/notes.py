@@ -1,10 +1,13 @@
 """What the evidence at hand says against a run's final state. None of it steers the run."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.restricted_energy import estimate_restricted_energy
+from anqs_dist.methods.roots.spectrum import Spectrum
 from anqs_dist.methods.sci.perturbation import Estimate
 from anqs_dist.methods.sci.screening import Bound
 from anqs_dist.methods.sci.shortfall import Shortfall
@@ -95,6 +98,20 @@ def doubt_extrapolation(
             "leading determinant. So the extrapolation gets no error bar; compare sizes of --determinants."
         )
     return None
+
+
+def doubt_last_root(hamiltonian: Hamiltonian, spectrum: Spectrum) -> list[str]:
+    """Return a note if a state that is left out may be as low as the last root, as in a degenerate level."""
+    last, *rivals = spectrum.rank_roots()[spectrum.n_roots - 1 :]
+    if not rivals or not spectrum.is_settled:
+        return []
+    gap = rivals[0].root.state.energy - last.root.state.energy
+    irrep = replace(hamiltonian, sector=rivals[0].block.sector).irrep
+    name = f"The next state, of {irrep}," if irrep else "The next state"
+    return [
+        f"{name} lies only {1e3 * gap:.3f} mHa above the last root, and may be degenerate with it or lower. "
+        f"--roots {spectrum.n_roots + len(rivals)} includes all that are so near."
+    ]
 
 
 def doubt_estimate(integrals: Integrals, estimate: VmcEstimate, control: Control) -> list[str]:

@@ -36,7 +36,7 @@ from anqs_dist.methods.sci.screening import Verdict, screen_sectors
 from anqs_dist.optimize.quasi_newton import QuasiNewton
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.properties.densities import DensityMatrices
-from anqs_dist.solver.sci_run import DEFAULT_DETERMINANTS
+from anqs_dist.solver.rounds import DEFAULT_DETERMINANTS
 from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.stopping import StopRequest
 

@@ -34,6 +34,7 @@ def choose_method(hamiltonian: Hamiltonian, settings: Settings, stop: StopReques
     if (
         integrals is None
         or settings.optimize_orbitals
+        or settings.roots > 1
         # Each Z2 symmetry about halves the space.
         or sector.bound_size() >> len(sector.parity_masks) <= _SOLVABLE_SIZE
     ):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,18 @@ import numpy as np
 from anqs_dist.bits import count_words
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.methods.history import History
+from anqs_dist.methods.roots.block import Block, Root
+from anqs_dist.methods.roots.spectrum import Spectrum
 from anqs_dist.methods.sci.perturbation import Estimate
+from anqs_dist.methods.sci.rounds import unfold_state
 from anqs_dist.methods.sci.screening import Bound
 from anqs_dist.methods.sci.shortfall import Shortfall
-from anqs_dist.methods.state import State
-from anqs_dist.solver.accuracy import Assessment, advise_on_accuracy
+from anqs_dist.methods.state import SpinControl, State
+from anqs_dist.properties.observables import compute_oscillator_strength
+from anqs_dist.solver.accuracy import Assessment, advise_on_accuracy, assess_root
+from anqs_dist.solver.notes import doubt_extrapolation, doubt_last_root, doubt_spin
 from anqs_dist.solver.result import Result
+from anqs_dist.solver.roots_checkpoint import pack_spectrum, unpack_spectrum
 from anqs_dist.solver.settings import Settings
 from anqs_dist.storage.snapshot import Snapshot
 from anqs_dist.storage.store import Store
@@ -27,6 +33,7 @@ class RunRecord(ABC):
 
     Attributes:
         bound: What a screening says of the exact energy.
+        spectrum: The last round for ``settings.roots`` states, if that is more than one.
     """
 
     hamiltonian: Hamiltonian
@@ -36,6 +43,7 @@ class RunRecord(ABC):
     stop_reason: str | None = None
     notes: list[str] = field(default_factory=list)
     bound: Bound | None = None
+    spectrum: Spectrum | None = None
 
     @property
     @abstractmethod
@@ -47,8 +55,67 @@ class RunRecord(ABC):
         """Read the method's own parts, as far as their last good checkpoints."""
 
     @abstractmethod
+    def _describe_ground_state(self) -> Result:
+        """Sum up what the method itself has found."""
+
+    def find_ground_state(self) -> tuple[State, SpinControl] | None:
+        """Return the method's best state so far, from which several roots may start, and its spin control."""
+        return None
+
     def make_result(self) -> Result:
-        """Sum up."""
+        """Sum up. With several roots the result is that of the lowest, and holds the others'."""
+        own = self._describe_ground_state()
+        if (spectrum := self.spectrum) is None:
+            return own
+        places, dipoles = spectrum.rank_roots(), spectrum.transition_dipoles
+        lowest, *others = (self._describe_root(*place) for place in places[: spectrum.n_roots])
+        for number, dipole in enumerate(dipoles or ()):
+            strength = compute_oscillator_strength(
+                places[number + 1].root.state.energy - spectrum.energy, dipole
+            )
+            others[number] = replace(others[number], transition_dipole=dipole, oscillator_strength=strength)
+        notes = [
+            f"Root {number}: {note}" for number, each in enumerate([lowest, *others]) for note in each.notes
+        ]
+        is_reached = lowest.accuracy_reached and all(each.accuracy_reached for each in others)
+        return replace(
+            lowest,
+            **{
+                name: getattr(own, name)
+                for name in ("network_energy", "subspace_energy", "n_parameters", "network")
+            },
+            converged=own.converged if own.network else self.stop_reason == "converged",
+            notes=[*self.notes, *notes, *doubt_last_root(self.hamiltonian, spectrum)],
+            accuracy_reached=is_reached,
+            excited=tuple(others),
+        )
+
+    def _describe_root(self, block: Block, root: Root) -> Result:
+        state, spin, extrapolation = unfold_state(root.state, block.spin), block.spin, root.extrapolation
+        doubt = extrapolation and doubt_extrapolation(
+            state, spin, extrapolation, None, is_whole=block.is_complete
+        )
+        hamiltonian = replace(self.hamiltonian, sector=block.sector)
+        return self._fill_result(
+            assessment=assess_root(block, root),
+            shortfalls=root.shortfalls,
+            **describe_state(hamiltonian, state, root.pt2, extrapolation, is_doubted=bool(doubt)),
+            refined_energy=state.energy,
+            converged=self.stop_reason == "converged",
+            notes=[*filter(None, [doubt]), *doubt_spin(state, spin, "--determinants")],
+        )
+
+    def save_spectrum(self, spectrum: Spectrum) -> None:
+        """Keep a later round for several roots, or more that is known of the same one."""
+        self.spectrum = spectrum
+        if self.store is not None:
+            self.store.save(f"roots/{spectrum.n_roots}", pack_spectrum(spectrum))
+        self.save_status()
+
+    def restore_spectrum(self) -> None:
+        """Read the last round for as many roots as the settings ask for now."""
+        saved = self.store and self.store.salvage(f"roots/{self.settings.roots}")
+        self.spectrum = unpack_spectrum(saved, self.hamiltonian.sector) if saved else None
 
     @property
     def iteration(self) -> int:

@@ -1,7 +1,7 @@
 """What a run returns."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, fields
 from os import PathLike
 from pathlib import Path
@@ -12,14 +12,34 @@ import numpy as np
 from anqs_dist.cluster.coordination import Where, describe_cluster, start_workers
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.kernels.external import Terms
 from anqs_dist.methods.anqs.start import TrainedNetwork
 from anqs_dist.methods.vmc.estimation import VmcEstimate
 from anqs_dist.methods.vmc.start import BackflowNetwork
+from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.properties import atomic_orbitals, observables
 from anqs_dist.properties.densities import DensityMatrices
+from anqs_dist.properties.transitions import make_transition_rdm1
 from anqs_dist.storage.files import check_new_path
 
 Network: TypeAlias = TrainedNetwork | BackflowNetwork
+
+# The JSON keys that list a field of each root.
+_BY_ROOT = {
+    "energies": "energy",
+    "root_s_squared": "s_squared",
+    "root_irreps": "irrep",
+    "root_determinants": "n_determinants",
+    "root_pt2_corrections": "pt2_correction",
+    "root_pt2_errors": "pt2_error",
+    "root_extrapolated_energies": "extrapolated_energy",
+    "root_extrapolation_errors": "extrapolation_error",
+    "root_estimated_errors": "estimated_error",
+    "root_best_estimates": "best_estimate",
+    "root_best_estimate_errors": "best_estimate_error",
+    "transition_dipoles": "transition_dipole",
+    "oscillator_strengths": "oscillator_strength",
+}
 
 
 class Hardware(TypedDict, total=False):
@@ -66,6 +86,10 @@ class Result:
         history: For each column of the history, its value at every iteration.
         network: For ``solve(..., initial=result)``.
         sampled: All that ``vmc`` measured.
+        excited: With several ``roots``, the result of each above this one, by rising energy.
+        transition_dipole: Of an excited root: <lowest|dipole|this> in atomic units, up to its sign; None if
+            the input has no dipole integrals.
+        oscillator_strength: That of the same transition, in the length gauge.
     """
 
     energy: float | None
@@ -103,10 +127,29 @@ class Result:
     best_estimate: float | None = None
     best_estimate_error: float | None = None
     accuracy_reached: bool | None = None
+    excited: tuple["Result", ...] = field(default=(), repr=False)
+    transition_dipole: list[float] | None = field(default=None, repr=False)
+    oscillator_strength: float | None = field(default=None, repr=False)
+
+    @property
+    def roots(self) -> list["Result"]:
+        """This result and the excited ones. Each has its own error estimate, state and properties."""
+        return [] if self.energy is None else [self, *self.excited]
+
+    @property
+    def energies(self) -> list[float]:
+        """The energy of each root, ascending."""
+        return [root.energy for root in self.roots if root.energy is not None]
+
+    @property
+    def root_s_squared(self) -> list[float | None]:
+        """The total spin S(S + 1) of each root."""
+        return [root.s_squared for root in self.roots]
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the JSON object of the command line: every field but the bulky ones."""
-        return {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
+        """Return the JSON object of the command line: every field but the bulky ones, and lists by root."""
+        own = {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
+        return own | {key: [getattr(root, name) for root in self.roots] for key, name in _BY_ROOT.items()}
 
     def make_rdm1(self, **hardware: Unpack[Hardware]) -> np.ndarray:
         """Return the one-particle density matrix. These four methods follow PySCF's conventions."""
@@ -130,6 +173,20 @@ class Result:
         """Return ``((dm1a, dm1b), (dm2aa, dm2ab, dm2bb))``."""
         with self._open_densities(**hardware) as densities:
             return densities.make_rdm1s(), densities.make_rdm2s()
+
+    def make_transition_rdm1(self, other: "Result", **hardware: Unpack[Hardware]) -> np.ndarray:
+        """Return <self|a+_q a_p|other> at ``[p, q]``, summed over spins, for two roots of one run."""
+        if other.hamiltonian.operator is not self.hamiltonian.operator or np.iscomplexobj(self.coefficients):
+            raise InputError("a transition density matrix needs two real roots of the same result")
+        with self._start_workers(**hardware) as coordinator:
+            bra, ket = (Terms(each.determinants, each.coefficients) for each in (self, other))
+            return make_transition_rdm1(coordinator, bra, ket, self.n_qubits // 2)
+
+    def compute_transition_dipole(self, other: "Result", **hardware: Unpack[Hardware]) -> np.ndarray:
+        """Return <self|dipole|other> in atomic units, for two different roots of one run."""
+        return observables.compute_transition_dipole(
+            self.hamiltonian, self.make_transition_rdm1(other, **hardware)
+        )
 
     def write_densities(self, path: str | PathLike[str], **hardware: Unpack[Hardware]) -> None:
         """Write all the density matrices, and the integrals, to a new ``.npz`` file.
@@ -182,18 +239,22 @@ class Result:
         )
 
     @contextmanager
-    def _open_densities(self, client: Where = None, device: str | None = None) -> Iterator[DensityMatrices]:
+    def _open_densities(self, **hardware: Unpack[Hardware]) -> Iterator[DensityMatrices]:
+        with self._start_workers(**hardware) as coordinator:
+            coefficients = self.coefficients.astype(np.result_type(self.coefficients, np.float64))
+            coefficients /= np.linalg.norm(coefficients)
+            yield DensityMatrices(coordinator, self.determinants, coefficients, self.n_qubits // 2)
+
+    def _start_workers(
+        self, client: Where = None, device: str | None = None
+    ) -> AbstractContextManager[Coordinator]:
         self._require_state()
         if not observables.has_spin_orbitals(self.hamiltonian):
             raise InputError(
                 "density matrices need spin orbitals with a fixed number of electrons of each spin, and this "
                 "Hamiltonian's qubits are not such; its leading determinants can still be listed"
             )
-        coefficients = self.coefficients.astype(np.result_type(self.coefficients, np.float64))
-        coefficients /= np.linalg.norm(coefficients)
-        cluster = describe_cluster(client, device or ("cpu" if client is None else "auto"), 1)
-        with start_workers(cluster) as coordinator:
-            yield DensityMatrices(coordinator, self.determinants, coefficients, self.n_qubits // 2)
+        return start_workers(describe_cluster(client, device or ("cpu" if client is None else "auto"), 1))
 
     def _require_state(self) -> None:
         if self.sampled:

@@ -9,7 +9,7 @@ from anqs_dist.methods.sci.perturbation import Estimate
 from anqs_dist.methods.sci.refinement import Refinement
 from anqs_dist.methods.sci.screening import Bound
 from anqs_dist.methods.sci.shortfall import Shortfall
-from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl
+from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
 from anqs_dist.solver import checkpoints
 from anqs_dist.solver.accuracy import Assessment, assess_energy
 from anqs_dist.solver.notes import doubt_extrapolation, doubt_spin
@@ -37,7 +37,11 @@ class SciRecord(RunRecord):
 
     @property
     def history(self) -> History:
-        return self.growth.history if self.growth else History()
+        space = self.spectrum or self.growth
+        return space.history if space else History()
+
+    def find_ground_state(self) -> tuple[State, SpinControl] | None:
+        return (self.growth.unfold(), self.growth.spin) if self.growth else None
 
     def restore(self, store: Store, status: dict[str, Any]) -> None:
         if (saved := store.load_checkpoint("growth")) is None:
@@ -54,11 +58,12 @@ class SciRecord(RunRecord):
         self.bound = values["bound"] and Bound(*values["bound"])
         known = (Shortfall(*each) for each in status.get("shortfalls", []))
         self.shortfalls = [each for each in known if each.energy in self.history.to_columns()["energy"]]
-        if status.get("iteration") == self.iteration:
+        if status.get("round", status.get("iteration")) == self.iteration:
             self.pt2, self.extrapolation = (each and Estimate(*each) for each in status["correction"])
 
     def _describe_findings(self) -> dict[str, Any]:
-        return {"shortfalls": self.shortfalls, "correction": [self.pt2, self.extrapolation]}
+        findings = {"shortfalls": self.shortfalls, "correction": [self.pt2, self.extrapolation]}
+        return findings | {"round": len(self.growth.history) if self.growth else 0}
 
     def save_growth(self, growth: Growth) -> None:
         """Keep a later round, which outdates the correction and the reason to stop."""
@@ -85,7 +90,7 @@ class SciRecord(RunRecord):
         is_pure = growth.spin.measure_excess(growth.state) <= SPIN_TOLERANCE
         return assess_energy(growth.state.energy, self.shortfalls, self.bound, is_pure=is_pure, pt2=self.pt2)
 
-    def make_result(self) -> Result:
+    def _describe_ground_state(self) -> Result:
         if (growth := self.growth) is None or not self.iteration:
             return self._fill_result()
         state, pt2, extrapolation = growth.unfold(), self.pt2, self.extrapolation

@@ -38,6 +38,7 @@ _SCI_SETTINGS = (
     "determinants",
     "pt2",
     "pairs",
+    "roots",
     "screening",
     "seed",
     "spin_penalty",
@@ -51,6 +52,8 @@ _VMC_DEFAULTS = {
     "checkpoint_every": 1000,
 }
 _LEAST_CHAINS = 16
+# The work of keeping the roots of a sector orthogonal grows as the cube of their number.
+_MOST_ROOTS = 100
 
 
 class Settings(TrainingSettings):
@@ -65,6 +68,7 @@ class Settings(TrainingSettings):
     coupling_threshold: Annotated[float, Field(gt=0)] = 0.015
     accuracy: Annotated[float, Field(gt=0)] | None = None
     optimize_orbitals: bool = False
+    roots: Annotated[int, Field(ge=1, le=_MOST_ROOTS)] = 1
 
     @model_validator(mode="before")
     @classmethod
@@ -80,9 +84,11 @@ class Settings(TrainingSettings):
     @model_validator(mode="after")
     def _check_method(self) -> Self:
         if self.method in ("anqs", "vmc") and (changed := self.list_unused()):
-            reason = ", which lists no determinants" * (changed[0] in ("determinants", "pt2"))
+            reason = ", which lists no determinants" * (changed[0] in ("determinants", "pt2", "roots"))
             advice = "use method=sci" if changed[0] == "optimize_orbitals" else "leave it out"
             raise ValueError(f"{changed[0]} cannot apply to method={self.method}{reason}; {advice}")
+        if self.roots > 1 and self.optimize_orbitals:
+            raise ValueError("optimize_orbitals suits the lowest state alone, so it cannot go with roots")
         if self.method == "vmc" and self.samples < _LEAST_CHAINS:
             raise ValueError(
                 f"method=vmc needs at least {_LEAST_CHAINS} samples, its chains, for an error bar"
@@ -112,7 +118,8 @@ class Settings(TrainingSettings):
     def _leave_out_other_methods(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
         """A study names its stored results after this, so the default method's must stay as they are."""
         is_default = self.method == "anqs" and self.accuracy is None
-        unused = ("method", "coupling_threshold", "accuracy", "optimize_orbitals") if is_default else ()
+        unused = ("method", "coupling_threshold", "accuracy", "optimize_orbitals") * is_default
+        unused += ("roots",) * (self.roots == 1)
         return {name: value for name, value in serialise(self).items() if name not in unused}
 
 

@@ -99,7 +99,7 @@ class VmcRecord(RunRecord):
                 "estimate", Snapshot({name: values.pop(name) for name in _ESTIMATE_ARRAYS}, values)
             )
 
-    def make_result(self) -> Result:
+    def _describe_ground_state(self) -> Result:
         training = self.training
         estimate = self.estimate
         integrals = self.integrals

@@ -1,7 +1,5 @@
 """Small selected CIs that compete for the lowest state. Each is computed by one worker alone."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from anqs_dist.bits import pack_integers, unpack_integers
@@ -81,10 +79,8 @@ class Contender:
         """Return the state on the host, folded if its sector allows; None on any worker but the owner."""
         if not self._is_own:
             return None
-        determinants, coefficients = sort_terms(
-            Terms(*map(self._spaces.worker.device.to_host, self._state.terms)), np
-        )
-        return replace(self._state, determinants=determinants, coefficients=coefficients)
+        terms = Terms(*map(self._spaces.worker.device.to_host, self._state.terms))
+        return self._state.change_terms(sort_terms(terms, np))
 
     def _take_round(self) -> None:
         """Where few determinants couple to each, as in a chain, it takes several steps to find enough."""

@@ -8,7 +8,7 @@ import numpy as np
 from anqs_dist.bits import unpack_integers
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.kernels.external import Terms
-from anqs_dist.kernels.rows import hash_rows
+from anqs_dist.kernels.rows import draw_noise
 from anqs_dist.methods.sci.subspace import MAX_PRODUCTS, Subspaces
 from anqs_dist.methods.sharded_state import change_state, hand_over
 from anqs_dist.methods.state import SpinControl, State
@@ -59,9 +59,7 @@ def diagonalise(
     """The workers' side."""
     determinants, coefficients = worker.recall(State).terms
     if noise_seed is not None:
-        salt = np.random.SeedSequence(noise_seed).generate_state(1, np.uint64)[0]
-        uniform = hash_rows(determinants ^ salt, worker.device.xp).astype(np.float64) / 2**32
-        coefficients = coefficients * (1 + 0.03 * (uniform - 0.5))
+        coefficients = coefficients * (1 + 0.03 * draw_noise(determinants, noise_seed, worker.device.xp))
     state = Subspaces(worker, sector, spin).finish(
         Terms(determinants, coefficients), max_products=max_products
     )

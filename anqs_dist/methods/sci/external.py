@@ -7,6 +7,7 @@ same way.
 
 import math
 from collections.abc import Iterator
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +53,10 @@ class Candidates(NamedTuple):
     def take(self, positions: Array) -> "Candidates":
         """Return some of them."""
         return Candidates(*(array[positions] for array in self))
+
+    def guess_terms(self, xp: ModuleType) -> Terms:
+        """Return them with coefficients to start from. First order overshoots where a gap is small."""
+        return Terms(self.determinants, self.coefficients / xp.hypot(1, 3 * xp.abs(self.coefficients)))
 
 
 class Gains(NamedTuple):

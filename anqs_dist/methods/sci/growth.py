@@ -12,7 +12,8 @@ from anqs_dist.hamiltonian.candidates import list_spin_partners
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.kernels.external import Terms
 from anqs_dist.kernels.spin_flip import fold, unfold
-from anqs_dist.methods.history import COLUMNS, History
+from anqs_dist.methods.history import History
+from anqs_dist.methods.sci.rounds import GrowingSpace, add_round, unfold_state
 from anqs_dist.methods.sci.screening import Verdict
 from anqs_dist.methods.sci.subspace import LOOSE, TIGHT, Subspaces
 from anqs_dist.methods.sharded_state import change_state, hand_over, sort_terms
@@ -21,15 +22,10 @@ from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.parallel.pool import bind
 from anqs_dist.parallel.worker import Worker
 
-GROWTH = 3.0
-"""A round multiplies the determinants by this at most, so the last takes two thirds of the time."""
-
 # Residual norms. A state that will only be grown needs no more than its larger coefficients.
 _PASSING, _LAST = 5e-3, 2e-4
 # How many external determinants to weigh for each that is taken.
 _CANDIDATES = 4
-# Closed shells are not doubled when a state is unfolded, so a round falls a little short of its size.
-_NEAR_ENOUGH = 0.97
 
 
 class Reach(NamedTuple):
@@ -40,15 +36,11 @@ class Reach(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Growth:
+class Growth(GrowingSpace):
     """A selected CI as far as it has come.
 
     Attributes:
         state: Folded if ``spin`` says so.
-        size: The number of determinants that it stands for.
-        history: A row for each round.
-        is_settled: Whether it has been diagonalised as well as a result should be.
-        is_complete: Whether nothing is external, so that it is exact.
         reach: That of the last round, from which the next one guesses its threshold.
     """
 
@@ -73,21 +65,14 @@ class Growth:
         size = len((unfold(state.terms, np) if spin.is_folded else state.terms).values)
         return cls(state, sector, spin, size, History())
 
+    @property
+    def energy(self) -> float:
+        """The variational energy."""
+        return self.state.energy
+
     def unfold(self) -> State:
         """Return the state on all its determinants, sorted."""
-        if not self.spin.is_folded:
-            return self.state
-        determinants, coefficients = sort_terms(unfold(self.state.terms, np), np)
-        return replace(self.state, determinants=determinants, coefficients=coefficients)
-
-    def has_reached(self, size: int) -> bool:
-        """Tell whether another round towards so many determinants would add next to nothing."""
-        return self.is_complete or self.size >= _NEAR_ENOUGH * size - 1
-
-    def plan_size(self, last: int) -> int:
-        """Return the next size on the way to the last, such that all later rounds grow in full."""
-        rounds = math.ceil(math.log(last / (self.size + 10), GROWTH) - 0.05)
-        return round(last / GROWTH ** max(0, rounds - 1))
+        return unfold_state(self.state, self.spin)
 
     def grow(self, coordinator: Coordinator, size: int, *, settle: bool) -> "Growth":
         """Take one round, to at most ``size`` determinants."""
@@ -96,31 +81,8 @@ class Growth:
         state, (size, reach, is_complete) = change_state(
             coordinator, self.state, lambda: coordinator.broadcast(step)
         )
-        grown = Growth(
-            state,
-            self.sector,
-            self.spin,
-            size,
-            self.history.copy(),
-            settle or is_complete,
-            is_complete,
-            reach,
-        )
-        whole = replace(state, coefficients=unfold(state.terms, np).values) if self.spin.is_folded else state
-        figures = {
-            "energy": state.energy,
-            "ipr": whole.ipr,
-            "s_squared": state.s_squared,
-            "n_determinants": size,
-            "workers": coordinator.n_workers,
-        }
-        grown.history.append(
-            duration=time.perf_counter() - began,
-            stages={},
-            costs=coordinator.measure_costs().since(costs),
-            **dict.fromkeys(COLUMNS) | figures,
-        )
-        return grown
+        history = add_round(self.history, coordinator, state, self.spin, size, began=began, costs=costs)
+        return Growth(state, self.sector, self.spin, size, history, settle or is_complete, is_complete, reach)
 
     def follow(self, coordinator: Coordinator, *, reselect: bool) -> "Growth":
         """Diagonalise under a Hamiltonian that has changed a little. ``reselect`` renews the space too."""

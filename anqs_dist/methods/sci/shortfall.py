@@ -44,13 +44,18 @@ class Shortfall(NamedTuple):
 
 
 def look_beyond(worker: Worker, sector: Sector, spin: SpinControl, seed: int, *, thorough: bool) -> Shortfall:
-    """Estimate the shortfall of the state that the workers hold.
+    """Estimate the shortfall of the state that the workers hold."""
+    return measure_shortfall(Subspaces(worker, sector, spin), worker.recall(State), seed, thorough=thorough)
+
+
+def measure_shortfall(spaces: Subspaces, state: State, seed: int, *, thorough: bool) -> Shortfall:
+    """Estimate a state's second-order correction. ``thorough`` sums ten times weaker terms in full.
 
     The strong terms are summed over a random part of the external space. The weak ones give a quarter of the
     correction in a small molecule, and nearly all of it in a long chain. Their squares are summed as if every
     determinant had the leading one's couplings, and divided by the strong terms' mean denominator.
     """
-    spaces, state, xp = Subspaces(worker, sector, spin), worker.recall(State), worker.device.xp
+    worker, xp = spaces.worker, spaces.worker.device.xp
     size, lead = spaces.count(state.determinants), spaces.find_lead(state.terms)
     threshold = (_THOROUGH if thorough or size <= _SMALL_STATE else _QUICK) * spaces.find_median(state)
     fraction = min(1.0, _SOURCES / size)
@@ -60,7 +65,7 @@ def look_beyond(worker: Worker, sector: Sector, spin: SpinControl, seed: int, *,
         # Most determinants of a large state have no strong term, and need not be searched for one.
         sources = replace(state, coefficients=state.coefficients * (moduli > threshold / strongest))
         request = Expansion(threshold, range(round(fraction * HASHES)), seed, n_bins=_BINS)
-        gains = weigh_external(spaces.worker, sources, request)
+        gains = weigh_external(worker, sources, request)
         if gains.n_found >= _BINS or threshold < _LEAST_THRESHOLD:
             break
         threshold /= 30

@@ -1,5 +1,6 @@
 """Diagonalising among chosen determinants, and choosing better ones. This runs on the workers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,11 +8,12 @@ import numpy as np
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.kernels.external import HASHES, Terms, join_terms
 from anqs_dist.kernels.pairs import Array
-from anqs_dist.kernels.rows import flip_spins
+from anqs_dist.kernels.rows import draw_noise, flip_spins
 from anqs_dist.methods.sci.external import Candidates, Expansion, Gains, weigh_external
 from anqs_dist.methods.sharded_state import sort_terms
 from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
 from anqs_dist.optimize.davidson import find_realising_phase
+from anqs_dist.optimize.deflation import find_lowest_eigenvectors
 from anqs_dist.parallel.matrix import ShardedMatrix
 from anqs_dist.parallel.selection import break_ties, select_lowest
 from anqs_dist.parallel.worker import Worker
@@ -24,6 +26,8 @@ _CANDIDATES, _FEWEST_CANDIDATES = 8, 2
 _LEAST_THRESHOLD = 1e-11
 # In hartree: a determinant whose diagonal element lies nearer the energy is weighed as if it lay so far.
 _LEAST_EXCITATION = 0.05
+# So much noise keeps the starts of several roots independent, even if pruning has made two alike.
+_TRACE = 1e-4
 
 
 @dataclass
@@ -69,14 +73,50 @@ class Subspaces:
         _, vector, converged = matrix.diagonalise(
             matrix.expect(vector), tolerance=tolerance, max_products=max_products
         )
-        if not converged and max_products == MAX_PRODUCTS:
+        self._warn_unless(converged or max_products < MAX_PRODUCTS)
+        return self._measure(matrix, Terms(determinants, vector))
+
+    def diagonalise_roots(
+        self, determinants: Array, starts: Sequence[Array], count: int, *, tolerance: float
+    ) -> list[State]:
+        """Return the ``count`` lowest states of H + penalty S^2, or all if there are fewer.
+
+        Args:
+            determinants: Those among which to diagonalise.
+            starts: Coefficients near some of the states. The others start from noise, which overlaps every
+                state whatever symmetries the sector leaves unused.
+            count: The number of states.
+            tolerance: On the norm of each residual.
+        """
+        group, xp, size = self.worker.group, self.worker.device.xp, self.count(determinants)
+        matrix = ShardedMatrix(self.worker, determinants, size, penalty=self.spin.penalty)
+        lowest = select_lowest(group, matrix.diagonal, 1).last
+        envelope = 1 / (1 + matrix.diagonal - lowest) / size**0.5
+        dtype = np.float64 if self.worker.searches.is_real else np.complex128
+        vectors = xp.stack(
+            [envelope * draw_noise(determinants, root, xp) for root in range(min(count, size))]
+        )
+        vectors = vectors.astype(dtype)
+        for root, start in enumerate(starts[: len(vectors)]):
+            vectors[root] = start + _TRACE * vectors[root]
+        vectors, converged = find_lowest_eigenvectors(
+            group, matrix.multiply, matrix.diagonal, vectors, max_products=MAX_PRODUCTS, tolerance=tolerance
+        )
+        self._warn_unless(converged)
+        return [self._measure(matrix, Terms(determinants, vector)) for vector in vectors]
+
+    def _measure(self, matrix: ShardedMatrix, terms: Terms) -> State:
+        """Normalise a vector, make its leading coefficient positive, and take its expectations."""
+        lead = self.find_lead(terms).values[0]
+        found = matrix.expect(terms.values * (abs(lead) / lead).item())
+        return State(terms.determinants, found.vector, found.energy, found.s_squared)
+
+    def _warn_unless(self, converged: bool) -> None:
+        if not converged:
             self.worker.warnings.append(
-                f"Davidson's method has not converged in {max_products} steps; "
+                f"Davidson's method has not converged in {MAX_PRODUCTS} steps; "
                 "its energy is still an upper bound."
             )
-        lead = self.find_lead(Terms(determinants, vector)).values[0]
-        found = matrix.expect(vector * (abs(lead) / lead).item())
-        return State(determinants, found.vector, found.energy, found.s_squared)
 
     def finish(self, start: Terms, *, tolerance: float = TIGHT, max_products: int = MAX_PRODUCTS) -> State:
         """Diagonalise without the penalty wherever the spin stays right without it."""
@@ -121,23 +161,29 @@ class Subspaces:
     def extend(self, state: State, candidates: Candidates) -> Terms:
         """Add selected determinants to a state's, with their coefficients to first order."""
         xp = self.worker.device.xp
-        # First order overshoots where a gap is small.
-        damped = candidates.coefficients / xp.hypot(1, 3 * xp.abs(candidates.coefficients))
-        return sort_terms(join_terms([state.terms, Terms(candidates.determinants, damped)], xp), xp)
+        return sort_terms(join_terms([state.terms, candidates.guess_terms(xp)], xp), xp)
 
     def grow(self, state: State, candidates: Candidates) -> State:
         """Extend a state, and diagonalise loosely."""
         return self.diagonalise(self.extend(state, candidates), tolerance=LOOSE)
 
     def prune(self, state: State, count: int) -> Terms:
-        """Keep the ``count`` determinants without which the energy would rise most, by c^2 (H_ii - E)."""
-        xp, searches, determinants = self.worker.device.xp, self.worker.searches, state.determinants
-        excitations = searches.pairs.diagonal(determinants) - state.energy
-        if self.spin.penalty:
-            excitations += self.spin.penalty * (searches.spin.diagonal(determinants) - state.s_squared)
-        importance = xp.abs(state.coefficients) ** 2 * xp.maximum(excitations, _LEAST_EXCITATION)
-        kept = select_lowest(self.worker.group, break_ties(-importance, determinants, xp), count).positions
-        return Terms(determinants[kept], state.coefficients[kept])
+        """Keep the ``count`` determinants without which the energy would rise most."""
+        kept = self.choose_kept([state], count)
+        return Terms(state.determinants[kept], state.coefficients[kept])
+
+    def choose_kept(self, states: Sequence[State], count: int) -> Array:
+        """Return the positions of the determinants with the largest c^2 (H_ii - E), summed over states."""
+        xp, searches, determinants = self.worker.device.xp, self.worker.searches, states[0].determinants
+        diagonal, penalty = searches.pairs.diagonal(determinants), self.spin.penalty or 0.0
+        if penalty:
+            diagonal += penalty * searches.spin.diagonal(determinants)
+        importance = sum(
+            xp.abs(state.coefficients) ** 2
+            * xp.maximum(diagonal - (state.energy + penalty * (state.s_squared or 0.0)), _LEAST_EXCITATION)
+            for state in states
+        )
+        return select_lowest(self.worker.group, break_ties(-importance, determinants, xp), count).positions
 
     def shrink(self, state: State, size: int) -> State:
         """Prune to a size, if the state is larger, and diagonalise loosely."""
