@@ -7,7 +7,7 @@ A density matrix is a quadratic form Q(c) = <c|O|c>. So for real states a and b,
 which is the polarisation identity. The first term is the symmetric part, and the second the antisymmetric.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -15,6 +15,15 @@ from anqs_dist.kernels.external import Terms
 from anqs_dist.kernels.rows import unique_rows
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.properties.densities import DensityMatrices
+
+
+def align_states(states: Sequence[Terms]) -> tuple[np.ndarray, np.ndarray]:
+    """Return all the determinants of some real states, sorted, and a row of coefficients for each state."""
+    determinants, positions = unique_rows(np.vstack([state.determinants for state in states]), np)
+    vectors = np.zeros((len(states), len(determinants)))
+    owners = np.repeat(np.arange(len(states)), [len(state.values) for state in states])
+    vectors[owners, positions] = np.concatenate([state.values for state in states])
+    return determinants, vectors
 
 
 def make_transition_rdm1(coordinator: Coordinator, bra: Terms, ket: Terms, norb: int) -> np.ndarray:
@@ -37,12 +46,10 @@ def _polarise(
     read: Callable[[DensityMatrices], tuple[np.ndarray, ...]],
 ) -> tuple[np.ndarray, ...]:
     """Two forms suffice, since Re Q(a + ib) = Q(a) + Q(b) = (Q(a + b) + Q(a - b)) / 2."""
-    determinants, positions = unique_rows(np.vstack([bra.determinants, ket.determinants]), np)
+    determinants, vectors = align_states([bra, ket])
     # With equal norms, neither state drowns in the other's rounding errors.
-    scales = [np.linalg.norm(each.values) or 1.0 for each in (bra, ket)]
-    first, second = np.zeros((2, len(determinants)))
-    first[positions[: len(bra.values)]] = bra.values / scales[0]
-    second[positions[len(bra.values) :]] = ket.values / scales[1]
+    scales = [np.linalg.norm(vector) or 1.0 for vector in vectors]
+    first, second = vectors[0] / scales[0], vectors[1] / scales[1]
     plain, turned = (
         read(DensityMatrices(coordinator, determinants, first + phase * second, norb)) for phase in (1, 1j)
     )

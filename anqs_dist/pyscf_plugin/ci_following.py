@@ -1,90 +1,103 @@
-"""Following a state while its Hamiltonian changes, as it does between the iterations of a CASSCF."""
+"""Following one state or several while their Hamiltonian changes, as between the iterations of a CASSCF.
 
+All that is carried from one call to the next is the states themselves. Each call sorts them into the symmetry
+sectors of its own integrals, so sectors may merge or split as the orbitals lose or gain a symmetry. A sector
+keeps its number of roots, which is why a degenerate level that ``nroots`` cuts stays cut in the same place.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from anqs_dist.bits import unpack_integers
-from anqs_dist.hamiltonian.integrals import Integrals
-from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.sector import Sector
-from anqs_dist.kernels.rows import sort_rows
-from anqs_dist.methods.sci.diagonalisation import diagonalise_state
-from anqs_dist.methods.sci.refinement import plan_round
-from anqs_dist.methods.sci.subspace import Subspaces
-from anqs_dist.methods.sharded_state import change_state, hand_over
-from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
+from anqs_dist.kernels.external import Terms
+from anqs_dist.kernels.spin_flip import fold
+from anqs_dist.methods.roots.block import Block, Root
+from anqs_dist.methods.sci.rounds import unfold_state
+from anqs_dist.methods.sharded_state import change_states
+from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.parallel.coordinator import Coordinator
-from anqs_dist.parallel.pool import bind
+from anqs_dist.parallel.pool import Call, bind
 from anqs_dist.parallel.worker import Worker
+from anqs_dist.properties.transitions import align_states
+from anqs_dist.pyscf_plugin import ci_selection
 
-# In hartree: how far an integral may move before the sectors are screened again.
-_MOST_DRIFT = 0.02
 # A state that turns further than this is a new problem, for which the determinants were not chosen.
 _LEAST_OVERLAP = 0.9
-_MOST_ROUNDS = 8
-_NO_GAIN = 1e-10
+# The norm that a state may have outside the sector of its leading determinant.
+_MOST_STRAY = 0.1
+# In hartree: roots of two sectors that lie nearer than this keep their order.
+_TIE = 1e-7
 
 
-def take_fingerprint(integrals: Integrals) -> np.ndarray:
-    """Return the integrals that fix the determinants' energies. They do not depend on the orbitals' signs."""
-    eri = integrals.eri
-    return np.abs([integrals.h1, np.einsum("ppqq->pq", eri), np.einsum("pqqp->pq", eri)])
+def sort_into_blocks(states: Sequence[Terms], symmetries: Sector, spin: SpinControl) -> list[Block] | None:
+    """Group states by the sector of their leading determinant, or return None if one has no single sector.
 
-
-def has_drifted(fingerprint: np.ndarray, integrals: Integrals) -> bool:
-    """Tell whether another sector could have become the lowest since the fingerprint was taken."""
-    return bool(np.abs(take_fingerprint(integrals) - fingerprint).max() > _MOST_DRIFT)
-
-
-def find_sector(hamiltonian: Hamiltonian, determinants: np.ndarray, coefficients: np.ndarray) -> Sector:
-    """Return the sector of a state's leading determinant, under the symmetries that hold now."""
-    (reference,) = unpack_integers(determinants[[np.argmax(np.abs(coefficients))]])
-    return replace(hamiltonian.sector, reference=reference, settled=True)
-
-
-def follow_state(
-    coordinator: Coordinator, sector: Sector, spin: SpinControl, determinants: np.ndarray, start: np.ndarray
-) -> State:
-    """Diagonalise among an earlier state's determinants, and keep their order."""
-    state = diagonalise_state(coordinator, State(determinants, start, np.nan, None), sector, spin)
-    coefficients = np.empty_like(state.coefficients)
-    coefficients[sort_rows(determinants, np)] = state.coefficients
-    return replace(state, determinants=determinants, coefficients=coefficients)
-
-
-def is_alike(state: State, start: np.ndarray) -> bool:
-    """Tell whether a followed state is still the one for which its determinants were chosen."""
-    return bool(abs(state.coefficients @ start) >= _LEAST_OVERLAP * np.linalg.norm(start))
-
-
-def reselect_determinants(
-    coordinator: Coordinator, sector: Sector, spin: SpinControl, state: State, *, size: int, tolerance: float
-) -> State:
-    """Fill the space to a size, then swap determinants while a round gains more than the tolerance.
-
-    Smaller gains are passed up. So the determinants come to rest as the orbitals do, and from then on the
-    energy is a smooth function of the integrals.
+    Args:
+        states: Real and normalised. A block gets all of their determinants that lie in its sector.
+        symmetries: Any sector with the conserved quantities that hold now.
+        spin: The blocks' spin control. Their states are folded if it says so.
     """
-    step = bind(_reselect, sector, spin, size, tolerance)
-    return change_state(coordinator, state, lambda: coordinator.broadcast(step))[0]
+    determinants, vectors = align_states(states)
+    blocks: dict[tuple[int, ...], Block] = {}
+    for vector in vectors:
+        (reference,) = unpack_integers(determinants[[np.abs(vector).argmax()]])
+        sector = replace(symmetries, reference=reference, settled=True)
+        inside = sector.contains(determinants)
+        if np.linalg.norm(vector[~inside]) > _MOST_STRAY:
+            return None
+        terms = Terms(determinants[inside], vector[inside])
+        root = Root(State(*(fold(terms, np) if spin.is_folded else terms), np.nan, None))
+        block = blocks.get(sector.parities) or Block(sector, spin, (), int(inside.sum()))
+        blocks[sector.parities] = replace(block, roots=(*block.roots, root))
+    return list(blocks.values())
 
 
-def _reselect(
-    worker: Worker, sector: Sector, spin: SpinControl, size: int, tolerance: float
-) -> tuple[State, None]:
-    spaces, state = Subspaces(worker, sector, spin), worker.recall(State)
-    for _ in range(_MOST_ROUNDS):
-        count = spaces.count(state.determinants)
-        if count == sector.bound_size():
-            break
-        candidates = spaces.select(state, plan_round(count, size)[1]).best
-        least = _NO_GAIN if count < size else tolerance
-        if worker.group.add(candidates.gains.sum()) <= least:
-            break
-        better = spaces.finish(spaces.prune(spaces.grow(state, candidates), size))
-        spoils_spin = spin.measure_excess(better) > max(SPIN_TOLERANCE, spin.measure_excess(state))
-        if spoils_spin or spin.rank(better) >= spin.rank(state) - least:
-            break
-        state = better
-    return hand_over(worker, state), None
+def diagonalise_blocks(coordinator: Coordinator, blocks: list[Block]) -> list[Block]:
+    """Return each block's lowest states under the workers' Hamiltonian, on the same determinants."""
+    return [
+        _change(coordinator, block, bind(ci_selection.diagonalise, block.sector, block.spin))
+        for block in blocks
+    ]
+
+
+def are_alike(earlier: list[Block], later: list[Block]) -> bool:
+    """Tell whether every later state lies near the span of the earlier ones. They may have changed places."""
+    for pair in zip(earlier, later, strict=True):
+        old, new = (np.array([root.state.coefficients for root in block.roots]) for block in pair)
+        if np.linalg.norm(new @ old.T, axis=1).min() < _LEAST_OVERLAP:
+            return False
+    return True
+
+
+def reselect_blocks(
+    coordinator: Coordinator, blocks: list[Block], *, size: int, tolerance: float
+) -> list[Block]:
+    """Improve each block's determinants, of which all together have at most ``size``.
+
+    A block keeps its share, and gets an equal part of any that are left over.
+    """
+    blocks = list(blocks)
+    for place, block in enumerate(blocks):
+        spare = max(0, size - sum(each.size for each in blocks)) // (len(blocks) - place)
+        step = bind(ci_selection.reselect, block.sector, block.spin, block.size + spare, tolerance)
+        blocks[place] = _change(coordinator, block, step)
+    return blocks
+
+
+def list_states(blocks: list[Block]) -> list[State]:
+    """Return the states of all blocks, unfolded and by rising energy."""
+    ranked = [
+        (root.state.energy + _TIE * place, unfold_state(root.state, block.spin))
+        for place, block in enumerate(blocks)
+        for root in block.roots
+    ]
+    return [state for _, state in sorted(ranked, key=lambda pair: pair[0])]
+
+
+def _change(coordinator: Coordinator, block: Block, step: Call[Worker, tuple[list[State], None]]) -> Block:
+    states = change_states(coordinator, [root.state for root in block.roots], step)[0]
+    size = len(unfold_state(states[0], block.spin).determinants)
+    return replace(block, roots=tuple(map(Root, states)), size=size)
