@@ -21,12 +21,23 @@ def get_orbitals(integrals: Integrals | None) -> tuple[np.ndarray, np.ndarray]:
 
 
 def make_ao_density(core: np.ndarray, active: np.ndarray, dm1: np.ndarray) -> np.ndarray:
-    """Return the spin-summed density matrix of all electrons over the atomic orbitals."""
+    """Return the density matrix of all electrons over the atomic orbitals, shape ``(nao, nao)``.
+
+        D = 2 C_core C_core^T + C_active dm1 C_active^T
+
+    Args:
+        core: The frozen orbitals, shape ``(nao, frozen)``.
+        active: The correlated orbitals, shape ``(nao, norb)``.
+        dm1: Summed over spins, shape ``(norb, norb)``.
+    """
     return 2 * core @ core.T + active @ dm1 @ active.T
 
 
 def format_molden(molecule: dict[str, Any], core: np.ndarray, active: np.ndarray, dm1: np.ndarray) -> str:
-    """Return a Molden file of the frozen orbitals, then the natural ones by falling occupation."""
+    """Return a Molden file of the frozen orbitals, then the natural ones by falling occupation.
+
+    ``molecule`` holds keywords of PySCF's ``gto.M``. The arrays are those of ``make_ao_density``.
+    """
     from pyscf import gto
     from pyscf.tools import molden
 

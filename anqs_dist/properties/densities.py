@@ -1,7 +1,9 @@
-r"""One- and two-particle density matrices of a state on a list of determinants.
+"""One- and two-particle density matrices of a state on a list of determinants.
 
-The workers sum over the coupled pairs, and add up among themselves. The elements of the two-particle matrix
-that move fewer than two particles are summed apart, as :math:`\langle a^\dagger_p a_q n_k \rangle`.
+For |psi> = sum_i c_i |x_i>, an element is <O> = sum_ij conj(c_i) c_j <x_i|O|x_j>. By the Slater-Condon rules
+only pairs that differ in at most two electrons count. The workers sum over these pairs, and add up among
+themselves. The elements of the two-particle matrix that move fewer than two electrons are summed apart, as
+<a+_p a_q n_k>, where k is a spectator's spin orbital.
 """
 
 from collections.abc import Sequence
@@ -23,11 +25,15 @@ _CHUNK = 1 << 14
 
 
 class DensityMatrices:
-    r"""PySCF's density matrices of normalised real or complex coefficients.
+    """The density matrices of one state, in PySCF's conventions:
 
-    The determinants, shape ``(n, words)``, are distinct and all have the same electrons of each spin.
-    ``dm1[p, q]`` is :math:`\langle a^\dagger_q a_p \rangle`, and ``dm2[p, q, r, s]`` is
-    :math:`\langle a^\dagger_p a^\dagger_r a_s a_q \rangle`.
+        dm1[p, q] = <a+_q a_p>,    dm2[p, q, r, s] = <a+_p a+_r a_s a_q>.
+
+    Args:
+        coordinator: Of the workers that do the sums.
+        determinants: Distinct, all with the same electrons of each spin, shape ``(n, words)``.
+        coefficients: Real or complex, shape ``(n,)``. They are taken as they are, not normalised.
+        norb: The number of spatial orbitals.
     """
 
     def __init__(
@@ -41,7 +47,7 @@ class DensityMatrices:
         self._are_holes = int(np.bitwise_count(determinants[0]).sum()) > norb
 
     def make_rdm1s(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the one-particle matrices of spin up and of spin down."""
+        """Return the one-particle matrices of spin up and of spin down, each of shape ``(norb, norb)``."""
         occupations = self._ask(bind(sum_occupations, pairs=False))[0]
         up, down = (
             self._sum_singles(spin, spectators=False)[0].T + np.diag(occupations[spin::2]) for spin in (0, 1)
@@ -49,13 +55,13 @@ class DensityMatrices:
         return up, down
 
     def make_rdm2s(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the two-particle matrices up-up, up-down (p and q are up) and down-down."""
+        """Return dm2 for up-up, up-down (p and q are up) and down-down, each ``(norb,) * 4``."""
         up, mixed, down = self._allocate(3)
         self._add_blocks(up, down, mixed)
         return up, mixed, down
 
     def make_rdm12(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return both matrices, summed over spins."""
+        """Return ``(dm1, dm2)``, summed over spins."""
         dm2 = self._allocate(1)[0]
         self._add_blocks(dm2, dm2, dm2, dm2.transpose(2, 3, 0, 1))
         return np.add(*self.make_rdm1s()), dm2
@@ -153,7 +159,16 @@ def index_state(
     reference: np.ndarray,
     norb: int,
 ) -> None:
-    """Take a shard of the state, and fetch from the other workers what this one's tasks need."""
+    """Take a shard of the state, and fetch from the other workers what this one's tasks need.
+
+    Args:
+        worker: Keeps the result for the sums.
+        determinants: Its shard, shape ``(n, words)``.
+        coefficients: Theirs, shape ``(n,)``.
+        complement: The bits to flip, shape ``(1, words)``: all to work with holes, else none.
+        reference: The leading determinant, shape ``(1, words)``.
+        norb: The number of spatial orbitals.
+    """
     group, xp = worker.group, worker.device.xp
     own, values = xp.asarray(determinants), xp.asarray(coefficients)
     sums = worker.device.make_density_sums(complement, reference, norb)
@@ -164,7 +179,7 @@ def index_state(
 
 
 def sum_occupations(worker: Worker, *, pairs: bool) -> np.ndarray:
-    """Return the mean of n_k, as one row, or else of n_j n_k, over qubits."""
+    """Return <n_k> over spin orbitals, shape ``(1, 2 norb)``; with ``pairs``, the square matrix <n_j n_k>."""
     state, xp = worker.recall(_IndexedState), worker.device.xp
     qubits = xp.arange(2 * state.norb)
     total = xp.zeros((len(qubits) if pairs else 1, len(qubits)))

@@ -1,4 +1,4 @@
-"""What a state says beyond its energy."""
+"""Observables from density matrices and coefficients, and the file that holds the matrices."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -12,7 +12,7 @@ from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.sector import make_spin_masks
 
-DEBYE_PER_AU = 2.541746473
+DEBYE_PER_AU = 2.541746473  # e a_0 in debye
 
 
 class LeadingDeterminant(NamedTuple):
@@ -40,7 +40,12 @@ def compute_natural_occupations(dm1: np.ndarray) -> np.ndarray:
 
 
 def compute_dipole(hamiltonian: Hamiltonian, dm1: np.ndarray, *, unit: str) -> np.ndarray:
-    """Return the dipole moment of the nuclei and all electrons, in ``debye`` or ``au``."""
+    """Return the dipole moment about the input's origin, shape ``(3,)``, in ``debye`` or ``au``:
+
+        mu = mu_core - sum_pq <p|r|q> dm1[q, p],
+
+    where mu_core is that of the nuclei and the frozen electrons, and ``dm1`` is summed over spins.
+    """
     scales = {"debye": DEBYE_PER_AU, "au": 1.0}
     if str(unit).lower() not in scales:
         raise InputError(f"the unit of a dipole moment must be debye or au, not {unit!r}")
@@ -49,7 +54,10 @@ def compute_dipole(hamiltonian: Hamiltonian, dm1: np.ndarray, *, unit: str) -> n
 
 
 def compute_transition_dipole(hamiltonian: Hamiltonian, dm1: np.ndarray) -> np.ndarray:
-    """Return the active electrons' part of a dipole in atomic units. Between two states it is the whole."""
+    """Return -sum_pq <p|r|q> dm1[q, p] in atomic units, shape ``(3,)``.
+
+    For a transition density matrix this is the whole dipole: orthogonal states get none from the core.
+    """
     if hamiltonian.integrals is None or hamiltonian.integrals.dipole is None:
         raise InputError(
             "this input holds no dipole integrals; start from a geometry or from Hamiltonian.from_pyscf, "
@@ -84,7 +92,12 @@ def list_leading_determinants(
 
 
 def compute_spin_correlations(dm1s: Sequence[np.ndarray], dm2s: Sequence[np.ndarray]) -> np.ndarray:
-    """Return <S_p . S_q> from the density matrices by spin, in PySCF's conventions."""
+    """Return <S_p . S_q> between spatial orbitals, shape ``(norb, norb)``. The elements add up to <S^2>.
+
+        S_p . S_q = S^z_p S^z_q + (S^+_p S^-_q + S^-_p S^+_q) / 2
+
+    ``dm1s`` is ``(dm1a, dm1b)`` and ``dm2s`` is ``(dm2aa, dm2ab, dm2bb)``, in PySCF's conventions.
+    """
     same, mixed = np.einsum("ppqq->pq", dm2s[0] + dm2s[2]), np.einsum("ppqq->pq", dm2s[1])
     flips = np.einsum("pqqp->pq", dm2s[1])
     own = np.diag(np.diag(dm1s[0] + dm1s[1]))

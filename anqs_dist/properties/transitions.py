@@ -27,14 +27,21 @@ def align_states(states: Sequence[Terms]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def make_transition_rdm1(coordinator: Coordinator, bra: Terms, ket: Terms, norb: int) -> np.ndarray:
-    """Return <bra|a+_q a_p|ket> at ``[p, q]``, summed over spins, as PySCF's ``trans_rdm1`` does."""
+    """Return <bra|a+_q a_p|ket> at ``[p, q]``, summed over spins, as PySCF's ``trans_rdm1`` does.
+
+    Args:
+        coordinator: Of the workers that do the sums.
+        bra: A real state, in any normalisation.
+        ket: Another, with the same electrons of each spin. Its determinants may differ.
+        norb: The number of spatial orbitals.
+    """
     return _polarise(coordinator, bra, ket, norb, lambda each: (np.add(*each.make_rdm1s()),))[0]
 
 
 def make_transition_rdm12(
     coordinator: Coordinator, bra: Terms, ket: Terms, norb: int
 ) -> tuple[np.ndarray, ...]:
-    """Return the one- and two-particle matrices, as PySCF's ``trans_rdm12`` does."""
+    """Return ``make_transition_rdm1``, and <bra|a+_p a+_r a_s a_q|ket> at ``[p, q, r, s]``."""
     return _polarise(coordinator, bra, ket, norb, DensityMatrices.make_rdm12)
 
 

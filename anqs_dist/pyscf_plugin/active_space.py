@@ -11,11 +11,19 @@ from anqs_dist.hamiltonian.integrals import Integrals
 
 # PySCF numbers an irrep of a linear molecule or an atom so that its last digit is that of D2h or C2v.
 _ABELIAN = 10
+# In hartree: an integral that the labels forbid is noise up to this size, and beyond it they are wrong.
 _MOST_BREAKING = 1e-5
 
 
 def impose_symmetry(integrals: Integrals, orbsym: Any, wfnsym: Any, mol: Any) -> Integrals:
-    """Ask for the irrep ``wfnsym``, if any, and clear in place the noise that the labels forbid."""
+    """Ask for the irrep ``wfnsym``, if any, and clear in place the noise that the labels forbid.
+
+    Args:
+        integrals: Of the active space.
+        orbsym: PySCF's irrep number of each active orbital, or None.
+        wfnsym: The states' irrep, by name or by PySCF's number, or None for any.
+        mol: PySCF's molecule, whose point group gives a name its meaning, or None.
+    """
     if wfnsym is None:
         return integrals
     if orbsym is None or not len(orbsym):

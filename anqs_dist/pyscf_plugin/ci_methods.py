@@ -25,6 +25,8 @@ from anqs_dist.pyscf_plugin.ci_vector import CISpace, compute_signs, count_strin
 
 # The density matrices of fewer determinants take less time than forming a group of workers.
 LEAST_SHARED = 50_000
+# The part of its norm that a vector may lose in the projection on the selected determinants: only rounding.
+_MOST_LOST = 1e-10
 
 
 class CIMethods(lib.StreamObject):
@@ -150,7 +152,13 @@ class CIMethods(lib.StreamObject):
 
     def _contract(self, search: PairSearch, fcivec: Any, norb: int) -> np.ndarray:
         space = self._find_space(fcivec, norb)
-        product = space.signs * _multiply(search, Terms(space.determinants, space.read(fcivec)))
+        inside = space.read(fcivec)
+        if np.linalg.norm(inside) < (1 - _MOST_LOST) * np.linalg.norm(fcivec):
+            raise InputError(
+                "this vector reaches beyond the selected determinants, as one turned to natural orbitals "
+                "does; leave natorb off, or raise determinants to the whole active space"
+            )
+        product = space.signs * _multiply(search, Terms(space.determinants, inside))
         is_compact = np.size(fcivec) == len(product)
         return (product if is_compact else space.spread(product)).reshape(np.shape(fcivec))
 
@@ -174,6 +182,11 @@ class CIMethods(lib.StreamObject):
             or space.norb != norb
             or np.size(fcivec) not in (len(space.signs), prod(space.dense_shape))
         ):
+            if getattr(self, "state", 0):  # PySCF's NEVPT2 has taken a row of the vector for a root.
+                raise InputError(
+                    "this is not a whole CI vector; for NEVPT2 after state_specific_(k), run a CASCI with "
+                    "nroots=k + 1 in its orbitals and take NEVPT(casci, root=k)"
+                )
             raise InputError(
                 "this is not a CI vector that FCISolver found for this active space; call kernel"
             )

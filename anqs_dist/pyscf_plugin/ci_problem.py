@@ -20,7 +20,7 @@ from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.properties.transitions import align_states
 from anqs_dist.pyscf_plugin import ci_following, ci_search
-from anqs_dist.pyscf_plugin.ci_vector import CISpace, CIVector, can_be_dense, order_as_pyscf
+from anqs_dist.pyscf_plugin.ci_vector import CISpace, CIVectors, can_be_dense, order_as_pyscf
 from anqs_dist.solver.methods import execute_run, make_record
 from anqs_dist.solver.notes import doubt_last_root
 from anqs_dist.solver.result import Result
@@ -156,9 +156,9 @@ class CIProblem:
         )
 
 
-def write_vectors(space: CISpace, states: Sequence[State]) -> list[CIVector]:
+def write_vectors(space: CISpace, states: Sequence[State]) -> CIVectors:
     """Return PySCF's vectors of states whose determinants all lie in a space."""
     blank = Terms(space.determinants, np.zeros(len(space.determinants)))
     determinants, vectors = align_states([blank, *(state.terms for state in states)])
     order = order_as_pyscf(determinants, space.norb)
-    return [space.write(vector[order]) for vector in vectors[1:]]
+    return CIVectors(space.write(vector[order]) for vector in vectors[1:])

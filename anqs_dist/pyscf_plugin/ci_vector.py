@@ -1,14 +1,14 @@
 """States on selected determinants, in the guise of PySCF's CI vectors.
 
-PySCF's dense vector is a matrix c[I, J] over all spin-up strings I and spin-down strings J, with every spin-up
-operator before every spin-down one. Our determinants interleave the spins, which changes some signs.
+PySCF's dense vector is a matrix c[I, J] over all spin-up strings I and spin-down strings J, with all spin-up
+operators before the spin-down ones. Our determinants interleave the spins, which changes some signs.
 A compact vector has PySCF's order and signs too, but only the selected determinants.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 from math import comb, prod
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from pyscf.fci import cistring
@@ -128,6 +128,14 @@ class CIVector(np.ndarray):
             if wanted == self.space.dense_shape:
                 return self.to_dense()
         return super().reshape(*shape, **options)
+
+
+class CIVectors(list[CIVector]):
+    """The vectors of several roots."""
+
+    def reshape(self, *shape: Any) -> NoReturn:
+        """Refuse ``mcscf.addons.spin_square``, which takes the list for one vector."""
+        raise InputError("there are several roots; name one, as in spin_square(mc, ci=mc.ci[0])")
 
 
 def count_strings(norb: int, nelec: tuple[int, int]) -> tuple[int, ...]:

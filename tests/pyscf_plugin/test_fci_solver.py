@@ -4,42 +4,20 @@ import signal
 import numpy as np
 import pytest
 from distributed import Client
-from pyscf import fci, gto, mcscf, scf
+from pyscf import fci, mcscf
 
 from anqs_dist import FCISolver, InputError
-
-WATER = "O 0 0 0.117; H 0 0.757 -0.467; H 0 -0.757 -0.467"
-
-
-def run_scf(atom, basis="sto-3g", **options):
-    return scf.RHF(gto.M(atom=atom, basis=basis, verbose=0, **options)).run(conv_tol=1e-11)
-
-
-def make_solver(*arguments, **options):
-    return FCISolver(*arguments, **{"iterations": 3, "threads": 1, "device": "cpu"} | options)
-
-
-def plug(method, **options):
-    method.fcisolver = make_solver(**options)
-    return method
-
-
-@pytest.fixture(scope="module")
-def water():
-    return run_scf(WATER)
-
-
-@pytest.fixture(scope="module")
-def symmetric_water():
-    return run_scf(WATER, symmetry=True)
+from tests.pyscf_plugin.helpers import WATER, make_solver, plug, run_scf
 
 
 def test_casscf_on_nitrogen_matches_pyscf_after_one_training():
-    nitrogen = run_scf("N 0 0 0; N 0 0 1.0977", "cc-pvdz", symmetry=True)
-    ours, theirs = plug(mcscf.CASSCF(nitrogen, 6, 6)).run(), mcscf.CASSCF(nitrogen, 6, 6).run()
+    nitrogen = run_scf("N 0 0 0; N 0 0 1.0977", symmetry=True)
+    ours = plug(mcscf.CASSCF(nitrogen, 6, 6), method="anqs").run()
+    theirs = mcscf.CASSCF(nitrogen, 6, 6).run()
     assert ours.converged
     assert ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-6)
     assert ours.fcisolver.n_trainings == 1
+    assert ours.ci.shape == (56,)
 
 
 @pytest.mark.parametrize("nelec", [(3, 3), (4, 2), (2, 3)])
@@ -58,6 +36,7 @@ def test_the_vector_and_all_that_is_made_of_it_match_pyscf(nelec):
         solver.make_rdm12s(vector, 5, nelec)[1], exact.make_rdm12s(dense, 5, nelec)[1], atol=1e-10
     )
     assert solver.large_ci(vector, 5, nelec, 0.02) == exact.large_ci(dense, 5, nelec, 0.02)
+    assert fci.spin_op.spin_square0(vector, 5, nelec) == pytest.approx(solver.spin_square(dense, 5, nelec))
     other = vector * np.random.default_rng(0).normal(size=len(vector))
     pairs = solver.trans_rdm12(other, vector, 5, nelec), exact.trans_rdm12(other.to_dense(), dense, 5, nelec)
     for found, wanted in zip(*pairs, strict=True):
@@ -108,7 +87,7 @@ def test_the_spin_is_that_of_the_electrons_unless_any_is_allowed():
 
 
 def test_a_space_larger_than_the_samples_converges_from_above(water):
-    ours = plug(mcscf.CASSCF(water, 5, 6), samples=25, iterations=20).run()
+    ours = plug(mcscf.CASSCF(water, 5, 6), method="anqs", samples=25, iterations=20).run()
     assert ours.converged
     assert len(ours.ci) == 25
     assert 0 < ours.e_tot - mcscf.CASSCF(water, 5, 6).run().e_tot < 2e-3
@@ -133,7 +112,7 @@ def test_a_solver_and_its_vector_can_be_reused_for_other_problems(water):
 
 def test_a_dask_client_does_the_work(water):
     with Client(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
-        ours = plug(mcscf.CASCI(water, 4, 4), client=client).run()
+        ours = plug(mcscf.CASCI(water, 4, 4), method="anqs", client=client).run()
     assert ours.fcisolver.result.history["bytes_moved"].min() > 0
     assert ours.e_tot == pytest.approx(mcscf.CASCI(water, 4, 4).run().e_tot, abs=1e-8)
 
@@ -146,7 +125,7 @@ def test_ctrl_c_interrupts_pyscf(water):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            plug(mcscf.CASSCF(water, 4, 4), callback=interrupt).run()
+            plug(mcscf.CASSCF(water, 4, 4), method="anqs", callback=interrupt).run()
     finally:
         signal.signal(signal.SIGINT, previous)
 
@@ -154,7 +133,8 @@ def test_ctrl_c_interrupts_pyscf(water):
 @pytest.mark.parametrize(
     ("attributes", "message"),
     [
-        ({"nroots": 2}, "nroots must be 1"),
+        ({"nroots": 0}, "whole number"),
+        ({"nroots": 50}, "there are only"),
         ({"wfnsym": "B1"}, "pass the molecule"),
         ({"wfnsym": "Q"}, "not an irrep"),
         ({"wfnsym": 10}, "angular momentum"),
@@ -170,15 +150,24 @@ def test_what_cannot_be_done_is_refused(symmetric_water, attributes, message):
         casci.run()
 
 
-def test_bad_arguments_are_refused(water):
-    with pytest.raises(InputError, match="cannot be averaged"):
-        plug(mcscf.CASSCF(water, 4, 4)).state_average_((0.5, 0.5)).run()
+def test_bad_arguments_are_refused():
+    for settings, advice in [
+        ({"method": "vmc"}, "take method="),
+        ({"accuracy": 1e-3}, "give determinants="),
+        ({"pt2": True}, "use solve"),
+        ({"roots": 2}, "give nroots="),
+        ({"method": "sci", "optimize_orbitals": True}, "use CASSCF"),
+    ]:
+        with pytest.raises(InputError, match=advice):
+            FCISolver(**settings)
+    with pytest.raises(InputError, match="take method="):
+        make_solver().method = "auto"
     with pytest.raises(InputError, match="did you mean 'samples'"):
         FCISolver(sample=10)
     with pytest.raises(InputError, match="samples="):
         FCISolver(1000)
     with pytest.raises(InputError, match="not a CI vector"):
-        make_solver().make_rdm1(np.eye(2), 2, (1, 1))
+        make_solver().make_rdm1(np.eye(3), 2, (1, 1))
 
 
 def test_an_irrep_is_obeyed_but_a_lower_one_is_named(caplog):
