@@ -47,7 +47,9 @@ def main() -> None:
             hamiltonian = anqs.load_hamiltonian(
                 geometry, unit="angstrom", orbitals=orbitals, references="none", **options
             )
-            exact = exact or [each.energy for each in compute_spectrum(hamiltonian.integrals, roots)]
+            exact = exact or [
+                each.energy for each in compute_spectrum(hamiltonian.integrals, roots, most_dense=4000)
+            ]
             began = time.process_time()
             result = anqs.solve(hamiltonian, method="sci", roots=roots, determinants=size, threads=1)
             seconds, errors = time.process_time() - began, 1e3 * (np.array(result.energies) - exact)

@@ -6,8 +6,6 @@ import numpy as np
 from pyscf import fci
 from scipy.linalg import eigh
 
-_MOST_DENSE = 4000
-
 
 class Exact(NamedTuple):
     energy: float
@@ -15,7 +13,7 @@ class Exact(NamedTuple):
     vector: np.ndarray
 
 
-def compute_spectrum(integrals, count):
+def compute_spectrum(integrals, count, *, most_dense=1200):
     """Return the lowest states of the wanted spin and irrep. A small irrep is a dense matrix."""
     norb, nelec = integrals.norb, integrals.nelec
     orbsym = np.array(integrals.orbital_irreps or [0] * norb)
@@ -25,7 +23,7 @@ def compute_spectrum(integrals, count):
     irreps, target, found = up[:, None] ^ down, (integrals.multiplicity**2 - 1) / 4, []
     for irrep in np.unique(irreps).tolist() if integrals.irrep is None else [integrals.irrep]:
         is_inside = (irreps == irrep).ravel()
-        solve = _solve_densely if is_inside.sum() <= _MOST_DENSE else _solve_by_davidson
+        solve = _solve_densely if is_inside.sum() <= most_dense else _solve_by_davidson
         for energy, vector in solve(integrals, is_inside, orbsym, irrep, count):
             if abs(fci.spin_square(vector := vector.reshape(irreps.shape), norb, nelec)[0] - target) < 0.01:
                 found.append(Exact(energy + integrals.core_energy, irrep, vector))
@@ -37,7 +35,7 @@ def _solve_densely(integrals, is_inside, orbsym, irrep, count):
     # PySCF takes the determinants with the lowest of the "diagonal" elements that it is given.
     places, matrix = fci.direct_spin1.pspace(*problem, hdiag=1.0 - is_inside, np=int(is_inside.sum()))
     np.fill_diagonal(matrix, fci.direct_spin1.make_hdiag(*problem)[places])
-    energies, columns = eigh(matrix, subset_by_index=(0, min(len(places), 8 * count) - 1))
+    energies, columns = eigh(matrix, subset_by_index=(0, min(len(places), 5 * count) - 1))
     vectors = np.zeros((len(energies), len(is_inside)))
     vectors[:, places] = columns.T
     return zip(energies.tolist(), vectors, strict=True)

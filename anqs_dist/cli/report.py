@@ -9,10 +9,10 @@ from rich.console import Console
 from rich.table import Table
 
 from anqs_dist.cli.tables import format_cell, print_table
+from anqs_dist.properties.observables import EV_PER_HARTREE
 from anqs_dist.solver.result import Result
 
 _METHODS = {"hf": "Hartree-Fock", "cisd": "CISD", "ccsd": "CCSD", "ccsd_t": "CCSD(T)", "fci": "FCI"}
-EV_PER_HARTREE = 27.211386
 _ENDINGS = {
     "converged": "converged",
     "memory": "stopped by the memory",

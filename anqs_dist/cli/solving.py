@@ -79,11 +79,10 @@ def run(
 
         check_new_path(out)
     from anqs_dist.inputs import load_hamiltonian
+    from anqs_dist.solver.settings import wants_local_orbitals
 
     auto_orbitals = "canonical" if settings.get("preset") == "paper" else "auto"
-    auto_orbitals = (
-        "local" if settings.get("method") == "vmc" and not molecule.get("irrep") else auto_orbitals
-    )
+    auto_orbitals = "local" if wants_local_orbitals(molecule, settings) else auto_orbitals
     hamiltonian = load_hamiltonian(source, auto_orbitals=auto_orbitals, **molecule)
     from anqs_dist.solver import api
 

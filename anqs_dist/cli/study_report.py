@@ -12,6 +12,9 @@ def print_curve(curve: CurveResult) -> None:
         if series.values:
             print(label_values(series.values))
         print_table([_sum_up_seeds(curve, seeds) for seeds in series.points.values()])
+        if series.states:
+            print()
+            _print_states(curve, series)
         _print_shape(curve.axis, series)
         print()
 
@@ -62,6 +65,17 @@ def _sum_up_seeds(curve: CurveResult, seeds: list[Row]) -> dict[str, str]:
         "S^2": f"{abs(best['s_squared']):.3f}",
         "Irrep": best["irrep"] or "",
     }
+
+
+def _print_states(curve: CurveResult, series: Series) -> None:
+    lines = [{curve.axis: f"{position:.10g}"} for position in series.points]
+    for state, roots in series.states.items():
+        name = f"State {state} {next(iter(roots.values()))['irrep'] or ''}".strip()
+        for line, position in zip(lines, series.points, strict=True):
+            line[f"{name}\n/ Ha"] = f"{roots[position]['energy']:.8f}" if position in roots else ""
+    print_table(lines)
+    for (one, other), position in series.crossings if curve.axis in curve.coordinates else ():
+        print(f"States {one} and {other} cross near {curve.axis} = {position:.3g}.")
 
 
 def _print_shape(axis: str, series: Series) -> None:

@@ -13,6 +13,7 @@ from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.sector import make_spin_masks
 
 DEBYE_PER_AU = 2.541746473
+EV_PER_HARTREE = 27.211386246
 
 
 class LeadingDeterminant(NamedTuple):

@@ -127,3 +127,9 @@ def separate_settings(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[st
     """Return what belongs to the molecule's options, and all the rest, which is for ``Settings``."""
     molecule = {name: value for name, value in given.items() if name in MoleculeOptions.model_fields}
     return molecule, {name: value for name, value in given.items() if name not in molecule}
+
+
+def wants_local_orbitals(molecule: Mapping[str, Any], settings: Mapping[str, Any]) -> bool:
+    """Tell whether ``orbitals="auto"`` stands for local ones: with ``vmc``, unless an irrep must be kept."""
+    is_open = molecule.get("orbitals", "auto") == "auto" and not molecule.get("irrep")
+    return is_open and settings.get("method") == "vmc"

@@ -1,8 +1,9 @@
 """What a curve's store holds, as rows and as curves."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from itertools import count, takewhile
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from anqs_dist.chemistry.options import REFERENCE_METHODS
 from anqs_dist.storage.store import Store
 from anqs_dist.studies.records import Row, StudyResult, load_plan, load_values
 from anqs_dist.studies.shape import Minimum, find_kinks, find_minimum
+from anqs_dist.studies.states import Crossing, Sketch, find_crossings, follow_states
 
 METHOD_NAMES = {"hf": "HF", "cisd": "CISD", "ccsd": "CCSD", "ccsd_t": "CCSD(T)", "fci": "FCI"}
 _REFERENCES = ("hf", *REFERENCE_METHODS)
@@ -30,7 +32,18 @@ _ERRORS = (
     "method",
 )
 _PLACES = ("geometry", "unit", "hamiltonian", "record")
-RESERVED_NAMES = frozenset({"seed", "status", *_FIGURES, *_REFERENCES, *_PLACES, "notes", *_ERRORS})
+RESERVED_NAMES = frozenset({"seed", "status", *_FIGURES, *_REFERENCES, *_PLACES, "notes", *_ERRORS}) - {
+    "method"
+}
+# The column ``root_K_NAME`` of each root K, by the key of the result that lists it.
+_ROOT_FIGURES = {
+    "energy": "energies",
+    "irrep": "root_irreps",
+    "s_squared": "root_s_squared",
+    "estimated_error": "root_estimated_errors",
+    "pt2_correction": "root_pt2_corrections",
+    "oscillator_strength": "oscillator_strengths",
+}
 
 
 def label_values(values: Mapping[str, Any]) -> str:
@@ -50,12 +63,22 @@ class Series:
         points: For each place on the axis, in rising order, the row of each seed.
         minimum: Of the lowest ``energy`` at each place, if the axis is a coordinate and there is a well.
         kinks: For each place that breaks the curve's smoothness, how far its energy is off.
+        states: With several roots, each followed state's figures at each place that it has, by the best seed.
     """
 
     values: dict[str, Any]
     points: dict[float, list[Row]]
     minimum: Minimum | None
     kinks: dict[float, float]
+    states: dict[int, dict[float, Row]] = field(default_factory=dict)
+
+    @property
+    def crossings(self) -> list[Crossing]:
+        """Where two followed states change their order."""
+        states = self.states.items()
+        return find_crossings(
+            {state: {x: root["energy"] for x, root in roots.items()} for state, roots in states}
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,6 +129,7 @@ class CurveResult(StudyResult):
                 "values": series.values,
                 "minimum": series.minimum and asdict(series.minimum),
                 "kinks": [{"position": place, "offset": offset} for place, offset in series.kinks.items()],
+                "crossings": [crossing._asdict() for crossing in series.crossings],
             }
             for series in self.series
         ]
@@ -115,17 +139,33 @@ class CurveResult(StudyResult):
         points: dict[float, list[Row]] = {}
         for row in sorted(rows, key=lambda row: row[self.axis]):
             points.setdefault(row[self.axis], []).append(row)
+        states: dict[int, dict[float, Row]] = {}
+        for position, seeds in points.items():
+            for root in list_roots(min(seeds, key=lambda row: row["energy"])):
+                states.setdefault(root["state"], {})[position] = root
         formulas = {tuple(atom.split()[0] for atom in row["geometry"].split(";")) for row in rows}
         if self.axis not in self.coordinates or len(formulas) > 1:
-            return Series(values, points, None, {})
+            return Series(values, points, None, {}, states)
         positions = np.array(list(points), dtype=float)
         energies = np.array([min(row["energy"] for row in seeds) for seeds in points.values()])
         is_length = self.axis not in (*self.angles, "frame") and positions[0] > 0
-        kinks = find_kinks(positions, energies, is_length=is_length)
+        # The lowest energy has a true kink where two states cross.
+        has_crossing = sum(any(root["root"] == 0 for root in roots.values()) for roots in states.values()) > 1
+        kinks = {} if has_crossing else find_kinks(positions, energies, is_length=is_length)
         minimum = find_minimum(
             np.delete(positions, list(kinks)), np.delete(energies, list(kinks)), is_length=is_length
         )
-        return Series(values, points, minimum, {list(points)[place]: kinks[place] for place in sorted(kinks)})
+        offsets = {list(points)[place]: kinks[place] for place in sorted(kinks)}
+        return Series(values, points, minimum, offsets, states)
+
+
+def list_roots(row: Row) -> list[Row]:
+    """Return the figures of each root of a point, with its number as ``root``; nothing if it has only one."""
+    numbers = takewhile(lambda number: row.get(f"root_{number}_energy") is not None, count())
+    return [
+        {"root": number} | {name: row[f"root_{number}_{name}"] for name in ("state", *_ROOT_FIGURES)}
+        for number in numbers
+    ]
 
 
 def load_curve(path: str | PathLike[str]) -> CurveResult:
@@ -135,7 +175,14 @@ def load_curve(path: str | PathLike[str]) -> CurveResult:
         points = plan["points"]
         names = {point[key] for point in points for key in ("record", "references_record")}
         names |= {point["guide"] for point in points if point.get("guide")}
-        records = {name: load_values(store, name) for name in sorted(names)}
+        records: dict[str, Row | None] = {}
+        sketches: dict[str, Sketch] = {}
+        for name in sorted(names):
+            record = store.salvage(name)
+            records[name] = record.values if record else None
+            if record and "roots.coefficients" in record.arrays:
+                sketches[name] = record.arrays
+    n_roots = max((len(each["roots.coefficients"]) for each in sketches.values()), default=0)
     coordinates, swept = (
         list(dict.fromkeys(name for point in points for name in point[key]))
         for key in ("coordinates", "swept")
@@ -159,8 +206,36 @@ def load_curve(path: str | PathLike[str]) -> CurveResult:
             | {name: point[name] for name in _PLACES}
             | point["swept"]  # What was asked for stands, where a result has the same name.
             | {"notes": " | ".join(notes)}
-            | {name: result.get(name) for name in _ERRORS if name not in point["swept"]}
+            | {
+                name: result.get(name)
+                for name in _ERRORS
+                if name not in point["swept"] | point["coordinates"]
+            }
+            | _spread_roots(result if point["record"] in sketches else {}, n_roots)
         )
-    return CurveResult(
+    curve = CurveResult(
         title=plan["title"], rows=rows, coordinates=coordinates, angles=plan["angles"], swept=swept
     )
+    if sketches and curve.axis in coordinates:
+        for series in curve.series:
+            _label_states([row for seeds in series.points.values() for row in seeds], sketches)
+    return replace(curve)  # Its series are to be made from the labelled rows.
+
+
+def _spread_roots(result: Row, n_roots: int) -> Row:
+    """Return the columns of so many roots. Until the states are followed, each root is its own state."""
+    lists = {"state": range(len(result.get("energies", ())))} | {
+        name: result.get(key, ()) for name, key in _ROOT_FIGURES.items()
+    }
+    return {
+        f"root_{number}_{name}": values[number] if number < len(values) else None
+        for number in range(n_roots)
+        for name, values in lists.items()
+    }
+
+
+def _label_states(rows: list[Row], sketches: dict[str, Sketch]) -> None:
+    """Write into one curve's rows which state each root is."""
+    if rows := [row for row in rows if row["record"] in sketches]:
+        for row, states in zip(rows, follow_states([sketches[row["record"]] for row in rows]), strict=True):
+            row.update({f"root_{number}_state": state for number, state in enumerate(states)})

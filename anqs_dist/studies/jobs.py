@@ -31,6 +31,7 @@ from anqs_dist.storage.snapshot import DamagedError, Snapshot
 from anqs_dist.storage.store import Store
 from anqs_dist.studies.guide_record import obeys_guide, unpack_guide
 from anqs_dist.studies.settings import Molecule
+from anqs_dist.studies.states import sketch_roots
 
 logger = logging.getLogger(__name__)
 
@@ -153,6 +154,8 @@ def _pack_point(job: Job, result: Result, network: Network | None, orbitals: np.
     }
     del values["reference_energies"]
     arrays = {name: result.history[name] for name in _HISTORY} | {"orbitals": orbitals}
+    if result.excited:
+        arrays |= sketch_roots([(root.determinants, root.coefficients) for root in result.roots])
     if network is None:
         return Snapshot(arrays, values)
     if isinstance(network, BackflowNetwork):

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from anqs_dist.studies import figures
 from anqs_dist.studies.curve_result import METHOD_NAMES, CurveResult, Series, label_values
+from anqs_dist.studies.plot_roots import draw_roots
 from anqs_dist.studies.records import Row
 
 _ENERGIES: dict[str, dict[str, Any]] = {
@@ -31,6 +32,8 @@ _METHODS = {
 
 def draw_curve(curve: CurveResult) -> Figure:
     """Draw the best seed of each point, and shade the spread. Along a setting, cost replaces the energy."""
+    if any(series.states for series in curve.series):
+        return draw_roots(curve, _name_axis(curve))
     figure = figures.make_figure(curve.title, size=(7.5, 9))
     top, errors, bottom = figure.subplots(3, sharex=True, height_ratios=(3, 3, 1.5))
     is_scan, is_single = curve.axis in curve.coordinates, len(curve.series) == 1

@@ -11,7 +11,7 @@ from anqs_dist import __version__
 from anqs_dist.chemistry.options import DEFAULT_BASIS, MoleculeOptions
 from anqs_dist.errors import InputError
 from anqs_dist.formats.geometry import Geometry
-from anqs_dist.solver.settings import Settings, separate_settings
+from anqs_dist.solver.settings import Settings, separate_settings, wants_local_orbitals
 from anqs_dist.validation import validate
 
 MAX_POINTS = 10_000
@@ -50,11 +50,7 @@ def normalise_names(given: Mapping[str, Any]) -> dict[str, Any]:
 def split_settings(given: Mapping[str, Any]) -> tuple[MoleculeOptions, Settings]:
     """Check settings under their normalised names, and fill in the defaults."""
     molecule, method = separate_settings(given)
-    if (
-        method.get("method") == "vmc"
-        and molecule.get("orbitals", "auto") == "auto"
-        and not molecule.get("irrep")
-    ):
+    if wants_local_orbitals(molecule, method):
         molecule["orbitals"] = "local"
     return validate(MoleculeOptions, molecule), validate(Settings, method)
 

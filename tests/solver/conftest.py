@@ -1,0 +1,1 @@
+from tests.simulated_gpu.fixtures import cuda_device, small_chunks  # noqa: F401
