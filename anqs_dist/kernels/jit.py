@@ -98,7 +98,15 @@ def find_lowest_bit(_typing: Any, word: Any) -> Any:
 
 
 def point_at_vector(context: Any, builder: Any, array_type: Any, array: Any, start: Any) -> tuple[Any, Any]:
-    """Return a pointer to the vector at an index of a contiguous array, and that vector's type."""
+    """Emit a pointer to ``array[start:start + VECTOR]``, and return it with that vector's LLVM type.
+
+    Args:
+        context: Numba's target context, as an intrinsic's code generator receives it.
+        builder: The LLVM builder, likewise.
+        array_type: The Numba type of the array, which must be contiguous.
+        array: The array's LLVM value.
+        start: The index's LLVM value.
+    """
     vector_type = ir.VectorType(context.get_data_type(array_type.dtype), VECTOR)
     element = builder.gep(context.make_array(array_type)(context, builder, array).data, [start])
     return builder.bitcast(element, vector_type.as_pointer()), vector_type
@@ -106,7 +114,7 @@ def point_at_vector(context: Any, builder: Any, array_type: Any, array: Any, sta
 
 @define_intrinsic
 def copy_vector(_typing: Any, source: Any, start: Any, target: Any, place: Any) -> Any:
-    """Copy one vector from ``source[start:]`` to ``target[place:]``."""
+    """Do ``target[place:place + VECTOR] = source[start:start + VECTOR]``, with no check of the bounds."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         vector = builder.load(point_at_vector(context, builder, source, *arguments[:2])[0], align=1)
@@ -118,9 +126,15 @@ def copy_vector(_typing: Any, source: Any, start: Any, target: Any, place: Any) 
 
 @define_intrinsic
 def compress_vector(_typing: Any, flags: Any, source: Any, start: Any, target: Any, place: Any) -> Any:
-    """Of the vector at ``source[start:]``, move those whose float64 flag is not 0 to ``target[place:]``.
+    """Filter ``VECTOR`` elements without a branch, and return how many are kept.
 
-    Return their number. An int32 target gets the upper halves of an int64 source.
+    Args:
+        flags: float64; ``source[i]`` is kept where ``flags[i]`` is not 0.
+        source: The contiguous array to filter.
+        start: The index of the first element, in ``flags`` and in ``source``.
+        target: Receives the kept elements, and after them garbage up to ``VECTOR`` in all. If it is int32,
+            it receives the upper halves of an int64 source.
+        place: The index in ``target`` of the first kept element.
     """
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
@@ -142,7 +156,7 @@ def compress_vector(_typing: Any, flags: Any, source: Any, start: Any, target: A
 
 @define_intrinsic
 def prefetch_row(_typing: Any, table: Any, row: Any) -> Any:
-    """Start loading a row of a contiguous matrix into the cache, to be written soon."""
+    """Start loading a row of a contiguous matrix into the CPU's cache, to be written soon."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         array = context.make_array(table)(context, builder, arguments[0])
