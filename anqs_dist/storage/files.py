@@ -33,7 +33,12 @@ def check_new_path(path: str | Path) -> None:
 
 @contextmanager
 def build_directory(path: Path, *, replace: bool = False) -> Iterator[Path]:
-    """Yield an empty directory to fill, then flush it to the disk and rename it to ``path``."""
+    """Yield an empty directory to fill, then flush it to the disk and rename it to ``path``.
+
+    Raises:
+        InputError: If ``path`` exists and ``replace`` is not set.
+        RunError: If the disk is full or fails. What was at ``path`` is then still there.
+    """
     scratch = _name_scratch(path.parent)
     try:
         scratch.mkdir(parents=True)
@@ -56,7 +61,7 @@ def build_directory(path: Path, *, replace: bool = False) -> Iterator[Path]:
 
 
 def remove_directory(path: Path) -> None:
-    """Remove a directory, so that nobody sees a part of it under its name."""
+    """Rename a directory and then delete it, so that no reader finds it half deleted."""
     scratch = _name_scratch(path.parent)
     # A directory that stays costs space only, and the next writer tries again.
     with suppress(OSError):
@@ -65,7 +70,8 @@ def remove_directory(path: Path) -> None:
 
 
 def find_directory(path: Path) -> Path | None:
-    """Return where a directory now lies: at ``path``, or beside it in the midst of its replacement."""
+    """Return where a directory is now: at ``path``, set aside while it is being replaced, or nowhere."""
+    # The replacement may end between the first two looks, hence the third.
     return next((place for place in (path, _name_previous(path), path) if place.is_dir()), None)
 
 

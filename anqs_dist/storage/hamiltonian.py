@@ -35,7 +35,7 @@ def read_hamiltonian(path: str | Path) -> Hamiltonian:
 
 
 def pack_hamiltonian(hamiltonian: Hamiltonian) -> Snapshot:
-    """Split a Hamiltonian into arrays and JSON values."""
+    """Split a Hamiltonian into arrays (its integrals or Pauli table) and JSON values (all the rest)."""
     operator = hamiltonian.operator
     parts = {field.name: getattr(operator, field.name) for field in fields(operator)}
     arrays = {name: part for name, part in parts.items() if isinstance(part, np.ndarray)}

@@ -12,7 +12,15 @@ logger = logging.getLogger(__name__)
 
 
 class WriterLock:
-    """An exclusive lock on an existing file, which ends with this process and passes to no child."""
+    """An exclusive lock on an existing file, which ends with this process and passes to no child.
+
+    Args:
+        file: The file to lock with ``flock``.
+        store: The store that it stands for, to name in messages.
+
+    Raises:
+        InputError: If another process holds the lock, or the file is read-only.
+    """
 
     def __init__(self, file: Path, *, store: Path) -> None:
         try:

@@ -6,11 +6,14 @@ import math
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from anqs_dist.errors import InputError, RunError
+from anqs_dist.kernels.cupy_cache import check_cupy_cache
+from anqs_dist.storage.axes import name_axes
 from anqs_dist.storage.files import build_directory
 from anqs_dist.storage.files import check_new_path as check_new_path
 
@@ -25,7 +28,7 @@ class DamagedError(InputError):
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """What is saved in one step.
+    """The content of one record, such as a checkpoint: what is saved together or not at all.
 
     Attributes:
         arrays: Numeric or boolean arrays, under identifiers that may contain dots.
@@ -37,7 +40,7 @@ class Snapshot:
 
 
 def write_snapshot(path: str | Path, snapshot: Snapshot, *, replace: bool = False) -> None:
-    """Write a Zarr group that appears whole or not at all."""
+    """Write a Zarr group that appears whole or not at all. Without ``replace``, the path must be new."""
     with build_directory(Path(path), replace=replace) as directory:
         fill_group(directory, snapshot)
 
@@ -56,15 +59,13 @@ def fill_group(directory: Path, snapshot: Snapshot) -> None:
     arrays = {name: _check_array(name, array) for name, array in snapshot.arrays.items()}
     manifest = {name: _describe_array(array) for name, array in arrays.items()}
     write_attributes(directory, seal_attributes({"values": snapshot.values, "arrays": manifest}))
-    for name, array in arrays.items():
-        _write_array(directory / name, array)
+    for name, axes in name_axes(arrays).items():
+        _write_array(directory / name, arrays[name], axes)
 
 
 def write_attributes(directory: Path, attributes: dict[str, Any]) -> None:
     """Make a directory a Zarr group."""
-    import zarr
-
-    zarr.create_group(directory, attributes=attributes, zarr_format=3)
+    _import_zarr().create_group(directory, attributes=attributes, zarr_format=3)
 
 
 def read_attributes(directory: Path) -> dict[str, Any]:
@@ -81,7 +82,11 @@ def read_attributes(directory: Path) -> dict[str, Any]:
 
 
 def seal_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
-    """Return the attributes as strict JSON values, with their checksum added."""
+    """Return the attributes as strict JSON values, with their checksum added as ``sha256``.
+
+    Raises:
+        RunError: If a value is NaN or infinite, which JSON cannot hold.
+    """
     try:
         plain = json.loads(json.dumps(attributes, allow_nan=False, default=_make_plain))
     except ValueError as error:
@@ -94,6 +99,13 @@ def verify_attributes(directory: Path, attributes: dict[str, Any]) -> None:
     content = {key: value for key, value in attributes.items() if key != "sha256"}
     if attributes.get("sha256") != _hash_values(content):
         raise DamagedError(f"{directory} is damaged: its {METADATA} does not match its checksum")
+
+
+def _import_zarr() -> ModuleType:
+    check_cupy_cache()
+    import zarr
+
+    return zarr
 
 
 def _make_plain(value: object) -> object:
@@ -124,10 +136,8 @@ def _describe_array(array: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _write_array(directory: Path, array: np.ndarray) -> None:
-    import zarr
-    from zarr.codecs import ZstdCodec
-
+def _write_array(directory: Path, array: np.ndarray, axes: tuple[str, ...]) -> None:
+    zarr = _import_zarr()
     chunks = [max(length, 1) for length in array.shape]
     if chunks:
         chunks[0] = min(chunks[0], max(_CHUNK_BYTES // (array.itemsize * math.prod(chunks[1:])), 1))
@@ -136,8 +146,9 @@ def _write_array(directory: Path, array: np.ndarray) -> None:
         shape=array.shape,
         dtype=array.dtype,
         chunks=tuple(chunks),
+        dimension_names=axes,
         # Large arrays are integrals and masks, full of zeros. Small ones are weights, which do not shrink.
-        compressors=ZstdCodec(level=1) if array.nbytes > _CHUNK_BYTES else None,
+        compressors=zarr.codecs.ZstdCodec(level=1) if array.nbytes > _CHUNK_BYTES else None,
         chunk_key_encoding={"name": "default", "separator": "."},
         config={"write_empty_chunks": True},
         zarr_format=3,
@@ -147,8 +158,7 @@ def _write_array(directory: Path, array: np.ndarray) -> None:
 
 
 def _read_array(path: Path, name: str, entry: dict[str, Any]) -> np.ndarray:
-    import zarr
-
+    zarr = _import_zarr()
     try:
         if not _ARRAY_NAME.fullmatch(name):
             raise ValueError("bad name")

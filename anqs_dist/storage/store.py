@@ -36,6 +36,9 @@ def read_kind(path: str | Path) -> str:
 class Store:
     """An open store. Get one from ``create`` or ``open``.
 
+    A *record* is a ``Snapshot`` under a name, such as ``hamiltonian`` or ``refined/200-50000``. A *series*,
+    such as ``training``, holds numbered checkpoints. Reading verifies every checksum.
+
     Attributes:
         path: The store's directory.
         kind: What it holds: run, curve, scaling or hamiltonian.
@@ -63,7 +66,14 @@ class Store:
         *,
         records: Mapping[str, Snapshot] | None = None,
     ) -> Self:
-        """Make a store, which appears with its first records or not at all, and open it for writing."""
+        """Make a store, which appears with its first records or not at all, and open it for writing.
+
+        Args:
+            path: A directory that does not exist yet. Missing parents are made.
+            kind: ``run``, ``curve``, ``scaling`` or ``hamiltonian``.
+            settings: JSON values for the header, which never changes.
+            records: The first records, by name.
+        """
         path = Path(path)
         files.check_new_path(path)
         header = make_header(kind, settings)
@@ -79,7 +89,16 @@ class Store:
 
     @classmethod
     def open(cls, path: str | Path, kind: str, write: bool = False) -> Self:
-        """Open a store of the given kind. Reading needs neither the lock nor leave to write."""
+        """Open a store. Reading needs no write permission, and is safe while a run writes.
+
+        Args:
+            path: The store's directory.
+            kind: The kind that it must be: ``run``, ``curve``, ``scaling`` or ``hamiltonian``.
+            write: Become its only writer, and clear what a killed one left half done.
+
+        Raises:
+            InputError: If it is missing, damaged or of another kind, or already has a writer.
+        """
         path = Path(path)
         header = read_header(path)
         if header["kind"] != kind:
@@ -97,7 +116,7 @@ class Store:
         self.close()
 
     def close(self) -> None:
-        """Give up the right to write."""
+        """Release the writer's lock, if this holds it. Reading still works."""
         if self._lock is not None:
             self._lock.release()
             self._lock = None
@@ -119,7 +138,7 @@ class Store:
             return None
 
     def names(self, prefix: str = "") -> list[str]:
-        """Return the whole names of the records that start with ``prefix``, sorted."""
+        """Return the sorted names of the records that start with ``prefix``. Checkpoints are not listed."""
         names = []
         for name in files.list_directories(self._root):
             if not _is_folder(self._root / name):
@@ -129,7 +148,13 @@ class Store:
         return [name for name in names if name.startswith(prefix)]
 
     def save_checkpoint(self, series: str, number: int, snapshot: Snapshot) -> None:
-        """Make this the newest checkpoint of a series, and keep beside it only the last good one before."""
+        """Make this the newest checkpoint of a series, and keep beside it only the last good one before.
+
+        Args:
+            series: The name of the series, such as ``training``.
+            number: The iteration or round. Checkpoints with higher numbers are removed.
+            snapshot: All that is needed to go on from there.
+        """
         if number < 0:
             raise ValueError(f"a checkpoint's number cannot be negative: {number}")
         path = self._root / _CHECKPOINTS / _check_part(series) / f"{number:08d}"

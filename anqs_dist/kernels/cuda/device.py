@@ -17,6 +17,7 @@ from anqs_dist.kernels.cuda.heat_bath import CudaHeatBathSearch
 from anqs_dist.kernels.cuda.launch import Kernels
 from anqs_dist.kernels.cuda.memory import choose_chunk, measure_room
 from anqs_dist.kernels.cuda.search import CudaStringsSearch
+from anqs_dist.kernels.cupy_cache import check_cupy_cache
 from anqs_dist.kernels.device import Twin
 from anqs_dist.kernels.excitations import list_excitations
 from anqs_dist.kernels.pairs import Array, Pairs
@@ -43,6 +44,7 @@ class CudaDevice:
     torch_device = "cuda"
 
     def __init__(self) -> None:
+        check_cupy_cache()
         if problems := list_cuda_problems():
             raise InputError(
                 f"CUDA was asked for, but {'; and '.join(problems)}. To do without, use --device cpu"
