@@ -11,7 +11,8 @@ from anqs_dist.moved import MovedModules
 
 __version__ = "0.1.0"
 
-sys.meta_path.append(MovedModules())
+# First in line, since an upgrade leaves the old packages' cache folders, which would import as empty packages.
+sys.meta_path.insert(0, MovedModules())
 
 if TYPE_CHECKING:
     from anqs_dist.cluster.launch import open_cluster as open_cluster
