@@ -11,7 +11,7 @@ from anqs_dist.moved import MovedModules
 
 __version__ = "0.1.0"
 
-# First in line, since an upgrade leaves the old packages' cache folders, which would import as empty packages.
+# First in line, since an upgrade leaves old packages' cache folders, which would import as empty packages.
 sys.meta_path.insert(0, MovedModules())
 
 if TYPE_CHECKING:
