@@ -44,7 +44,6 @@ class CudaDevice:
     torch_device = "cuda"
 
     def __init__(self) -> None:
-        check_cupy_cache()
         if problems := list_cuda_problems():
             raise InputError(
                 f"CUDA was asked for, but {'; and '.join(problems)}. To do without, use --device cpu"
@@ -121,6 +120,7 @@ class CudaDevice:
 
 def list_cuda_problems() -> list[str]:
     """Return what keeps this process from using a GPU, each with its cure; nothing if it can."""
+    check_cupy_cache()
     problems = []
     try:
         if import_module("cupy").cuda.runtime.getDeviceCount() == 0:
