@@ -1,7 +1,11 @@
+import threading
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import anqs_dist as anqs
+from anqs_dist.kernels.matrix import MatrixShare
 from anqs_dist.parallel import worker
 from anqs_dist.parallel.worker import Worker
 from tests.molecules import NITROGEN, load
@@ -42,9 +46,28 @@ def test_one_two_and_three_workers_take_the_same_steps(alone):
 
 def test_threads_take_the_same_steps(alone, monkeypatch):
     monkeypatch.setattr(worker, "DETERMINANTS_PER_THREAD", 10)
+    products = spy_on_products(monkeypatch)
     check_same(anqs.solve(load(NITROGEN), threads=4, **SETTINGS), alone)
+    assert len({each.thread for each in products}) > 1 and max(each.parts for each in products) == 4
+    assert not all(each.searches for each in products)
 
 
 def test_pairs_that_do_not_fit_are_found_again(alone, monkeypatch):
     monkeypatch.setattr(Worker, "measure_budget", lambda self: 1)
+    products = spy_on_products(monkeypatch)
     check_same(anqs.solve(load(NITROGEN), threads=1, **SETTINGS), alone)
+    repeats = [each for each in products if each.pairs_before]
+    assert len(repeats) > 100 and all(each.searches for each in repeats)
+
+
+def spy_on_products(monkeypatch):
+    """Return a list that gets, for each product, its thread and whether it had to search for its pairs."""
+    products, add_product = [], MatrixShare.add_product
+
+    def record(self, vector, out):
+        facts = {"parts": self._share.parts, "searches": self._kept is None, "pairs_before": self.n_pairs}
+        products.append(SimpleNamespace(thread=threading.get_ident(), **facts))
+        return add_product(self, vector, out)
+
+    monkeypatch.setattr(MatrixShare, "add_product", record)
+    return products

@@ -95,7 +95,21 @@ def test_every_search_takes_the_same_steps(change):
 @pytest.mark.parametrize("change", [{}, {"sr_until": 20}, {"sampler": "adaptive"}, {"local_energy": "full"}])
 def test_the_papers_recipe_and_its_baselines_learn(change):
     result = solve(load(LIH), preset="paper", samples=30, iterations=120, **change)
-    assert result.reference_energies["fci"] < result.network_energy < result.history["energy"][0] - 1.0
+    # Hartree-Fock is 20 mHa too high. Stochastic reconfiguration throughout gives about 0.3, and Adam 2.
+    assert (
+        0
+        < result.network_energy - result.reference_energies["fci"]
+        < (4e-3 if "sr_until" in change else 6e-4)
+    )
+
+
+def test_a_batch_of_a_sixth_of_the_sector_comes_near_fci():
+    """Several seeds give 0.4 to 0.6 mHa at iteration 60, and 0.12 to 0.13 in the end."""
+    result = solve(load(NITROGEN), samples=300, iterations=150)
+    exact = result.reference_energies["fci"]
+    assert result.history["energy"][60] < exact + 1e-3
+    assert exact < result.energy < result.network_energy < exact + 1.7e-4
+    assert result.estimated_error == pytest.approx(result.energy - exact, rel=0.2)
 
 
 def test_the_full_local_energy_is_the_subspaces_when_nothing_lies_outside():
