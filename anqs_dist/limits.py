@@ -1,5 +1,8 @@
 """Stated limits, and checks that refuse an oversized job before it allocates anything."""
 
+import os
+import resource
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 
@@ -13,6 +16,14 @@ MAX_ATOMS = 1000
 MAX_BASIS_FUNCTIONS = 2000
 MAX_FILE_BYTES = 4 * 10**9  # of a text file, after gzip is expanded
 
+# A scheduler was measured to hold 4.7 sockets for each worker, so this is ample for 4,096 workers.
+_OPEN_FILES = 65_536
+# Slurm's ways to state a job's MiB on one node, each with the variable that it is multiplied by.
+_SLURM_MEMORY = {
+    "SLURM_MEM_PER_NODE": "",
+    "SLURM_MEM_PER_CPU": "SLURM_CPUS_ON_NODE",
+    "SLURM_MEM_PER_GPU": "SLURM_GPUS_ON_NODE",
+}
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 # For each controller name (version 2 has none): the limit, the usage, and the statistic of droppable cache.
@@ -55,8 +66,18 @@ def require_memory(n_bytes: float, purpose: str) -> None:
 
 
 def measure_available_memory() -> int:
-    """Return the bytes that this process can still take, within any container's or batch job's limit."""
-    return max(0, min([psutil.virtual_memory().available, *_measure_cgroup_headroom()]))
+    """Return the bytes that this process can still take, within a container's, job's or shell's limit."""
+    headroom = [*_measure_cgroup_headroom(), *_measure_ulimit_headroom(), *_measure_slurm_headroom()]
+    return max(0, min([psutil.virtual_memory().available, *headroom]))
+
+
+def raise_open_file_limit() -> None:
+    """Allow this process and its children more sockets than the usual 1,024, as far as the system lets it."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
+    if 0 <= soft < wanted:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def format_bytes(n_bytes: float) -> str:
@@ -66,6 +87,35 @@ def format_bytes(n_bytes: float) -> str:
         n_bytes /= 1000
         units.pop(0)
     return f"{n_bytes:.3g} {units[0]}"
+
+
+def _measure_ulimit_headroom() -> list[int]:
+    """Return what is left under ``ulimit -v`` and ``ulimit -d``, by which PBS and some Slurm sites limit."""
+    limits = {"vms": resource.getrlimit(resource.RLIMIT_AS), "data": resource.getrlimit(resource.RLIMIT_DATA)}
+    return [
+        soft - getattr(psutil.Process().memory_info(), usage, 0)
+        for usage, (soft, _) in limits.items()
+        if soft != resource.RLIM_INFINITY
+    ]
+
+
+def _measure_slurm_headroom() -> list[int]:
+    """Return what is left of a Slurm job's memory. Slurm may enforce it without any control group."""
+    if "SLURMD_NODENAME" not in os.environ:  # The shell of salloc has the others too, on the login node.
+        return []
+
+    def read(name: str) -> int:
+        text = os.environ.get(name, "")
+        return int(text) if text.isdecimal() else 0
+
+    sizes = [2**20 * read(name) * (read(count) if count else 1) for name, count in _SLURM_MEMORY.items()]
+    if not any(sizes):  # --mem=0 asks for the whole node.
+        return []
+    used = 0
+    for pid in psutil.pids():  # The processes of a job's step share a session.
+        with suppress(OSError, psutil.Error):
+            used += psutil.Process(pid).memory_info().rss if os.getsid(pid) == os.getsid(0) else 0
+    return [max(sizes) - used]
 
 
 def _measure_cgroup_headroom() -> list[int]:

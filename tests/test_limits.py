@@ -1,3 +1,7 @@
+import resource
+from types import SimpleNamespace
+
+import psutil
 import pytest
 
 from anqs_dist import limits
@@ -33,3 +37,29 @@ def test_an_enclosing_control_group_bounds_the_memory(tmp_path, monkeypatch, mem
     monkeypatch.setattr(limits, "_CGROUP_ROOT", tmp_path)
     monkeypatch.setattr(limits, "_OWN_CGROUPS", tmp_path / "own")
     assert limits.measure_available_memory() == 2500
+
+
+@pytest.mark.parametrize(("limit", "usage"), [(resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")])
+def test_a_ulimit_bounds_the_memory(monkeypatch, limit, usage):
+    unlimited = resource.RLIM_INFINITY
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (5000 if kind == limit else unlimited, unlimited))
+    monkeypatch.setattr(psutil.Process, "memory_info", lambda _: SimpleNamespace(rss=0, **{usage: 3000}))
+    assert limits.measure_available_memory() == 2000
+
+
+@pytest.mark.parametrize(
+    ("job", "is_limited"),
+    [
+        ({"SLURMD_NODENAME": "n1", "SLURM_MEM_PER_NODE": "6"}, True),
+        ({"SLURMD_NODENAME": "n1", "SLURM_MEM_PER_CPU": "2", "SLURM_CPUS_ON_NODE": "3"}, True),
+        ({"SLURMD_NODENAME": "n1", "SLURM_MEM_PER_GPU": "3", "SLURM_GPUS_ON_NODE": "2"}, True),
+        ({"SLURMD_NODENAME": "n1", "SLURM_MEM_PER_NODE": "0"}, False),
+        ({"SLURM_MEM_PER_NODE": "6"}, False),
+    ],
+)
+def test_a_slurm_job_bounds_the_memory(monkeypatch, job, is_limited):
+    monkeypatch.setattr(limits.os, "environ", job)
+    monkeypatch.setattr(psutil, "pids", lambda: [limits.os.getpid()])
+    monkeypatch.setattr(psutil.Process, "memory_info", lambda _: SimpleNamespace(rss=2**20))
+    available = limits.measure_available_memory()
+    assert available == 5 * 2**20 if is_limited else available > 6 * 2**20
