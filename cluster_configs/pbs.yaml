@@ -4,7 +4,7 @@ kind: pbs
 jobs: 2
 gpus: 4                 # in each job, with one worker each; for CPU workers give 'processes' instead
 cores: 16               # in each job
-memory: 128GB           # in each job
+memory: 128GB           # in each job; leave it out for the site's default
 walltime: 12:00:00
 queue: gpu
 # account: my-project

@@ -4,11 +4,12 @@ kind: slurm
 jobs: 2
 gpus: 4                 # in each job, with one worker each; for CPU workers give 'processes' instead
 cores: 16               # in each job
-memory: 128GB           # in each job
+memory: 128GB           # in each job; leave it out for the site's default
 walltime: 12:00:00
 queue: gpu
 # account: my-project
 log_directory: ~/anqs-logs
+# local_directory: $TMPDIR/dask   # expanded on the node, as is 'python: ~/venv/bin/python'
 worker_wait: 3600       # seconds to wait without any worker, the time in the queue included
 
 # The network that joins the login node and the compute nodes ('ip address' lists them).
@@ -27,5 +28,6 @@ interface: ib0
 
 # directives:           # more #SBATCH lines
 #   - --constraint=a100
+#   - --mem-per-gpu=32G # replaces 'memory'
 # prologue:             # shell commands that run before the workers start
 #   - module load cuda

@@ -1,14 +1,16 @@
-"""What a cluster file may say."""
+"""The settings of a YAML cluster file, one model for each ``kind``. docs/clusters.md describes them."""
 
 import re
-from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, ByteSize, ConfigDict, Field, model_validator
 
 LOOPBACK = "127.0.0.1"
+# Far beyond any real cluster or node, so that only a slip of the keyboard meets them.
 MAX_WORKERS = 4096
 MAX_THREADS = 1024
+CONNECTIONS = 4 * MAX_WORKERS
+"""How many a client may open. A step holds one to every worker at once, and Dask's own limit is 512."""
 
 
 def _check_text(text: str) -> str:
@@ -58,10 +60,6 @@ class Tls(_Section):
     cert: Text
     key: Text
 
-    def resolve(self, directory: Path) -> Self:
-        """Return these files as seen from a cluster file's directory."""
-        return self.model_copy(update={name: resolve_path(path, directory) for name, path in self})
-
 
 class Ucx(_Section):
     """The transports that UCX may use between GPU workers; UCX decides on those that are left out."""
@@ -73,11 +71,11 @@ class Ucx(_Section):
 
 
 class ClusterFile(_Section):
-    """What every kind of cluster takes. docs/clusters.md describes each setting."""
+    """The settings that every kind of cluster takes."""
 
-    threads: int | None = Field(None, ge=1, le=MAX_THREADS)
-    worker_wait: float = Field(300, ge=0)
-    call_timeout: float | None = Field(None, gt=0)
+    threads: int | None = Field(default=None, ge=1, le=MAX_THREADS)
+    worker_wait: float = Field(default=300, ge=0)
+    call_timeout: float | None = Field(default=None, gt=0)
     collectives: Collectives = "auto"
 
 
@@ -120,7 +118,7 @@ class JobQueue(StartedCluster):
     gpus: int = Field(0, ge=0, le=64)
     processes: Workers = 1
     cores: int = Field(ge=1, le=MAX_THREADS)
-    memory: Annotated[ByteSize, AfterValidator(_check_memory)]
+    memory: Annotated[ByteSize, AfterValidator(_check_memory)] | None = None
     walltime: Annotated[str, AfterValidator(_check_walltime)]
     queue: Text | None = None
     account: Text | None = None
@@ -182,9 +180,3 @@ class Existing(ClusterFile):
 
 
 Config = LocalCpu | LocalCuda | JobQueue | Existing
-
-
-def resolve_path(path: str, directory: Path) -> str:
-    """Return a path from a cluster file as an absolute one."""
-    home = Path.home() / path[2:] if path.startswith("~/") else path
-    return str(directory.absolute() / home)

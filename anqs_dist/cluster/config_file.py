@@ -1,11 +1,13 @@
 """Read a YAML cluster file."""
 
+import os
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from anqs_dist.cluster.config import Config, Existing, JobQueue, LocalCpu, LocalCuda, resolve_path
+from anqs_dist.cluster.config import Config, Existing, JobQueue, LocalCpu, LocalCuda
+from anqs_dist.cluster.paths import anchor_path, expand_path, quote_path
 from anqs_dist.errors import InputError
 from anqs_dist.formats.text import read_text
 from anqs_dist.validation import validate
@@ -24,7 +26,7 @@ _MAX_CHARACTERS = 100_000
 
 def read_cluster_file(path: str | Path) -> Config:
     """Return a file's validated settings, with its relative paths taken from its own directory."""
-    path = Path(path)
+    path = Path(os.path.expanduser(path))  # noqa: PTH111
     settings = _parse_yaml(read_text(path), path)
     if not isinstance(settings, dict) or "kind" not in settings:
         raise InputError(
@@ -34,11 +36,25 @@ def read_cluster_file(path: str | Path) -> Config:
     if kind not in _KINDS:
         raise InputError(f"{path}: kind must be one of {', '.join(_KINDS)}, not {settings['kind']!r}")
     config: Config = validate(_KINDS[kind], {**settings, "kind": kind}, source=path)
-    update: dict[str, Any] = {
-        name: resolve_path(value, path.parent) for name, value in config if name in _PATHS and value
-    }
-    if isinstance(config, JobQueue | Existing) and config.tls:
-        update["tls"] = config.tls.resolve(path.parent)
+    try:
+        return _resolve_paths(config, path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _resolve_paths(config: Config, directory: Path) -> Config:
+    """Expand the paths that this machine uses. Those that only a job's node uses are expanded there."""
+    update: dict[str, Any] = {}
+    for name, value in config:
+        if name == "local_directory" and value and isinstance(config, JobQueue):
+            update[name] = anchor_path(value, name, directory)
+        elif name == "python" and value:
+            quote_path(value, name)  # A malformed one is refused now, before any job is submitted.
+        elif name in _PATHS and value:
+            update[name] = expand_path(value, name, directory)
+        elif name == "tls" and value:
+            files = {role: expand_path(file, f"tls.{role}", directory) for role, file in value}
+            update[name] = value.model_copy(update=files)
     return config.model_copy(update=update)
 
 

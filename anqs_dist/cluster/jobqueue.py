@@ -53,7 +53,7 @@ def start_jobs(config: JobQueue) -> Iterator[JobQueueCluster]:
             job_cls=Job,  # type: ignore[arg-type]
             name="anqs",
             cores=config.cores,
-            memory=int(config.memory),
+            memory="1GB",
             processes=1,
             protocol="tls://" if security else f"{config.protocol}://",
             security=security,

@@ -31,6 +31,21 @@ def test_values_are_read_as_written(tmp_path):
     assert read(tmp_path, SLURM.replace("12:", "2-01:")).walltime == "49:00:00"
 
 
+def test_paths_for_this_machine_are_expanded_here(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", "/home/$me")
+    monkeypatch.setenv("SCRATCH", "/scratch")
+    paths = {
+        "~": "/home/$me",
+        "~/a": "/home/$me/a",
+        "${SCRATCH}2/$$b": "/scratch2/$b",
+        "a~": f"{tmp_path}/a~",
+    }
+    for written, meant in paths.items():
+        assert (
+            read(tmp_path, f"kind: local\nworkers: 1\nlocal_directory: '{written}'").local_directory == meant
+        )
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_the_way_of_saving_makes_no_difference(tmp_path, encoding):
     text = SLURM + "job_name: Größe\n"
@@ -60,6 +75,9 @@ def test_the_way_of_saving_makes_no_difference(tmp_path, encoding):
         (SLURM + "queue: \u201cgpu\u201d", "typographic quotes"),
         (SLURM + "gpus: 2\nprocesses: 2", "leave out processes"),
         (SLURM + "min_workers: 2", "more than the jobs start"),
+        (SLURM + "log_directory: $ANQS_ABSENT/logs", r"log_directory uses \$ANQS_ABSENT, which is not set"),
+        (SLURM + "python: ${VENV:-$(a command)}/python", "no other form"),
+        (SLURM + "local_directory: ~anqs-absent/dask", "no such user"),
     ],
 )
 def test_faults_are_named(tmp_path, text, cause):
@@ -69,8 +87,10 @@ def test_faults_are_named(tmp_path, text, cause):
 
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)
 @given(
-    name=st.sampled_from(["kind", "jobs", "tls", "ucx", "directives", "log_directory", "dashboard", "?"]),
-    value=st.text(" \n\t:-[]{}&*!|>'\"#%~,.0a\x07é", max_size=12),
+    name=st.sampled_from(
+        ["kind", "jobs", "tls", "ucx", "directives", "log_directory", "python", "dashboard", "?"]
+    ),
+    value=st.text(" \n\t:-[]{}&*!|>'\"#%~$/,.0a\x07é", max_size=12),
 )
 def test_any_text_is_read_or_refused_cleanly(tmp_path_factory, name, value):
     with suppress(InputError):

@@ -168,7 +168,7 @@ def test_local_workers_are_quiet_on_loopback_deaf_to_ctrl_c_and_die_with_the_coo
 @pytest.mark.parametrize(("kind", "encrypted"), [("slurm", False), ("pbs", True)])
 def test_the_generated_job_script_starts_workers(tmp_path, monkeypatch, kind, encrypted):
     use_commands(monkeypatch, tmp_path / "bin", standins.BATCH_COMMANDS)
-    tls = standins.write_certificate(tmp_path / "my $keys") if encrypted else None
+    tls = standins.write_certificate(tmp_path / "my $(keys)") if encrypted else None
     file = write_file(tmp_path, kind=kind, tls=tls, min_workers=1, local_directory="it's; here", **JOB)
     with open_cluster(cluster=file) as cluster:
         assert (cluster.device, cluster.threads) == ("cpu", 2)
