@@ -21,7 +21,7 @@ def _get_helpers(count: int, _process: int) -> ThreadPoolExecutor:
 
 
 class Team:
-    """The calling thread and ``size - 1`` others."""
+    """The threads of one worker: the calling thread and ``size - 1`` others."""
 
     def __init__(self, size: int) -> None:
         self.size = size

@@ -5,6 +5,10 @@
 #   sbatch allocation.sbatch RUN.zarr INPUT [options of anqs run]    start a run
 #   sbatch allocation.sbatch RUN.zarr                                go on with one
 #
+# In a job array, %a in any argument stands for the task's number:
+#
+#   sbatch --array=1-4 allocation.sbatch run%a.zarr molecule.xyz --seed %a
+#
 #   ANQS_INTERFACE    the network between the nodes, such as ib0; needed with more than one node
 #   ANQS_TLS          a directory with cert.pem and key.pem, on every node; see docs/clusters.md
 #   ANQS_COLLECTIVES  direct lets the workers exchange their arrays in clear despite ANQS_TLS (auto)
@@ -12,6 +16,7 @@
 #   ANQS_MARGIN       seconds kept back for the last checkpoint (300)
 #   ANQS_REQUEUES     how often to requeue at most (50)
 #
+# sbatch refuses --mem beside --mem-per-cpu or --mem-per-gpu: to use those, replace its line.
 #SBATCH --job-name=anqs
 #SBATCH --nodes=1
 #SBATCH --ntasks-per-node=1
@@ -29,6 +34,12 @@ fail() {
 }
 
 (($# >= 1)) || fail "usage: sbatch allocation.sbatch RUN.zarr [INPUT [options of anqs run]]"
+job=$SLURM_JOB_ID
+if [[ -n ${SLURM_ARRAY_TASK_ID:-} ]]; then
+    job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID  # One task's plain id is that of the whole array.
+    set -- "${@//%a/$SLURM_ARRAY_TASK_ID}"
+fi
+ulimit -Sn hard 2>/dev/null || true  # The scheduler holds about five sockets for each worker.
 store=$1
 shift
 restarts=${SLURM_RESTART_COUNT:-0}
@@ -72,7 +83,7 @@ done
 srun --ntasks-per-node=1 "--cpus-per-task=$cores" --kill-on-bad-exit=0 --wait=0 \
     "${worker[@]}" "$address" --nthreads=1 --memory-limit=0 --death-timeout=120 "${network[@]}" &
 
-end=$(SLURM_TIME_FORMAT=%s squeue --noheader "--jobs=$SLURM_JOB_ID" --format=%e)
+end=$(SLURM_TIME_FORMAT=%s squeue --noheader "--jobs=$job" --format=%e)
 if [[ $end =~ ^[0-9]+$ ]]; then
     seconds=$((end - $(date +%s) - ${ANQS_MARGIN:-300}))
     ((seconds > 0)) || fail "the job is shorter than ANQS_MARGIN; raise --time"
@@ -89,6 +100,6 @@ while status=0; wait "$coordinator" || status=$?; kill -0 "$coordinator" 2>/dev/
 cat "$scratch/result.json"
 
 if grep -qE '"stop_reason": *"time_limit"' "$scratch/result.json" && ((restarts < ${ANQS_REQUEUES:-50})); then
-    scontrol requeue "$SLURM_JOB_ID"
+    scontrol requeue "$job"
 fi
 exit "$status"

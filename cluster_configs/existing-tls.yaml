@@ -7,4 +7,4 @@ tls:                              # relative paths start at this file's director
   key: ~/.anqs/key.pem
 # collectives: direct             # workers exchange their arrays in clear, which is much faster
 # min_workers: 8                  # wait for this many before starting
-# device: cuda                    # the default asks a worker
+# device: cuda                    # the default asks the workers

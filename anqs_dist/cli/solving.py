@@ -1,5 +1,6 @@
 """``anqs run``, ``resume`` and ``refine``."""
 
+import math
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -79,14 +80,16 @@ def run(
 
         check_new_path(out)
     from anqs_dist.inputs import load_hamiltonian
-    from anqs_dist.solver.settings import wants_local_orbitals
+    from anqs_dist.solver.settings import Settings, wants_local_orbitals
 
     auto_orbitals = "canonical" if settings.get("preset") == "paper" else "auto"
     auto_orbitals = "local" if wants_local_orbitals(molecule, settings) else auto_orbitals
     hamiltonian = load_hamiltonian(source, auto_orbitals=auto_orbitals, **molecule)
     from anqs_dist.solver import api
+    from anqs_dist.solver.workers import count_useful_gpus
 
-    _execute(given, out, lambda **where: api.solve(hamiltonian, out=out, **where, **settings))
+    gpus = count_useful_gpus(Settings(**settings), hamiltonian)
+    _execute(given, out, gpus, lambda **where: api.solve(hamiltonian, out=out, **where, **settings))
 
 
 def resume(
@@ -102,10 +105,10 @@ def resume(
 ) -> None:
     """Go on from the last checkpoint, on any cluster."""
     given = dict(locals())
-    _check_continuation(given, path, {"iterations": iterations})
+    gpus = _check_continuation(given, path, {"iterations": iterations})
     from anqs_dist.solver import api
 
-    _execute(given, path, lambda **where: api.resume(path, iterations=iterations, **where))
+    _execute(given, path, gpus, lambda **where: api.resume(path, iterations=iterations, **where))
 
 
 def refine(
@@ -123,12 +126,14 @@ def refine(
 ) -> None:
     """Improve a finished run's energy in a larger space, correct it, or add excited states."""
     given = dict(locals())
-    _check_continuation(given, path, {"determinants": determinants, "roots": 1 if roots is None else roots})
+    changes = {"determinants": determinants, "roots": 1 if roots is None else roots}
+    gpus = _check_continuation(given, path, changes)
     from anqs_dist.solver import api
 
     _execute(
         given,
         path,
+        gpus,
         lambda **where: api.refine(path, determinants=determinants, pt2=bool(pt2), roots=roots, **where),
     )
 
@@ -142,25 +147,32 @@ def _check_hardware(given: dict[str, Any]) -> None:
     choose_cluster(**{name: given[name] for name in _HARDWARE})
 
 
-def _check_continuation(given: dict[str, Any], path: Path, changes: dict[str, Any]) -> None:
+def _check_continuation(given: dict[str, Any], path: Path, changes: dict[str, Any]) -> int:
+    """Refuse bad options or a bad store, and return how many GPUs the run can keep busy."""
     from anqs_dist.solver.settings import Settings
+    from anqs_dist.solver.workers import count_useful_gpus
     from anqs_dist.storage.store import Store
     from anqs_dist.validation import validate
 
     validate(Settings, changes)
     _check_hardware(given)
-    Store.open(path, "run", write=True).close()
+    with Store.open(path, "run", write=True) as store:
+        status = saved.values if (saved := store.salvage("status")) else {}
+        stored = validate(Settings, store.settings | status.get("changes", {}), source=path)
+    return count_useful_gpus(stored.model_copy(update={name: each for name, each in changes.items() if each}))
 
 
-def _execute(given: dict[str, Any], path: Path | None, work: Callable[..., "Result"]) -> None:
+def _execute(given: dict[str, Any], path: Path | None, most_gpus: int, work: Callable[..., "Result"]) -> None:
     """Start the cluster, do the work on it under a progress display, and report."""
     from anqs_dist.cli.progress import show_progress
     from anqs_dist.cli.report import print_result
     from anqs_dist.cluster.launch import open_cluster
 
-    with open_cluster(**{name: given[name] for name in _HARDWARE}) as cluster, show_progress() as callback:
-        limit = given["time_limit"]
-        left = None if limit is None else max(1e-3, limit - (time.monotonic() - _STARTED))
+    end = _STARTED + (given["time_limit"] or math.inf)
+    hardware = {name: given[name] for name in _HARDWARE}
+    opening = open_cluster(**hardware, most_gpus=most_gpus, should_stop=lambda: time.monotonic() > end)
+    with opening as cluster, show_progress() as callback:
+        left = None if end == math.inf else max(1e-3, end - time.monotonic())
         result = work(client=cluster, time_limit=left, callback=callback)
     if result.stop_reason in ("signal", "time_limit"):
         cause = "a signal" if result.stop_reason == "signal" else "the time limit"

@@ -74,7 +74,8 @@ def curve(
     from anqs_dist.studies.curve import complete_curve
     from anqs_dist.studies.records import choose_store
 
-    result = complete_curve(plan, choose_store(study, out), open_cluster(**hardware), stop, show_progress)
+    opening = open_cluster(**hardware, should_stop=stop.is_due)
+    result = complete_curve(plan, choose_store(study, out), opening, stop, show_progress)
     if not json:
         print_curve(result)
     _conclude(result, as_json=json)

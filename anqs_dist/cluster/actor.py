@@ -13,14 +13,17 @@ import numpy as np
 from distributed import get_worker
 from distributed.threadpoolexecutor import ThreadPoolExecutor
 
+from anqs_dist.cluster import gpu_claims
 from anqs_dist.cluster.channel import Channel, Pieces, RelayTransport
 from anqs_dist.cluster.parcel import Parcel
-from anqs_dist.errors import RunError
+from anqs_dist.errors import RunError, describe_gpu_fault, is_out_of_memory
 from anqs_dist.kernels.device import Device
+from anqs_dist.limits import raise_open_file_limit
 
 OPERATION = "anqs_execute"
-"""Of the messages to a ``Host``. Those of ``distributed.Actor`` cost more, and cannot be cancelled."""
+"""The name under which a Dask worker takes the messages of ``link.py``."""
 
+# How often a busy worker checks that the coordinator still wants it.
 _GUARD_SECONDS = 1.0
 
 
@@ -30,6 +33,7 @@ class Outcome(Enum):
     DONE = auto()
     FAILED = auto()
     OUT_OF_MEMORY = auto()
+    GPU_ERROR = auto()
     RELAY = auto()
 
 
@@ -49,15 +53,18 @@ _LANES: weakref.WeakValueDictionary[tuple[str, str], _Lane] = weakref.WeakValueD
 
 
 class Host:
-    """Holds one object. Its coroutines run on the worker's event loop, and calls on the pool's lane.
+    """Holds a run's object, usually a ``Worker``, on one Dask worker.
+
+    Its coroutines run on Dask's event loop, so they answer even while the run's own thread computes.
 
     Attributes:
         target: The object, once it is built.
-        channel: That of its present group.
-        rendezvous: Where the group met, if that was here.
+        channel: Carries the collectives of its present group.
+        rendezvous: The store at which the group swapped addresses, if this worker hosts it.
     """
 
     def __init__(self, pool_name: str) -> None:
+        raise_open_file_limit()  # Its collectives hold a socket to every other worker.
         self.target: Any = None
         self.channel = Channel()
         self.rendezvous: object = None
@@ -98,6 +105,14 @@ class Host:
         return RelayTransport(
             device, rank, size, lambda pieces: reply(Parcel.pack((Outcome.RELAY, pieces))), self._inbox
         )
+
+    def offer_gpus(self) -> gpu_claims.Offer:
+        """Return the GPUs that this worker could use."""
+        return gpu_claims.make_offer(self._worker.address)
+
+    def take_gpu(self, gpu: str) -> None:
+        """Compute on the GPU with this UUID."""
+        gpu_claims.take_gpu(self._worker.address, gpu)
 
     def reserve(self, sizes: list[int]) -> None:
         """Make room for the arrays among the factory's arguments."""
@@ -142,20 +157,13 @@ def _pack_outcome(work: Callable[[], object]) -> Parcel:
     except Exception as error:
         error.add_note("On the worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
         error.__traceback__ = None  # Its frames would keep the call's arrays alive.
-        if _is_out_of_memory(error):
+        if is_out_of_memory(error):
             return Parcel.pack((Outcome.OUT_OF_MEMORY, None))
+        if fault := describe_gpu_fault(error):
+            return Parcel.pack((Outcome.GPU_ERROR, fault))
         try:
             parcel = Parcel.pack((Outcome.FAILED, error))
             parcel.unpack()
         except Exception:
             return Parcel.pack((Outcome.FAILED, RunError(f"a worker raised {type(error).__name__}: {error}")))
         return parcel
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    # torch raises its own OutOfMemoryError on a GPU and a bare RuntimeError on the host.
-    return (
-        isinstance(error, MemoryError)
-        or type(error).__name__ == "OutOfMemoryError"
-        or (isinstance(error, RuntimeError) and "can't allocate memory" in str(error))
-    )

@@ -9,7 +9,7 @@ from typing import Any
 import psutil
 from distributed import Client, Security
 
-from anqs_dist.cluster.config import LOOPBACK, Existing, StartedCluster, Tls
+from anqs_dist.cluster.config import CONNECTIONS, LOOPBACK, Existing, StartedCluster, Tls
 from anqs_dist.cluster.hardware import is_installed
 from anqs_dist.errors import InputError
 from anqs_dist.formats.text import read_text
@@ -34,7 +34,9 @@ def join_scheduler(config: Existing) -> Client:
         )
     _require_protocol(protocol)
     try:
-        return Client(address, security=security, timeout=config.connect_timeout)
+        return Client(
+            address, security=security, timeout=config.connect_timeout, connection_limit=CONNECTIONS
+        )
     except OSError as error:
         raise InputError(
             f"cannot connect to the scheduler at {address} ({error.__cause__ or error}); "

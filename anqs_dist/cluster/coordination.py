@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, TypeAlias
 
 from threadpoolctl import threadpool_limits
 
-from anqs_dist.cluster import hardware
-from anqs_dist.cluster.launch import Cluster, check_hardware
+from anqs_dist.cluster import gpus, hardware
+from anqs_dist.cluster.choice import check_hardware
+from anqs_dist.cluster.description import Cluster
+from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.parallel.coordinator import Coordinator
-from anqs_dist.parallel.pool import LocalPool, Pool
+from anqs_dist.parallel.pool import LocalPool, Pool, report_gpu_errors
 from anqs_dist.parallel.worker import Worker, start_worker
 
 if TYPE_CHECKING:
@@ -23,18 +26,36 @@ Where: TypeAlias = "Client | Cluster | None"
 _MOST_DEFAULT_THREADS = 8
 
 
-def describe_cluster(client: Where, device: str, threads: int | None) -> Cluster:
-    """Settle the device and the threads for a user's own client, or for this process."""
-    if isinstance(client, Cluster):
-        return client
-    check_hardware(device, threads)
-    if device == "auto" and client is None:
-        device = "cuda" if hardware.has_usable_gpu() else "cpu"
-    elif device == "auto" and client is not None:
-        from anqs_dist.cluster.connect import find_worker_device
+def describe_cluster(
+    client: Where,
+    device: str,
+    threads: int | None,
+    worker_wait: float | None = None,
+    should_stop: Callable[[], bool] = lambda: False,
+) -> Cluster:
+    """Settle where a call such as ``solve`` computes.
 
-        device = find_worker_device(client, Cluster.worker_wait)
-    return Cluster(client, device, threads)
+    Args:
+        client: A user's own client, what ``open_cluster`` yielded, or None for this process.
+        device, threads: As in ``solve``. A ``Cluster`` has its own.
+        worker_wait: Seconds to wait without any worker, in place of the cluster's.
+        should_stop: Whether to give up asking the workers for their device.
+    """
+    if worker_wait is not None and not worker_wait >= 0:
+        raise InputError(f"worker_wait must be a number of seconds, not {worker_wait}")
+    if not isinstance(client, Cluster):
+        check_hardware(device, threads)
+        client = Cluster(client, device, threads, may_adapt=client is not None)
+    cluster = client if worker_wait is None else replace(client, worker_wait=worker_wait)
+    if cluster.client is None:
+        return replace(cluster, device=gpus.choose_device()) if cluster.device == "auto" else cluster
+    from anqs_dist.cluster.dask_pool import require_client
+    from anqs_dist.cluster.waiting import find_worker_device
+
+    require_client(cluster.client)
+    if cluster.device == "auto":
+        return replace(cluster, device=find_worker_device(cluster, should_stop))
+    return cluster
 
 
 @contextmanager
@@ -44,6 +65,7 @@ def start_workers(
     *,
     pairs: str = "strings",
     should_stop: Callable[[], bool] = lambda: False,
+    useful_threads: int = 1,
 ) -> Iterator[Coordinator]:
     """Put a ``Worker`` on each of the cluster's workers, or in this process.
 
@@ -52,30 +74,24 @@ def start_workers(
         hamiltonian: Travels to every worker; None if the steps need none.
         pairs: The search for coupled pairs, as ``resolve_search`` named it.
         should_stop: Whether to give up waiting for workers.
+        useful_threads: How many threads in all, or GPUs, to ask of an adaptive cluster.
     """
     pool: Pool
+    threads = 1 if cluster.device == "cuda" else cluster.threads
     if cluster.client is None:
-        threads = cluster.threads or min(hardware.count_cores(), _MOST_DEFAULT_THREADS)
-        threads = 1 if cluster.device == "cuda" else threads
-        pool = LocalPool(start_worker(hamiltonian, pairs, cluster.device, threads))
+        threads = threads or min(hardware.count_cores(), _MOST_DEFAULT_THREADS)
+        with report_gpu_errors():
+            pool = LocalPool(start_worker(hamiltonian, pairs, cluster.device, threads))
     else:
-        from anqs_dist.cluster.dask_pool import DaskPool
+        from anqs_dist.cluster.dask_pool import open_pool
         from anqs_dist.cluster.group_pool import GroupPool
-        from anqs_dist.cluster.timeouts import Timeouts
 
-        own_threads = cluster.client.nthreads(workers=cluster.addresses and list(cluster.addresses))
-        threads = 1 if cluster.device == "cuda" else cluster.threads or min(own_threads.values(), default=1)
         bare = hamiltonian and Hamiltonian(hamiltonian.operator, hamiltonian.sector)
-        workers = DaskPool(
-            cluster.client,
-            partial(_start_remote_worker, bare, pairs, cluster.device, threads),
-            worker_wait=cluster.worker_wait,
-            should_stop=should_stop,
-            timeouts=Timeouts(call=cluster.call_timeout),
-            addresses=cluster.addresses,
+        factory = partial(_start_remote_worker, bare, pairs, cluster.device)
+        pool = GroupPool(
+            open_pool(cluster, factory, should_stop, useful_threads), cluster.collectives, threads
         )
-        pool = GroupPool(workers, cluster.collectives)
-    coordinator = Coordinator(pool, threads=threads, should_stop=should_stop)
+    coordinator = Coordinator(pool, threads=threads or 1, should_stop=should_stop)
     try:
         with threadpool_limits(1, "blas"):  # Idle BLAS threads spin, on the cores that the workers need.
             yield coordinator
@@ -84,7 +100,7 @@ def start_workers(
         pool.close()
 
 
-def _start_remote_worker(hamiltonian: Hamiltonian | None, pairs: str, device: str, threads: int) -> Worker:
-    """Its BLAS then stays on one thread, whatever started the process."""
+def _start_remote_worker(hamiltonian: Hamiltonian | None, pairs: str, device: str) -> Worker:
+    """Its BLAS stays on one thread, whatever started the process. Its group will tell it its own threads."""
     threadpool_limits(1, "blas")
-    return start_worker(hamiltonian, pairs, device, threads)
+    return start_worker(hamiltonian, pairs, device, 1)

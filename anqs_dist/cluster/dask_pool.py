@@ -5,17 +5,22 @@ import concurrent.futures
 import logging
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 from distributed import Client
 
 from anqs_dist.cluster.actor import Host
+from anqs_dist.cluster.description import Cluster
+from anqs_dist.cluster.gpu_claims import GpuClaims
 from anqs_dist.cluster.handle import WorkerHandle
+from anqs_dist.cluster.job_monitor import JobMonitor
 from anqs_dist.cluster.lockstep import Supervisor
 from anqs_dist.cluster.parcel import Parcel
 from anqs_dist.cluster.registry import WorkerRegistry
 from anqs_dist.cluster.timeouts import Timeouts
+from anqs_dist.cluster.waiting import ask_for_threads
 from anqs_dist.errors import InputError, RunError
+from anqs_dist.limits import raise_open_file_limit
 from anqs_dist.parallel.pool import Answer, Call, Target, WorkerLostError, bind
 
 logger = logging.getLogger(__name__)
@@ -34,6 +39,9 @@ class DaskPool(Generic[Target]):
             and a silent worker is given up within seconds. Calls that are being computed go on.
         timeouts: The limits by which hung workers are found.
         addresses: The only workers to use, or None for all.
+        needs_gpus: Whether each worker must have a GPU of its own.
+        jobs: The batch jobs that hold the workers. A wait ends when they all have.
+        demand: How many threads to ask of an adaptive cluster.
 
     Attributes:
         handles: The workers that the last ``refresh`` found.
@@ -48,14 +56,21 @@ class DaskPool(Generic[Target]):
         should_stop: Callable[[], bool] = lambda: False,
         timeouts: Timeouts | None = None,
         addresses: frozenset[str] | None = None,
+        needs_gpus: bool = False,
+        jobs: JobMonitor | None = None,
+        demand: int = 0,
     ) -> None:
-        if not isinstance(client, Client) or client.asynchronous:
-            raise InputError("client must be a distributed.Client that was made without asynchronous=True")
+        require_client(client)
+        raise_open_file_limit()
         self.handles: list[WorkerHandle] = []
         self.timeouts = timeouts or Timeouts()
         self._client = client
         self._worker_wait = worker_wait
-        self._registry = WorkerRegistry(client, Parcel.pack(factory), self.timeouts, should_stop, addresses)
+        claims = GpuClaims() if needs_gpus else None
+        self._registry = WorkerRegistry(
+            client, Parcel.pack(factory), self.timeouts, should_stop, addresses, claims, jobs
+        )
+        self._demand = ask_for_threads(client, demand) if demand and client.status == "running" else []
         self._supervisor = Supervisor(self.timeouts, self._registry.find_leniency)
         self._loss_was_raised = False
 
@@ -63,6 +78,11 @@ class DaskPool(Generic[Target]):
     def bytes_moved(self) -> int:
         """The size of all that was sent to and received from workers so far."""
         return self._registry.bytes_moved
+
+    def count_threads(self) -> int:
+        """Return the fewest threads that Dask gave any of the workers that the last ``refresh`` found."""
+        threads = self._registry.threads
+        return min((threads[each.address] for each in self.handles if each.address in threads), default=1)
 
     def has_newcomers(self) -> bool:
         """Tell whether a worker is ready that the last ``refresh`` did not find."""
@@ -106,6 +126,8 @@ class DaskPool(Generic[Target]):
             self._registry.close()
 
         self.handles = []
+        for future in self._demand:
+            future.release()
         with suppress(RunError):  # A closed client has taken its actors with it.
             self._run(close_registry())
 
@@ -125,3 +147,26 @@ class DaskPool(Generic[Target]):
             finally:
                 future.cancel()
         raise RunError("the Dask client is closed or has lost its scheduler; start the cluster again")
+
+
+def open_pool(
+    cluster: Cluster, factory: Callable[[], Target], should_stop: Callable[[], bool], useful_threads: int
+) -> DaskPool[Target]:
+    """Return a pool on a cluster with a client. An adaptive one is asked for ``useful_threads`` in all."""
+    return DaskPool(
+        cast(Client, cluster.client),
+        factory,
+        worker_wait=cluster.worker_wait,
+        should_stop=should_stop,
+        timeouts=Timeouts(call=cluster.call_timeout),
+        addresses=cluster.addresses,
+        needs_gpus=cluster.device == "cuda",
+        jobs=cluster.jobs,
+        demand=useful_threads if cluster.may_adapt else 0,
+    )
+
+
+def require_client(client: object) -> None:
+    """Refuse anything but a blocking Dask client."""
+    if not isinstance(client, Client) or client.asynchronous:
+        raise InputError("client must be a distributed.Client that was made without asynchronous=True")

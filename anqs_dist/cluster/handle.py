@@ -2,35 +2,30 @@
 
 import asyncio
 import time
-import uuid
-from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
-from typing import Any
+from typing import Any, NoReturn
 
-import numpy as np
 import psutil
-from distributed import Client, Future, Nanny
-from distributed.core import send_recv
+from distributed import Client, Nanny
 
-from anqs_dist.cluster.actor import OPERATION, Host, Outcome
+from anqs_dist.cluster.actor import Host, Outcome
 from anqs_dist.cluster.channel import Pieces, Status
+from anqs_dist.cluster.gpu_claims import GpuClaims
+from anqs_dist.cluster.link import ActorLink
 from anqs_dist.cluster.parcel import Parcel
 from anqs_dist.cluster.timeouts import Stopwatch, Timeouts
-from anqs_dist.errors import RunError
 from anqs_dist.parallel.pool import bind
-
-_PIECE_BYTES = 2**23
-_DIRECT_SECONDS = 5.0
 
 
 class WorkerHandle:
     """One worker's actor, from its creation until it is dropped.
 
     Args:
-        client: Of the worker's cluster.
-        address: The worker's.
-        pool_name: Is the same for all the actors of one pool.
+        client, address: The cluster, and the worker's address in it.
+        pool_name: Names the run, whose calls have a thread of their own on the worker.
         recipe: The packed factory of the worker's object.
+        claims: Grants the worker a GPU, and is told if that fails; None for work on CPUs.
         timeouts: How often to look at the worker.
         silence: Gives the seconds after which a silent worker is lost.
         count_bytes: Is told the size of each exchange.
@@ -50,28 +45,32 @@ class WorkerHandle:
         *,
         pool_name: str,
         recipe: Parcel,
+        claims: GpuClaims | None,
         timeouts: Timeouts,
         silence: Callable[[], float],
         count_bytes: Callable[[int], None],
     ) -> None:
         self.address = address
-        self.answered = self.ready = False
+        self.answered = False
+        self.ready = False
         self.loss: str | None = None
         self.error: Exception | None = None
         self.calls_done: set[str] = set()
         self._client = client
+        self._claims = claims
         self._timeouts = timeouts
         self._silence = silence
         self._count_bytes = count_bytes
-        self._direct = False
-        self._key = f"anqs-host-{uuid.uuid4().hex}"
-        self._future: Future | None = None
+        self._link = ActorLink(client, address)
         self._tasks: set[asyncio.Task[Any]] = set()
         self._hear(Status(False, 0.0, 0.0))
         self._start(self._join(pool_name, recipe))
 
     def call(self, request: Parcel, relay: Callable[[Pieces], Awaitable[Pieces | None]]) -> asyncio.Task[Any]:
-        """Start a packed ``Call`` on the host. The task is cancelled if the worker is lost."""
+        """Start a packed ``Call`` on the worker. The task is cancelled if the worker is lost.
+
+        ``relay`` takes what the worker sends in a relayed collective, and returns what the others sent it.
+        """
 
         async def see_through() -> Any:
             outcome, result = await self._ask("call", request)
@@ -97,9 +96,7 @@ class WorkerHandle:
         self.loss = self.loss or loss
         for task in self._tasks:
             task.cancel()
-        if self._future is not None:
-            self._future.release()
-            self._future = None
+        self._link.release()
 
     def _hear(self, status: Status) -> None:
         self._status = status
@@ -113,16 +110,14 @@ class WorkerHandle:
 
     async def _join(self, pool_name: str, recipe: Parcel) -> None:
         try:
-            await self._create_actor(pool_name)
-            if self._client.direct_to_workers is not False:
-                # Behind a firewall only the scheduler reaches the workers, and it must relay.
-                with suppress(OSError):
-                    await asyncio.wait_for(self._client.rpc(self.address).echo(), _DIRECT_SECONDS)
-                    self._direct = True
+            if not await self._link.open(pool_name):
+                self._give_up("left the cluster")
             self._start(self._watch())
             await self._ask("call", Parcel.pack(bind(Host.reserve, [len(each) for each in recipe.buffers])))
             self.answered = True
-            for pieces in _cut_pieces(recipe):
+            if self._claims is not None:
+                await self._claim_gpu(self._claims)
+            for pieces in recipe.cut_buffers():
                 await self._ask("call", Parcel.pack(bind(Host.receive, pieces)))
             await self._ask("call", Parcel.pack(bind(Host.build, recipe.header)))
             self.ready = True
@@ -130,21 +125,15 @@ class WorkerHandle:
             self.error = error
             self.drop(f"could not start ({error})")
 
-    async def _create_actor(self, pool_name: str) -> None:
-        future = self._client.submit(Host, pool_name, actor=True, key=self._key, workers=[self.address])
-        self._future = future
-        while not future.done():
-            await asyncio.sleep(0.01)
-        if future.status == "error":
-            error = await future.exception()
-            if isinstance(error, ImportError) or isinstance(error.__cause__, ImportError):
-                raise RunError(
-                    f"{self.address} or its scheduler cannot import anqs-dist ({error.__cause__ or error}); "
-                    "install the same version on every node"
-                )
-        if future.status != "finished":
-            self.drop("left the cluster")
-            raise asyncio.CancelledError
+    async def _claim_gpu(self, claims: GpuClaims) -> None:
+        _, offer = await self._ask("call", Parcel.pack(bind(Host.offer_gpus)))
+        if (gpu := claims.grant(self.address, offer)) is None:
+            self._give_up(claims.left_out[self.address])
+        await self._ask("call", Parcel.pack(bind(Host.take_gpu, gpu)))
+
+    def _give_up(self, loss: str) -> NoReturn:
+        self.drop(loss)
+        raise asyncio.CancelledError from None
 
     async def _ask(self, function: str, request: Parcel) -> tuple[Outcome, Any]:
         self._hear(Status(False, 0.0, 0.0))
@@ -152,32 +141,18 @@ class WorkerHandle:
         self._count_bytes(request.nbytes + parcel.nbytes)
         outcome, result = parcel.unpack()
         if outcome is Outcome.OUT_OF_MEMORY:
-            self.drop("ran out of memory")
-            raise asyncio.CancelledError
+            self._give_up("ran out of memory")
+        if outcome is Outcome.GPU_ERROR:
+            self._give_up((self._claims or GpuClaims()).retire(self.address, result))
         if outcome is Outcome.FAILED:
             raise result
         return outcome, result
 
     async def _execute(self, function: str, request: object = None) -> Any:
-        message: dict[str, Any] = {
-            "op": OPERATION,
-            "key": self._key,
-            "function": function,
-            "request": request,
-        }
         try:
-            if not self._direct:
-                return (await self._client.scheduler.proxy(worker=self.address, msg=message))[0]
-            comm = await self._client.rpc.connect(self.address)
-            comm.allow_offload = False  # Or Dask would measure each message, at a fifth of the call's cost.
-            try:
-                return (await send_recv(comm, **message))[0]
-            finally:
-                comm.allow_offload = True
-                self._client.rpc.reuse(self.address, comm)
+            return await self._link.send(function, request)
         except Exception:  # The host packs the object's errors, so any other is the worker's own.
-            self.drop("died or lost its connection")
-            raise asyncio.CancelledError from None
+            self._give_up("died or lost its connection")
 
     async def _watch(self) -> None:
         """Ask a quiet worker for its status, and drop it once it neither answers nor computes."""
@@ -187,7 +162,8 @@ class WorkerHandle:
             if quiet < self._timeouts.quiet:
                 await asyncio.sleep(self._timeouts.quiet - quiet)
                 continue
-            answer, stopwatch = self._start(self._execute("report")), Stopwatch(tick)
+            answer = self._start(self._execute("report"))
+            stopwatch = Stopwatch(tick)
             await stopwatch.wait([answer])
             nanny = None if answer.done() else self._start(self._follow_cpu(stopwatch))
             while not answer.done():
@@ -214,17 +190,3 @@ class WorkerHandle:
 def _read_cpu_seconds(dask_worker: Nanny) -> float:
     times = psutil.Process(dask_worker.pid).cpu_times()
     return times.user + times.system
-
-
-def _cut_pieces(recipe: Parcel) -> Iterator[list[tuple[int, int, np.ndarray]]]:
-    """Yield the recipe's arrays as (index, offset, bytes), a bounded amount at a time."""
-    pieces, size = [], 0
-    for index, buffer in enumerate(recipe.buffers):
-        for offset in range(0, len(buffer), _PIECE_BYTES):
-            pieces.append((index, offset, buffer[offset : offset + _PIECE_BYTES]))
-            size += len(pieces[-1][2])
-            if size >= _PIECE_BYTES:
-                yield pieces
-                pieces, size = [], 0
-    if pieces:
-        yield pieces

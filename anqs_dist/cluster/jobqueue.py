@@ -14,6 +14,7 @@ from distributed.deploy.spec import ProcessInterface
 
 from anqs_dist.cluster.addresses import make_scheduler_options, make_security
 from anqs_dist.cluster.config import JobQueue
+from anqs_dist.cluster.job_monitor import JobMonitor
 from anqs_dist.cluster.jobs import make_job_script
 from anqs_dist.errors import InputError
 
@@ -21,8 +22,8 @@ logger = logging.getLogger(__name__)
 
 
 @contextmanager
-def start_jobs(config: JobQueue) -> Iterator[JobQueueCluster]:
-    """Yield a cluster whose jobs are submitted, though perhaps not running yet; cancel them on leaving."""
+def start_jobs(config: JobQueue) -> Iterator[tuple[JobQueueCluster, JobMonitor]]:
+    """Submit the jobs, yield their cluster and monitor while they queue or run, and then cancel them."""
     base: Any = SLURMJob if config.kind == "slurm" else PBSJob
     if shutil.which(base.submit_command) is None:
         raise InputError(
@@ -34,6 +35,7 @@ def start_jobs(config: JobQueue) -> Iterator[JobQueueCluster]:
         logger.warning("The cluster file names no interface or host, so only jobs on this machine can join.")
     if config.log_directory:
         _make_directory(Path(config.log_directory))
+    accepted: list[str] = []
     refusals: list[str] = []
 
     class Job(base):
@@ -44,6 +46,7 @@ def start_jobs(config: JobQueue) -> Iterator[JobQueueCluster]:
             # Dask would lose this error in a background task, and submit the job again and again.
             try:
                 await super().start()
+                accepted.append(self.job_id)
             except (RuntimeError, ValueError, OSError) as error:
                 refusals.append(str(error).split("stderr:")[-1].strip())
                 await ProcessInterface.start(self)
@@ -53,7 +56,7 @@ def start_jobs(config: JobQueue) -> Iterator[JobQueueCluster]:
             job_cls=Job,  # type: ignore[arg-type]
             name="anqs",
             cores=config.cores,
-            memory="1GB",
+            memory="1GB",  # Required, but only by the scripts that ours replace.
             processes=1,
             protocol="tls://" if security else f"{config.protocol}://",
             security=security,
@@ -72,7 +75,9 @@ def start_jobs(config: JobQueue) -> Iterator[JobQueueCluster]:
             )
         if refusals:
             logger.warning("%d of %d jobs were refused: %s", len(refusals), config.jobs, refusals[0])
-        yield cluster
+        monitor = JobMonitor(config, accepted)
+        with monitor.poll_in_background():
+            yield cluster, monitor
 
 
 async def _finish_submitting(cluster: JobQueueCluster) -> None:

@@ -2,10 +2,8 @@
 
 import logging
 import os
-import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from multiprocessing import resource_tracker
 from typing import Any
 
 from distributed import LocalCluster
@@ -13,7 +11,8 @@ from distributed import LocalCluster
 from anqs_dist.cluster.addresses import make_scheduler_options
 from anqs_dist.cluster.config import LocalCpu, LocalCuda
 from anqs_dist.cluster.jobs import THREAD_VARIABLES
-from anqs_dist.errors import RunError, import_optional
+from anqs_dist.cluster.signals import block_terminal_signals
+from anqs_dist.errors import RunError, describe_gpu_fault, import_optional
 
 
 @contextmanager
@@ -40,11 +39,19 @@ def start_local(config: LocalCpu | LocalCuda) -> Iterator[LocalCluster]:
     with ExitStack() as stack:
         stack.enter_context(_set_worker_environment(config.threads or 1))
         try:
-            with _block_interrupts():
+            with block_terminal_signals():
                 cluster = factory(**options)
                 stack.callback(_close, cluster)
-        except (RuntimeError, OSError) as error:
-            raise RunError(f"the workers did not start: {error.__cause__ or error}") from error
+        except Exception as error:
+            # dask-cuda turns some of NVML's errors into a ValueError.
+            if fault := describe_gpu_fault(error) or describe_gpu_fault(error.__context__):
+                raise RunError(
+                    f"dask-cuda cannot start its workers ({fault}); check nvidia-smi. A single GPU needs no "
+                    "dask-cuda: name it in CUDA_VISIBLE_DEVICES, and leave out --workers"
+                ) from error
+            if isinstance(error, RuntimeError | OSError):
+                raise RunError(f"the workers did not start: {error.__cause__ or error}") from error
+            raise
         yield cluster
 
 
@@ -67,18 +74,3 @@ def _set_worker_environment(threads: int) -> Iterator[None]:
             os.environ.pop(name, None)
             if value is not None:
                 os.environ[name] = value
-
-
-@contextmanager
-def _block_interrupts() -> Iterator[None]:
-    """Hold back SIGINT while Dask starts its threads.
-
-    They inherit the mask and pass it to every worker that they ever spawn. So Ctrl-C, which goes to the
-    whole process group, reaches only the coordinator, and that can finish its iteration and checkpoint.
-    """
-    resource_tracker.ensure_running()  # Starting it unblocks SIGINT.
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)

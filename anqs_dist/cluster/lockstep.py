@@ -21,7 +21,7 @@ class ContactLostError(WorkerLostError):
 
 @dataclass
 class Supervisor:
-    """Runs on the client's event loop.
+    """Makes a step's calls, and finds the workers that hang in it. It runs on the client's event loop.
 
     Attributes:
         timeouts: The limits by which hung workers are found.
@@ -40,7 +40,13 @@ class Supervisor:
         requests: Sequence[Parcel],
         should_stop: Callable[[], bool],
     ) -> list[Any]:
-        """Return each worker's answer. If one fails, call the others off, and wait until they are free."""
+        """Return each worker's answer. If one fails, call the others off, and wait until they are free.
+
+        Args:
+            name: The kind of call, for messages and deadlines.
+            handles, requests: By rank, the workers and their packed calls.
+            should_stop: Whether to call the step off, which then ends in ``StoppedError``.
+        """
         _require_present(handles)
         relay = Relay(len(handles))
         tasks = [
@@ -50,8 +56,11 @@ class Supervisor:
         running = dict(zip(tasks, handles, strict=True))
         aborts: dict[WorkerHandle, asyncio.Task[Any]] = {}
         finished: list[float] = []
-        stopwatch, is_off, is_stopped = Stopwatch(self.timeouts.tick), False, False
-        next_look, off_at = self.timeouts.tick / 2, math.inf
+        stopwatch = Stopwatch(self.timeouts.tick)
+        is_off = False
+        is_stopped = False
+        next_look = self.timeouts.tick / 2
+        off_at = math.inf
         try:
             while running:
                 await stopwatch.wait(running)

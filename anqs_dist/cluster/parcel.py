@@ -1,6 +1,7 @@
-"""The parcels that travel between the coordinator and its workers."""
+"""Pickled messages between the coordinator and its workers, whose large arrays are never copied."""
 
 import pickle
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,9 +9,12 @@ import cloudpickle
 import numpy as np
 from distributed.protocol import Serialized, serialize
 
+# In bytes: that of complex128, the widest element that travels.
 _ALIGNMENT = 16
 # Below this size, copying an array costs less than Dask's handling of one more frame.
 _OWN_FRAME_BYTES = 2**17
+# A large parcel travels in pieces of this size, which is all the extra memory that its receiver needs.
+_PIECE_BYTES = 2**23
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,19 @@ class Parcel:
     def from_message(cls, received: "bytes | Parcel") -> "Parcel":
         """Undo ``to_message``, once Dask has delivered it."""
         return received if isinstance(received, Parcel) else cls(received, [])
+
+    def cut_buffers(self) -> Iterator[list[tuple[int, int, np.ndarray]]]:
+        """Yield the large arrays as (index, offset, bytes), a bounded amount at a time."""
+        pieces, size = [], 0
+        for index, buffer in enumerate(self.buffers):
+            for offset in range(0, len(buffer), _PIECE_BYTES):
+                pieces.append((index, offset, buffer[offset : offset + _PIECE_BYTES]))
+                size += len(pieces[-1][2])
+                if size >= _PIECE_BYTES:
+                    yield pieces
+                    pieces, size = [], 0
+        if pieces:
+            yield pieces
 
     @property
     def nbytes(self) -> int:

@@ -10,22 +10,29 @@ from contextlib import suppress
 
 from distributed import Client
 
+from anqs_dist.cluster.gpu_claims import GpuClaims
 from anqs_dist.cluster.handle import WorkerHandle
+from anqs_dist.cluster.job_monitor import JobMonitor
 from anqs_dist.cluster.parcel import Parcel
 from anqs_dist.cluster.timeouts import Timeouts
+from anqs_dist.cluster.waiting import WAIT_ADVICE
 from anqs_dist.errors import RunError
 from anqs_dist.parallel.pool import StoppedError
 
 logger = logging.getLogger(__name__)
 
+# A run that has been told to stop waits only so many seconds for a silent worker.
 _STOPPING_SILENCE = 3.0
 
 
 class WorkerRegistry:
     """Follows the scheduler's list of workers in the background, and builds an object on each newcomer.
 
+    The arguments are those of ``DaskPool``, whose factory is packed in ``recipe``.
+
     Attributes:
         bytes_moved: The size of all messages to and from the actors so far.
+        threads: By address, those that Dask gave each worker that may be used.
         last_loss: What became of the last worker that was dropped.
     """
 
@@ -35,16 +42,21 @@ class WorkerRegistry:
         recipe: Parcel,
         timeouts: Timeouts,
         should_stop: Callable[[], bool],
-        allowed: frozenset[str] | None = None,
+        addresses: frozenset[str] | None,
+        claims: GpuClaims | None,
+        jobs: JobMonitor | None,
     ) -> None:
         self.bytes_moved = 0
+        self.threads: dict[str, int] = {}
         self.last_loss = ""
         self._client = client
         self._name = uuid.uuid4().hex
         self._recipe = recipe
         self._timeouts = timeouts
         self._should_stop = should_stop
-        self._allowed = allowed
+        self._allowed = addresses
+        self._claims = claims
+        self._jobs = jobs
         self._handles: dict[str, WorkerHandle] = {}
         self._strikes: Counter[str] = Counter()
         self._dropped_at: dict[str, float] = {}
@@ -105,6 +117,7 @@ class WorkerRegistry:
                 raise next(iter(self._errors.values()))
             if self._should_stop():
                 raise StoppedError("stopped while waiting for a worker")
+            self._require_prospects()
             if not announced and (self.last_loss or not self._handles):
                 logger.warning("No worker is available; waiting up to %g s for one.", worker_wait)
                 announced = True
@@ -112,11 +125,16 @@ class WorkerRegistry:
                 in_time = set(self._handles.values())
             elif not any(self._is_coming(handle, time.monotonic() - end) for handle in in_time):
                 cause = f" (the last one, {self.last_loss})" if self.last_loss else ""
-                raise RunError(
-                    f"no worker turned up within {worker_wait:g} s{cause}; "
-                    "check the workers' logs, or raise worker_wait"
-                )
+                raise RunError(f"no worker turned up within {worker_wait:g} s{cause}; {WAIT_ADVICE}")
             await asyncio.sleep(0.02)
+
+    def _require_prospects(self) -> None:
+        """End a wait that cannot succeed: every job has ended, or every worker is left out for its GPU."""
+        if self._jobs is not None:
+            self._jobs.require_workers(1)
+        expected = self._jobs.count_workers() if self._jobs else len(self.threads)
+        if self._claims and len(self._claims.left_out) >= expected > 0:
+            raise self._claims.explain_lack()
 
     def _is_coming(self, handle: WorkerHandle, overtime: float) -> bool:
         """Tell whether a worker that turned up in time is still getting ready."""
@@ -150,17 +168,20 @@ class WorkerRegistry:
     async def _look(self) -> None:
         # Without its scheduler a worker may still finish a call. The pool notices when the client closes.
         with suppress(OSError, AttributeError):
-            self._update(set(await asyncio.wait_for(self._client.scheduler.ncores(), self._timeouts.silence)))
+            self._update(await asyncio.wait_for(self._client.scheduler.ncores(), self._timeouts.silence))
 
-    def _update(self, addresses: set[str]) -> None:
-        if self._allowed is not None:
-            addresses &= self._allowed
+    def _update(self, threads: dict[str, int]) -> None:
+        addresses = set(threads) if self._allowed is None else threads.keys() & self._allowed
+        self.threads = {address: threads[address] for address in addresses}
         for address in self._handles.keys() - addresses:
             self._handles[address].drop("left the cluster")
         has_workers = bool(self._sweep_ready())
         for record in (self._strikes, self._dropped_at, self._errors):
             for address in record.keys() - addresses:
                 del record[address]
+        if self._claims is not None:
+            self._claims.forget_absent(addresses)
+            addresses -= self._claims.left_out.keys()
         for address in sorted(addresses - self._handles.keys() - self._errors.keys()):
             rest = time.monotonic() - self._dropped_at.get(address, -float("inf"))
             if not has_workers or rest > self._timeouts.cooling * self.find_leniency(address):
@@ -179,6 +200,7 @@ class WorkerRegistry:
             address,
             pool_name=self._name,
             recipe=self._recipe,
+            claims=self._claims,
             timeouts=self._timeouts,
             silence=find_silence,
             count_bytes=count_bytes,

@@ -12,12 +12,12 @@ class Timeouts:
     """Limits in seconds. ``silence`` and the deadline double for a worker each time that it is dropped.
 
     Attributes:
-        tick: The time between looks at the workers.
+        tick: The time between two checks of the workers.
         silence: A worker that neither answers nor uses the CPU for this long is lost.
         least_deadline: No worker is overdue before it has computed for so long without reaching a collective.
-        first_deadline: Nor is one in its first call of a kind, which may compile kernels, before this.
+        first_deadline: The same for its first call of a kind, which may have to compile kernels.
         call: If not None, the deadline in place of the adaptive one.
-        stragglers: How long the first refresh waits for the other workers once one is ready, at least.
+        stragglers: How long a run waits at its start for the other workers once one is ready, at least.
         cooling: How long a dropped worker is left alone while others can work.
     """
 
@@ -40,11 +40,12 @@ class Timeouts:
         """Return how long a worker may compute, without reaching a collective, before it is taken for stuck.
 
         Only the other workers tell a stuck one from a long task, so there is no deadline until half of
-        them wait for it or have finished.
+        them wait for it or have finished. Shards are cut to equal cost, so the factors of 20 on the slowest
+        peer and 200 on earlier calls are wide margins: dropping a healthy worker costs a replay.
 
         Args:
-            ahead: How long those computed.
-            n_behind: How many still compute.
+            ahead: For each worker that waits or has finished, the seconds that it computed.
+            n_behind: How many workers still compute.
             longest: The longest time that this kind of call has taken before.
             first: Whether this worker makes such a call for the first time.
             leniency: The factor on its limits.

@@ -1,7 +1,8 @@
 """Training that outlives its workers.
 
-A network and its optimiser live on the workers, and a part of them dies with any worker. So the coordinator
-holds a recent checkpoint, and after a loss it replays the iterations since then with the same random numbers.
+A network and its optimiser live on the workers, and a part of them dies with any worker or GPU. So the
+coordinator holds a recent checkpoint in host memory. After a loss it replays the iterations since then with
+the same random numbers, or, with no device left, stores that checkpoint.
 """
 
 import logging
@@ -16,9 +17,10 @@ from anqs_dist.parallel.pool import StoppedError
 
 logger = logging.getLogger(__name__)
 
-# The coordinator renews its checkpoint after so many seconds, or sooner as long as that moves no more than so
-# many bytes an iteration.
-_REPLAY_SECONDS, _CHECKPOINT_BYTES = 30.0, 250_000
+# The coordinator renews its checkpoint after so many seconds, which bounds the work that a loss costs.
+_REPLAY_SECONDS = 30.0
+# It does so sooner as long as that moves no more than so many bytes an iteration: 2 ms at 1 Gb/s.
+_CHECKPOINT_BYTES = 250_000
 # A run that has been told to stop still replays so much.
 _LAST_REPLAY_SECONDS = 3.0
 
@@ -76,7 +78,8 @@ class ReplayedTraining(ABC, Generic[Checkpoint]):
         saved = self._saved.history
         is_cheap = self._saved.n_bytes <= _CHECKPOINT_BYTES * (len(self.history) - len(saved))
         is_old = self.history.get_last("seconds") - saved.get_last("seconds") > _REPLAY_SECONDS
-        if coordinator.pool.is_remote and (is_cheap or is_old or not len(saved)):
+        # In this process only a GPU can be lost, and each copy makes the host wait for it.
+        if (is_cheap and coordinator.pool.is_remote) or is_old or not len(saved):
             self.collect(coordinator, recover=True)
 
     def _reach(self, coordinator: Coordinator, target: int, *, keep: bool) -> None:

@@ -19,6 +19,7 @@ logger = logging.getLogger(__name__)
 
 Item = TypeVar("Item")
 
+# So many losses in one step point to the step itself, as when it fits in no worker's memory.
 _MAX_ATTEMPTS = 6
 
 
@@ -55,11 +56,15 @@ class _Reply(NamedTuple, Generic[Answer]):
 class Coordinator:
     """Directs a pool of workers, each with the same number of threads.
 
+    Args:
+        pool: The workers.
+        threads: Those of each, unless the pool settles them for each group.
+        should_stop: Whether the run has been told to stop, by a signal or its time limit.
+
     Attributes:
         n_workers: The size of the present group.
         resident: The coordinator's copy of what the workers hold, to be compared by identity. A new group
             holds nothing.
-        should_stop: Whether the run is to end.
     """
 
     def __init__(self, pool: Pool, *, threads: int, should_stop: Callable[[], bool] = lambda: False) -> None:
@@ -86,6 +91,7 @@ class Coordinator:
                         save()
                     self.resident = None
                     self.n_workers = self.pool.regroup()
+                    self.threads = self.pool.threads or self.threads
                 return work()
             except WorkerLostError as error:
                 logger.warning("%s; repeating the step on the other workers", error)
@@ -113,7 +119,7 @@ class Coordinator:
         return self.scatter([call] * self.n_workers)
 
     def deal(self, length: int) -> list[slice]:
-        """Give each worker an equal run of so many items."""
+        """Cut so many items into equal consecutive slices, one for each worker by rank."""
         return [share.slice_of(length) for share in Share().split(self.n_workers)]
 
     def count_parts(self, n_determinants: int) -> int:

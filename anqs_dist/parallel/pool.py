@@ -1,10 +1,11 @@
 """A set of workers that the coordinator calls in lockstep, and typed calls to them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Concatenate, Generic, ParamSpec, Protocol, TypeVar
 
-from anqs_dist.errors import RunError
+from anqs_dist.errors import GpuError, GpuMemoryError, RunError, describe_gpu_fault
 from anqs_dist.parallel.worker import Worker
 
 Target = TypeVar("Target")
@@ -13,7 +14,7 @@ Arguments = ParamSpec("Arguments")
 
 
 class WorkerLostError(RunError):
-    """A worker died, hung or ran out of memory. Regroup, and repeat the step from its start."""
+    """A worker died, hung, ran out of memory or lost its GPU. Regroup, and repeat the step from its start."""
 
 
 class StoppedError(RunError):
@@ -51,10 +52,12 @@ class Pool(Protocol):
 
     Attributes:
         is_remote: Whether they are other processes, which may be lost with all that they hold.
+        threads: Those of each worker in the present group, if they can change from group to group.
         bytes_moved: The size of all messages to and from them so far.
     """
 
     is_remote: bool
+    threads: int | None
 
     @property
     def bytes_moved(self) -> int: ...
@@ -81,21 +84,24 @@ class Pool(Protocol):
 
 
 class LocalPool:
-    """A group of one, in this process."""
+    """A group of one, in this process. After an error of its GPU, what it holds is lost."""
 
     is_remote = False
+    threads: int | None = None
     bytes_moved = 0
+    _is_intact = True
 
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
 
     def is_intact(self) -> bool:
-        return True
+        return self._is_intact
 
     def has_newcomers(self) -> bool:
         return False
 
     def regroup(self) -> int:
+        self._is_intact = True
         return 1
 
     def call(self, calls: Sequence[Call[Worker, Answer]], should_stop: Callable[[], bool]) -> list[Answer]:
@@ -104,7 +110,27 @@ class LocalPool:
                 raise StoppedError("stopped in a step")
 
         self._worker.group.check = check
-        return [call(self._worker) for call in calls]
+        try:
+            with report_gpu_errors():
+                return [call(self._worker) for call in calls]
+        except (GpuError, GpuMemoryError):
+            self._is_intact = False
+            raise
 
     def close(self) -> None:
         self._worker.keep()
+
+
+@contextmanager
+def report_gpu_errors() -> Iterator[None]:
+    """Turn whatever the libraries raise for this process's GPU into ``GpuError`` or ``GpuMemoryError``."""
+    try:
+        yield
+    except Exception as error:
+        if type(error).__name__ == "OutOfMemoryError":  # torch's and CuPy's
+            raise GpuMemoryError(
+                "the GPU ran out of memory; use fewer samples or determinants, or more GPUs"
+            ) from error
+        if fault := describe_gpu_fault(error):
+            raise GpuError(f"the GPU failed ({fault})") from error
+        raise

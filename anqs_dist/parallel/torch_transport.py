@@ -17,13 +17,15 @@ import psutil
 import torch
 import torch.distributed as dist
 
+from anqs_dist.errors import describe_gpu_fault
 from anqs_dist.kernels.device import Device
 from anqs_dist.kernels.pairs import Array
 from anqs_dist.parallel.group import GroupBrokenError
 
 # A worker may wait for a peer's long kernel. It is the coordinator that tells a hung peer from a slow one.
 _FOREVER = timedelta(days=30)
-_GATHER_TAG, _UNUSED_TAG = 0, 1
+_GATHER_TAG = 0
+_UNUSED_TAG = 1
 
 
 class Membership(NamedTuple):
@@ -70,7 +72,7 @@ class TorchTransport:
         self._is_aborted = False
 
     def connect(self) -> None:
-        """Meet the other workers."""
+        """Swap addresses with the other workers at the rendezvous, and form the process group."""
         rendezvous, timeout = self._membership.rendezvous, self._membership.timeout
         with self._report_failure():
             store = dist.TCPStore(*rendezvous, timeout=timedelta(seconds=timeout))
@@ -106,6 +108,9 @@ class TorchTransport:
         except torch.OutOfMemoryError:
             raise
         except RuntimeError as error:
+            # This worker's own GPU has failed. NCCL's errors, which may be a peer's, are of another type.
+            if describe_gpu_fault(error):
+                raise
             raise GroupBrokenError(str(error).splitlines()[0]) from None
 
     def _make_group(self, store: Any) -> Any:

@@ -1,4 +1,4 @@
-"""What a step finds on the worker that runs it."""
+"""A worker: the device, threads and collectives with which a step computes its shard."""
 
 import copy
 import ctypes
@@ -17,7 +17,10 @@ Kept = TypeVar("Kept")
 
 # With fewer determinants than this, another thread costs more in Python than it saves.
 DETERMINANTS_PER_THREAD = 1500
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+# The parameters of mallopt, from glibc's malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_TOP_PAD = -2
+_M_MMAP_THRESHOLD = -3
 
 
 class Worker:
@@ -51,7 +54,10 @@ class Worker:
         return self._searches
 
     def join(self, group: Group, *, workers_per_host: int) -> None:
-        """Take a place in a new group, and forget all that was kept for the old one."""
+        """Take a place in a new group, and forget all that was kept for the old one.
+
+        ``workers_per_host`` counts the group's workers on this machine, which share its memory.
+        """
         self.group = group
         self.cpu_mark = time.process_time()
         self._workers_per_host = workers_per_host
@@ -83,7 +89,7 @@ class Worker:
         return Share(self.group.rank, self.group.size).split(threads)
 
     def measure_budget(self) -> int:
-        """Return how much memory one stage may take: half of this worker's part of what is free."""
+        """Return the bytes that one stage may take: half of this worker's part of what is free."""
         now = time.monotonic()
         if now > self._budget_expiry:
             self._budget = self.device.free_bytes(self._workers_per_host) / 2
@@ -97,7 +103,14 @@ def count_threads(n_determinants: int, n_workers: int, threads: int) -> int:
 
 
 def start_worker(hamiltonian: Hamiltonian | None, pairs: str, device_name: str, threads: int) -> Worker:
-    """Open a device for a run, whose search for coupled pairs is named by ``pairs``."""
+    """Open a device for a run.
+
+    Args:
+        hamiltonian: The run's, or None if its steps need none.
+        pairs: The search for coupled pairs, as ``resolve_search`` named it.
+        device_name: ``cpu`` or ``cuda``.
+        threads: How many the worker may use.
+    """
     device = open_device(device_name)
     if hamiltonian is None:
         return Worker(device, threads)

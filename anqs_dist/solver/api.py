@@ -16,6 +16,7 @@ from anqs_dist.solver.anqs_record import AnqsRecord
 from anqs_dist.solver.methods import execute_run, load_record, make_record
 from anqs_dist.solver.record import RunRecord
 from anqs_dist.solver.result import Result
+from anqs_dist.solver.run import advise_resuming
 from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.solver.workers import open_coordinator
@@ -39,11 +40,12 @@ def solve(
     time_limit: float | None = None,
     callback: Callback = None,
     initial: Result | None = None,
+    worker_wait: float | None = None,
     **settings: Any,
 ) -> Result:
     """Find the ground state, or with ``roots`` several of the lowest states.
 
-    SIGTERM and Ctrl-C end the run cleanly, and the result's ``stop_reason`` says so.
+    SIGTERM, SIGHUP and Ctrl-C end the run cleanly, and the result's ``stop_reason`` says so.
 
     Args:
         hamiltonian: From ``load_hamiltonian`` or one of ``Hamiltonian``'s constructors.
@@ -54,12 +56,13 @@ def solve(
         time_limit: Seconds by which to have stopped. ``vmc`` paces its training to use them.
         callback: Called with a ``Progress`` after each step.
         initial: An earlier result whose network to start from, if it is for the same sector and shape.
+        worker_wait: Seconds to wait while the client has no worker (300).
         **settings: Fields of ``Settings``, such as ``method``, ``samples``, ``iterations`` and ``seed``.
     """
     if not isinstance(hamiltonian, Hamiltonian):
         raise InputError(f"solve takes a Hamiltonian, not {type(hamiltonian).__name__}; see load_hamiltonian")
     checked, stop = validate(Settings, settings), StopRequest(time_limit)
-    cluster = describe_cluster(client, device, threads)
+    cluster = describe_cluster(client, device, threads, worker_wait, stop.is_due)
     if out is not None:
         check_new_path(Path(out))
     with stop.catch_signals():
@@ -68,6 +71,7 @@ def solve(
     with ExitStack() as stack:
         coordinator = stack.enter_context(open_coordinator(hamiltonian, record.settings, cluster, stop))
         stack.enter_context(stop.catch_signals())
+        stack.enter_context(advise_resuming(record))
         if out is not None:
             record.store = stack.enter_context(
                 create_run(Path(out), hamiltonian, record.settings.model_dump())
@@ -85,11 +89,13 @@ def resume(
     threads: int | None = None,
     time_limit: float | None = None,
     callback: Callback = None,
+    worker_wait: float | None = None,
 ) -> Result:
     """Go on from a run's last checkpoint, up to ``iterations`` in all or else as last planned."""
     changes = {} if iterations is None else {"iterations": iterations}
     stop = StopRequest(time_limit)
-    return _continue(run, changes, describe_cluster(client, device, threads), stop, callback, train=True)
+    cluster = describe_cluster(client, device, threads, worker_wait, stop.is_due)
+    return _continue(run, changes, cluster, stop, callback, train=True)
 
 
 def refine(
@@ -103,6 +109,7 @@ def refine(
     threads: int | None = None,
     time_limit: float | None = None,
     callback: Callback = None,
+    worker_wait: float | None = None,
 ) -> Result:
     """Improve a stored run's energy in a larger space, correct it, or add excited states to it.
 
@@ -111,7 +118,8 @@ def refine(
         determinants: The size of the space.
         pt2: Whether to add the second-order correction, and extrapolate.
         roots: How many of the lowest states to find. The run keeps this number until it is given another.
-        client: As in ``solve``, and so are ``device``, ``threads``, ``time_limit`` and ``callback``.
+        client: As in ``solve``, and so are ``device``, ``threads``, ``time_limit``, ``callback`` and
+            ``worker_wait``.
     """
     if determinants is None and roots is None and not pt2:
         raise InputError("nothing to refine: give --determinants N, --pt2 or --roots N")
@@ -119,7 +127,8 @@ def refine(
         {} if roots is None else {"roots": roots}
     )
     stop = StopRequest(time_limit)
-    return _continue(run, changes, describe_cluster(client, device, threads), stop, callback, train=False)
+    cluster = describe_cluster(client, device, threads, worker_wait, stop.is_due)
+    return _continue(run, changes, cluster, stop, callback, train=False)
 
 
 def load_result(run: str | PathLike[str]) -> Result:
@@ -160,6 +169,7 @@ def _continue(
         with (
             open_coordinator(record.hamiltonian, record.settings, cluster, stop) as coordinator,
             stop.catch_signals(),
+            advise_resuming(record),
         ):
             record.save_status()
             execute_run(record, coordinator, stop, callback, train=train)

@@ -8,9 +8,8 @@ from anqs_dist.limits import MAX_SAMPLES
 from anqs_dist.methods.interface import Progress
 from anqs_dist.methods.sci.rounds import GROWTH, GrowingSpace
 from anqs_dist.solver.run import CLOSING_SECONDS, Record, Run
-from anqs_dist.solver.workers import count_affordable
+from anqs_dist.solver.workers import DEFAULT_DETERMINANTS, count_affordable
 
-DEFAULT_DETERMINANTS = 100_000
 # A round's time grows as this power of its size. One that adds less than a third is not worth taking.
 _TIME_POWER, _LEAST_GROWTH = 1.4, 1.33
 

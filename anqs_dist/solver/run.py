@@ -1,13 +1,14 @@
-"""One sitting of a run, whatever its method: advancing, saving and stopping."""
+"""A run from its start or resumption to its stop, whatever its method: advancing, saving and stopping."""
 
 import logging
+import shlex
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from anqs_dist.errors import RunError
+from anqs_dist.errors import GpuError, GpuMemoryError, RunError
 from anqs_dist.methods.interface import Listener, Method
 from anqs_dist.methods.interface import Progress as Progress
 from anqs_dist.methods.sci.screening import Verdict, screen_sectors
@@ -20,9 +21,25 @@ logger = logging.getLogger(__name__)
 Checkpoint = TypeVar("Checkpoint")
 Record = TypeVar("Record", bound=RunRecord)
 
+# A checkpoint is stored at least this often, however slow the iterations.
 _CHECKPOINT_SECONDS = 600
 CLOSING_SECONDS = 1.5
-"""What it takes to write a last checkpoint and the result."""
+"""The seconds that a time limit keeps back for writing a last checkpoint and the result."""
+
+
+@contextmanager
+def advise_resuming(record: RunRecord) -> Iterator[None]:
+    """Add to the error of a GPU where the run now stands, and how to go on."""
+    try:
+        yield
+    except (GpuError, GpuMemoryError) as error:
+        advice = "The run had no store (--out), so it must start again, on another GPU or with --device cpu"
+        if record.store is not None:
+            advice = (
+                f"The run is stored up to iteration {record.iteration}: go on with `anqs resume "
+                f"{shlex.quote(str(record.store.path))}`, if need be on other GPUs or with --device cpu"
+            )
+        raise type(error)(f"{error}. {advice}") from error
 
 
 @dataclass
@@ -42,9 +59,13 @@ class Run(Generic[Record]):
     ) -> None:
         """Advance a method until it ends, and save it now and then, and whatever the end.
 
-        It is stopped early if there is no time left for ``reserve`` more steps and for closing.
+        Args:
+            method: The training or refinement to advance.
+            save: Stores one of its checkpoints. After a failure it gets the last one that the host holds.
+            reserve: Stop early enough to leave the time of so many steps, for the stages that follow.
         """
-        saved_at, durations = time.monotonic(), [0.0]
+        saved_at = time.monotonic()
+        durations = [0.0]
         try:
             while not method.is_finished() and not self.stop.is_due(
                 CLOSING_SECONDS + reserve * min(durations)
@@ -65,7 +86,7 @@ class Run(Generic[Record]):
         save(last)
 
     def _screen(self) -> Verdict:
-        """Find the sector of the wanted state, and keep what that shows of its energy."""
+        """Find the symmetry sector and spin of the wanted state, and keep the bound on its energy."""
         record, settings = self.record, self.record.settings
         self._report(Progress("screening"))
         with self._allow_stop():

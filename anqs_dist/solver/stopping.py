@@ -12,7 +12,7 @@ from anqs_dist.errors import InputError
 
 
 class StopRequest:
-    """Says whether there is time for more work.
+    """Says whether a run is to stop, after a signal or by its ``time_limit``, in seconds from now.
 
     Attributes:
         reason: ``signal`` or ``time_limit`` once the run is to stop, else None.
@@ -37,17 +37,21 @@ class StopRequest:
 
     @contextmanager
     def catch_signals(self) -> Iterator[None]:
-        """Take SIGTERM and a first Ctrl-C as a request to stop. A second Ctrl-C interrupts at once."""
+        """Take SIGTERM, SIGHUP and a first Ctrl-C as a request to stop. A second Ctrl-C interrupts at once.
+
+        Under ``nohup``, SIGHUP stays ignored.
+        """
 
         def handle(number: int, _frame: FrameType | None) -> None:
             if self.reason == "signal" and number == signal.SIGINT:
                 raise KeyboardInterrupt
             self.reason = "signal"
 
-        numbers = (
-            (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-        )
-        previous = {number: signal.signal(number, handle) for number in numbers}
+        numbers = [signal.SIGINT, signal.SIGTERM]
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+            numbers.append(signal.SIGHUP)
+        is_main = threading.current_thread() is threading.main_thread()
+        previous = {number: signal.signal(number, handle) for number in numbers if is_main}
         try:
             yield
         finally:

@@ -1,4 +1,4 @@
-"""The workers of a run, once its size has been checked."""
+"""The workers of a run: whether it fits in their memory, and how many it can keep busy."""
 
 from contextlib import AbstractContextManager
 
@@ -7,19 +7,44 @@ from anqs_dist.cluster.coordination import start_workers
 from anqs_dist.cluster.launch import Cluster
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.kernels.select import resolve_search
-from anqs_dist.limits import measure_available_memory, require_memory
+from anqs_dist.limits import MAX_SAMPLES, measure_available_memory, require_memory
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.parallel.pool import bind
-from anqs_dist.parallel.worker import Worker
+from anqs_dist.parallel.worker import DETERMINANTS_PER_THREAD, Worker
 from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.stopping import StopRequest
 
-# For each determinant: the vectors of a diagonalisation, the index and the candidates.
+# Bytes for each determinant: the vectors of a diagonalisation, the index and the candidates.
 _WORKING_BYTES = 500
+# With less, launching a GPU's kernels should take longer than running them. These are estimates from
+# counts of launches and of work, never measured on a GPU.
+_DETERMINANTS_PER_GPU = 100_000
+_CHAINS_PER_GPU = 2048
+
+DEFAULT_DETERMINANTS = 100_000
+"""The size to which selected CI grows, unless a size or an accuracy is given."""
+
+
+def count_useful_gpus(settings: Settings, hamiltonian: Hamiltonian | None = None) -> int:
+    """Estimate how many GPUs a run can keep busy. The Hamiltonian's sector, if known, bounds its size."""
+    return max(1, _estimate_load(settings, hamiltonian) // _DETERMINANTS_PER_GPU)
+
+
+def _estimate_load(settings: Settings, hamiltonian: Hamiltonian | None) -> int:
+    """Return the most determinants that a step works on, or as many as Monte Carlo's chains are worth."""
+    if settings.method == "vmc":
+        return settings.samples * _DETERMINANTS_PER_GPU // _CHAINS_PER_GPU
+    default = MAX_SAMPLES if settings.accuracy else 0 if settings.method == "anqs" else DEFAULT_DETERMINANTS
+    load = max(settings.determinants or default, 0 if settings.method == "sci" else settings.samples)
+    return load if hamiltonian is None else min(load, hamiltonian.sector.bound_size())
 
 
 def require_room(hamiltonian: Hamiltonian, settings: Settings, cluster: Cluster) -> None:
-    """Refuse a run whose arrays cannot fit. Coupled pairs do not count: they are kept only if they fit."""
+    """Refuse a run whose arrays cannot fit in this process, before anything is allocated.
+
+    With workers elsewhere, or on a GPU, only the checkpoint and the optimiser's state count. Coupled pairs
+    never do: they are kept only if they fit.
+    """
     if settings.method == "vmc":
         # A chain has some hundred couplings, and on a CPU a worker holds the activations of all its chains.
         per_chain = (
@@ -58,7 +83,9 @@ def _measure_checkpoint(n_qubits: int) -> int:
 def open_coordinator(
     hamiltonian: Hamiltonian, settings: Settings, cluster: Cluster, stop: StopRequest
 ) -> AbstractContextManager[Coordinator]:
-    """Put a ``Worker`` on each of the cluster's workers, or in this process."""
+    """Check that a run fits, and put a ``Worker`` on each of the cluster's workers, or in this process."""
     pairs = resolve_search(hamiltonian, settings.pairs, settings.samples)
     require_room(hamiltonian, settings, cluster)
-    return start_workers(cluster, hamiltonian, pairs=pairs, should_stop=stop.is_due)
+    share = _DETERMINANTS_PER_GPU if cluster.device == "cuda" else DETERMINANTS_PER_THREAD
+    useful = max(1, _estimate_load(settings, hamiltonian) // share)
+    return start_workers(cluster, hamiltonian, pairs=pairs, should_stop=stop.is_due, useful_threads=useful)

@@ -56,7 +56,7 @@ def run_curve(
         **overrides: Settings that replace the file's, swept or not.
     """
     stop, plan = StopRequest(time_limit), plan_curve(study, overrides=overrides, points=points)
-    cluster = nullcontext(describe_cluster(client, device, threads))
+    cluster = nullcontext(describe_cluster(client, device, threads, None, stop.is_due))
     return complete_curve(plan, choose_store(study, out), cluster, stop)
 
 
@@ -138,7 +138,7 @@ def _run_jobs(jobs: list[Job], plan: CurvePlan, store: Store, runner: Runner) ->
     else:
         from anqs_dist.studies.side_by_side import run_side_by_side
 
-        outcomes = run_side_by_side(jobs, client, runner.cluster, runner.stop, partial(_add_records, store))
+        outcomes = run_side_by_side(jobs, runner.cluster, runner.stop, partial(_add_records, store))
     with closing(outcomes):
         for job, outcome in outcomes:
             n_left -= job.settings is not None

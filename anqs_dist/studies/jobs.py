@@ -13,7 +13,7 @@ from anqs_dist.ansatz.autoregressive.architecture import Architecture
 from anqs_dist.ansatz.autoregressive.spec import AutoregressiveAnsatz
 from anqs_dist.ansatz.backflow.spec import BackflowAnsatz
 from anqs_dist.cluster.launch import Cluster
-from anqs_dist.errors import InputError, RunError
+from anqs_dist.errors import GpuError, InputError, RunError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.molecule import build_matched_integrals
 from anqs_dist.methods.anqs.start import TrainedNetwork
@@ -46,6 +46,8 @@ class Job:
     """One record to make: a run with these settings or, without any, the molecule's reference energies.
 
     Attributes:
+        record: Its name in the curve's store.
+        label: Its name in messages.
         after: The record of the neighbour to start from, if any.
         start: That record, once it is there. If the neighbour failed, the run starts cold.
         guide_record: The record of the orbitals that it must use, if any.
@@ -72,7 +74,13 @@ class Outcome:
 
 @dataclass
 class Runner:
-    """Does jobs one after another, and keeps the last Hamiltonian for the next job."""
+    """Does jobs one after another, and keeps the last Hamiltonian for the next job.
+
+    Attributes:
+        cluster: Where each run computes.
+        stop: That of the whole curve.
+        watch: Opens a progress display for each run.
+    """
 
     cluster: Cluster
     stop: StopRequest
@@ -80,7 +88,13 @@ class Runner:
     _last: dict[Molecule, tuple[Hamiltonian, np.ndarray]] = field(default_factory=dict)
 
     def run(self, job: Job, *, checkpoints: Path | None = None) -> Outcome | None:
-        """Return None if the job was stopped. It goes on next time from the run store ``checkpoints``."""
+        """Return the job's record or why it failed; None if it was stopped.
+
+        A stopped run goes on next time from the run store at ``checkpoints``.
+
+        Raises:
+            GpuError: If no GPU is left, which is no fault of this point and would fail every later one.
+        """
         try:
             with _collect_warnings() as notes:
                 if job.settings is None:
@@ -91,6 +105,8 @@ class Runner:
                     return None
                 else:
                     snapshot = solved
+        except GpuError:
+            raise
         except (InputError, RunError) as error:
             return Outcome(failure=str(error))
         except Exception as error:  # Whatever a library raises at one geometry, the others are still wanted.
@@ -183,7 +199,7 @@ def _unpack_network(point: Snapshot, hamiltonian: Hamiltonian) -> Network | None
 def _find_interrupted(
     path: Path, guide: Snapshot | None, stack: ExitStack
 ) -> tuple[RunRecord, np.ndarray] | None:
-    """Return the record and the orbitals of a run that an earlier sitting left unfinished."""
+    """Return the record and the orbitals of a run that was stopped before it finished."""
     if not path.exists():
         return None
     try:

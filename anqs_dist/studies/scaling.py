@@ -2,7 +2,6 @@
 
 import logging
 import platform
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -71,7 +70,9 @@ def run_scaling(
     summary = {"title": plan.title, "is_weak": plan.is_weak, "cases": described}
     with open_study(choose_store(study, out), "scaling", summary) as store, ExitStack() as stack:
         if missing := {name: case for name, case in cases.items() if store.salvage(name) is None}:
-            given = None if is_local else stack.enter_context(open_cluster(**hardware))
+            given = (
+                None if is_local else stack.enter_context(open_cluster(**hardware, should_stop=stop.is_due))
+            )
             stack.enter_context(stop.catch_signals())
             _time_cases(missing, plan, store, _Hardware(given, hardware, stop))
         result = load_scaling(store.path)
@@ -94,13 +95,11 @@ class _Hardware:
             with open_cluster(workers=workers, **self.options) as cluster:
                 yield cluster
             return
-        end = time.monotonic() + self.given.worker_wait
-        while len(addresses := sorted(self.given.client.nthreads())) < (workers or 1):
-            if self.stop.is_due() or time.monotonic() > end:
-                raise RunError(
-                    f"the cluster has only {len(addresses)} workers; start more, or raise worker_wait"
-                )
-            time.sleep(0.2)
+        from anqs_dist.cluster.waiting import wait_for_workers
+
+        addresses = sorted(wait_for_workers(self.given, workers or 1, self.stop.is_due))
+        if self.stop.is_due():
+            raise RunError("stopped while waiting for workers")
         yield replace(self.given, addresses=frozenset(addresses[:workers]))
 
 

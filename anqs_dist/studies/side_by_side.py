@@ -11,17 +11,17 @@ import uuid
 import weakref
 from collections import Counter
 from collections.abc import Callable, Generator
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from anqs_dist.cluster.dask_pool import DaskPool
+from anqs_dist.cluster.dask_pool import open_pool
+from anqs_dist.cluster.gpus import inherit_gpu
 from anqs_dist.cluster.launch import Cluster
-from anqs_dist.parallel.pool import WorkerLostError, bind
+from anqs_dist.errors import GpuError
+from anqs_dist.parallel.pool import WorkerLostError, bind, report_gpu_errors
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.studies.jobs import Job, Outcome, Runner
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 logger = logging.getLogger(__name__)
 
@@ -39,34 +39,42 @@ class News(NamedTuple):
 class JobWorker:
     """Lives on a worker. Once it is released, as when the coordinator stops or dies, its job stops too."""
 
-    def __init__(self, device: str, threads: int | None) -> None:
+    def __init__(self, device: str) -> None:
         stop = StopRequest()
         weakref.finalize(self, setattr, stop, "reason", "signal")
-        self._name, self._runner = uuid.uuid4().hex, Runner(Cluster(None, device, threads or 1), stop)
+        self._name, self._runner = uuid.uuid4().hex, Runner(Cluster(None, device, 1), stop)
         self._record: str | None = None
-        self._outcomes: list[Outcome | None] = []
+        self._outcomes: list[Outcome | GpuError | None] = []
 
-    def exchange(self, new: dict[str, Job], busy: set[str]) -> News:
+    def exchange(self, new: dict[str, Job], busy: set[str], threads: int) -> News:
         """Start this worker's job if it is new, and report if it is busy. Asking twice does no harm."""
         if (job := new.get(self._name)) is not None and job.record != self._record:
             self._record, self._outcomes = job.record, []
             runner, outcomes = self._runner, self._outcomes  # The thread must not keep this object alive.
-            threading.Thread(
-                target=lambda: outcomes.append(runner.run(job)), name="anqs-job", daemon=True
-            ).start()
-        return News(self._name, self._outcomes[0] if self._outcomes and self._name in busy else None)
+            runner.cluster = replace(runner.cluster, threads=threads)
+            take_gpu = inherit_gpu()
+
+            def run() -> None:
+                try:
+                    with report_gpu_errors():
+                        take_gpu()
+                    outcomes.append(runner.run(job))
+                except GpuError as error:
+                    outcomes.append(error)
+
+            threading.Thread(target=run, name="anqs-job", daemon=True).start()
+        outcome = self._outcomes[0] if self._outcomes and self._name in busy else None
+        if isinstance(outcome, GpuError):
+            raise outcome  # The pool retires this worker, and the job is redone on another.
+        return News(self._name, outcome)
 
 
 def run_side_by_side(
-    jobs: list[Job], client: "Client", cluster: Cluster, stop: StopRequest, prepare: Callable[[Job], Job]
+    jobs: list[Job], cluster: Cluster, stop: StopRequest, prepare: Callable[[Job], Job]
 ) -> Generator[tuple[Job, Outcome], None, None]:
     """Yield each job as it ends. A lost worker's job is redone, until it has been on three that were lost."""
-    threads = cluster.threads or min(client.nthreads().values(), default=None)
-    pool = DaskPool(
-        client,
-        partial(JobWorker, cluster.device, threads),
-        worker_wait=cluster.worker_wait,
-        should_stop=stop.is_due,
+    pool = open_pool(
+        replace(cluster, call_timeout=None), partial(JobWorker, cluster.device), stop.is_due, len(jobs)
     )
     waiting, losses = list(jobs), Counter[str]()
     assignments: dict[str, Job] = {}
@@ -74,9 +82,11 @@ def run_side_by_side(
     try:
         while (waiting or assignments) and not stop.is_due():
             try:
-                replies: dict[str, Outcome | None] = dict(
-                    pool.call([bind(JobWorker.exchange, new, set(assignments))] * pool.refresh())
+                size = pool.refresh()
+                call = bind(
+                    JobWorker.exchange, new, set(assignments), cluster.threads or pool.count_threads()
                 )
+                replies = {news.worker: news.outcome for news in pool.call([call] * size)}
             except WorkerLostError as error:
                 logger.warning("The %s.", error)
                 continue

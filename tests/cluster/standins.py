@@ -13,9 +13,15 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 ROOT = Path(__file__).parents[2]
 # A job is the submitted script, run in a session of its own, whose id is the job's.
-_SUBMIT = 'cp "$1" "$JOBS/$$.sh"; setsid bash "$JOBS/$$.sh" >"$JOBS/$$.log" 2>&1 </dev/null & echo $!'
+_SUBMIT = """cp "$1" "$JOBS/$$.sh"
+setsid bash -c 'exec bash "$1" >"$JOBS/$$.log" 2>&1' job "$JOBS/$$.sh" >/dev/null 2>&1 </dev/null &
+echo $!"""
 _CANCEL = 'echo "$1" >>"$JOBS/cancelled"; kill -KILL -- "-$1"'
-BATCH_COMMANDS = {"sbatch": _SUBMIT, "qsub": _SUBMIT, "scancel": _CANCEL, "qdel": _CANCEL}
+_STATE = 'id=${2#*=}; grep -qsv ") Z " "/proc/$id/stat" && echo "$id RUNNING" || echo "$id FAILED"'
+BATCH_COMMANDS = {
+    **{"sbatch": _SUBMIT, "scancel": _CANCEL, "squeue": _STATE, "scontrol": 'echo "StdOut=$JOBS/$3.log"'},
+    **{"qsub": _SUBMIT, "qdel": _CANCEL, "qstat": "exit 1"},
+}
 
 
 def install_commands(directory, commands):
@@ -25,7 +31,13 @@ def install_commands(directory, commands):
         (directory / name).write_text(f"#!/usr/bin/env bash\n{body}\n")
         (directory / name).chmod(0o755)
     path = os.pathsep.join([str(directory), str(Path(sys.executable).parent), os.environ["PATH"]])
-    return {"PATH": path, "JOBS": str(directory), "PYTHONPATH": str(ROOT)}
+    modules = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(ROOT)]))
+    return {"PATH": path, "JOBS": str(directory), "PYTHONPATH": modules}
+
+
+def use_commands(monkeypatch, directory, commands):
+    for name, value in install_commands(directory, commands).items():
+        monkeypatch.setenv(name, value)
 
 
 def write_certificate(directory):

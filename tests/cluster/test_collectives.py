@@ -133,11 +133,12 @@ def test_under_tls_nothing_travels_in_clear_unless_the_file_says_so(tmp_path):
 
 
 @pytest.mark.skipif(shutil.which("g++") is None, reason="simulating a GPU needs g++")
-def test_simulated_gpus_reduce_through_nccl_and_survive_a_loss(cluster, expected, caplog):
+def test_simulated_gpus_reduce_through_nccl_and_survive_a_cuda_error(cluster, expected, caplog):
     """This is the module's last test, since the workers keep their GPUs."""
     cluster.client.run(give_worker_a_gpu)
-    cluster.client.run(arm_worker, "grow_space", MemoryError(), workers=[min(cluster.client.nthreads())])
+    fault = RuntimeError("CUDA error: uncorrectable ECC error encountered")
+    cluster.client.run(arm_worker, "grow_space", fault, workers=[min(cluster.client.nthreads())])
     result = anqs.solve(load(WATER), client=replace(cluster, device="cuda"), **SETTINGS)
     assert set(result.history["workers"]) == {3}
-    assert "ran out of memory" in caplog.text and "through the coordinator" not in caplog.text
+    assert "had a GPU error" in caplog.text and "through the coordinator" not in caplog.text
     compare(result, expected)

@@ -10,12 +10,15 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
+import anqs_dist
+from anqs_dist.cluster.coordination import describe_cluster, start_workers
 from anqs_dist.cluster.dask_pool import DaskPool
 from anqs_dist.cluster.timeouts import Timeouts
-from anqs_dist.errors import InputError, RunError
+from anqs_dist.errors import GpuError, InputError, RunError
 from anqs_dist.parallel.pool import StoppedError, WorkerLostError, bind
 from tests.cluster.standins import wait_until
-from tests.cluster.workers import Probe, count_alive
+from tests.cluster.workers import Probe, count_alive, count_threads, get_gpu, pretend_gpus
+from tests.molecules import LIH, load
 
 QUICK = Timeouts(tick=0.05, cooling=0.1)
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
@@ -216,3 +219,54 @@ def test_a_pool_keeps_to_the_workers_that_it_is_given(client, make_pool):
     address, pid = client.run(os.getpid).popitem()
     pool = make_pool(addresses=frozenset([address]))
     assert call(pool, Probe.get_pid, [()] * pool.refresh()) == [pid]
+
+
+def test_an_adaptive_cluster_scales_up_and_late_workers_get_their_threads():
+    with (
+        LocalCluster(
+            n_workers=0, threads_per_worker=3, processes=False, protocol="tcp", **LOOPBACK
+        ) as servers,
+        Client(servers, set_as_default=False) as client,
+    ):
+        with pytest.raises(RunError, match=r"within 0\.1 s.*worker_wait, an argument of solve"):
+            anqs_dist.solve(load(LIH), client=client, worker_wait=0.1)
+        servers.adapt(minimum=0, maximum=4, interval="50ms")
+        with start_workers(describe_cluster(client, "cpu", None), useful_threads=3) as coordinator:
+            threads = coordinator.attempt(lambda: coordinator.broadcast(bind(count_threads)))
+            assert set(threads) == {coordinator.threads} == {3}
+        wait_until(lambda: not servers.scheduler.tasks and not client.nthreads())
+
+
+def test_plain_workers_get_a_gpu_each_and_one_that_fails_is_retired(client, make_pool, caplog):
+    client.run(pretend_gpus, ["x", "y"])
+    pool = make_pool(needs_gpus=True, timeouts=replace(QUICK, cooling=0), worker_wait=100)
+    numbers = call(pool, get_gpu, [()] * pool.refresh())
+    assert sorted(numbers) == [0, 1]
+    later = make_pool(needs_gpus=True, addresses=frozenset([pool.handles[numbers.index(1)].address]))
+    assert call(later, get_gpu, [()] * later.refresh()) == [1]
+    fault = RuntimeError("CUDA error: an illegal memory access was encountered")
+    with pytest.raises(WorkerLostError, match="had a GPU error"):
+        call(pool, Probe.act, [(fault,), ()])
+    assert call(pool, get_gpu, [()] * pool.refresh()) == numbers[1:]
+    with pytest.raises(WorkerLostError):
+        call(pool, Probe.act, [(fault,)])
+    with pytest.raises(GpuError, match=r"illegal memory access.*no other is left"):
+        pool.refresh()
+
+
+@pytest.mark.parametrize(("other", "warning"), [(["x"], "that other workers have"), ([], "can use no GPU")])
+def test_a_worker_without_a_gpu_of_its_own_is_left_out(client, make_pool, caplog, other, warning):
+    for with_gpu in client.nthreads():
+        client.run(pretend_gpus, other)
+        client.run(pretend_gpus, ["x"], workers=[with_gpu])
+        assert describe_cluster(client, "auto", None).device == "cuda"
+    assert make_pool(needs_gpus=True).refresh() == 1
+    assert warning in caplog.text
+
+
+def test_workers_whose_gpus_are_unusable_say_why(client, make_pool, caplog):
+    client.run(pretend_gpus, ["x"], "the driver is too old")
+    assert describe_cluster(client, "auto", None).device == "cpu"
+    assert caplog.text.count("the driver is too old") == 1
+    with pytest.raises(InputError, match=r"no worker has a GPU.*too old"):
+        make_pool(needs_gpus=True).refresh()

@@ -2,9 +2,11 @@
 
 import json
 import os
+import pty
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -41,6 +43,16 @@ def stored(hamiltonian, tmp_path_factory):
 @pytest.fixture(scope="module")
 def expected(hamiltonian):
     return anqs.solve(hamiltonian, device="cpu", threads=1, **SETTINGS)
+
+
+@pytest.fixture(scope="module")
+def refined(hamiltonian):
+    return anqs.solve(hamiltonian, device="cpu", threads=1, **SETTINGS, **REFINED)
+
+
+@pytest.fixture(scope="module")
+def sampled(hamiltonian):
+    return anqs.solve(hamiltonian, device="cpu", threads=1, method="vmc", **SETTINGS)
 
 
 def compare(result, expected):
@@ -90,24 +102,23 @@ def arm(cluster, function, *fault):
         *("finish", "join_sample", "grow_space", "correct_energy", "extrapolate_energy"),
     ],
 )
-def test_a_worker_lost_in_any_stage_changes_nothing(hamiltonian, cluster, pools, caplog, function):
+def test_a_worker_lost_in_any_stage_changes_nothing(hamiltonian, refined, cluster, pools, caplog, function):
     arm(cluster, function, MemoryError())
     found = anqs.solve(hamiltonian, client=cluster, **SETTINGS, **REFINED)
     assert "ran out of memory" in caplog.text
-    expected = anqs.solve(hamiltonian, device="cpu", threads=1, **SETTINGS, **REFINED)
-    compare(found, expected)
-    assert found.pt2_correction == pytest.approx(expected.pt2_correction, abs=1e-9)
-    assert found.extrapolated_energy == pytest.approx(expected.extrapolated_energy, abs=1e-9)
+    compare(found, refined)
+    assert found.pt2_correction == pytest.approx(refined.pt2_correction, abs=1e-9)
+    assert found.extrapolated_energy == pytest.approx(refined.extrapolated_energy, abs=1e-9)
 
 
 @pytest.mark.parametrize("function", ["iterate", "reduce", "join", "sweep"])
-def test_a_worker_lost_in_monte_carlo_changes_nothing(hamiltonian, cluster, pools, caplog, function):
+def test_a_worker_lost_in_monte_carlo_changes_nothing(hamiltonian, sampled, cluster, pools, caplog, function):
     arm(cluster, function, MemoryError())
     seen = []
     found = anqs.solve(hamiltonian, client=cluster, method="vmc", callback=seen.append, **SETTINGS)
     assert "ran out of memory" in caplog.text
     assert [each.done for each in seen if each.stage == "training"] == list(range(1, 13))
-    compare(found, anqs.solve(hamiltonian, device="cpu", threads=1, method="vmc", **SETTINGS))
+    compare(found, sampled)
 
 
 def test_frozen_killed_and_stuck_workers_change_nothing(hamiltonian, expected, cluster, pools, caplog):
@@ -194,24 +205,34 @@ def test_a_run_that_loses_every_worker_keeps_its_last_checkpoint(
     compare(anqs.resume(tmp_path / "run", device="cpu", threads=1), expected)
 
 
-@pytest.mark.parametrize(("number", "workers"), [(signal.SIGINT, ["--workers=1"]), (signal.SIGKILL, [])])
+@pytest.mark.parametrize(("number", "workers"), [(signal.SIGHUP, ["--workers=1"]), (signal.SIGKILL, [])])
 def test_a_run_whose_process_group_is_signalled_resumes(hamiltonian, stored, tmp_path, number, workers):
     out = tmp_path / "run"
     command = [sys.executable, "-m", "anqs_dist", "run", stored, *OPTIONS, "--iterations=100000", *workers]
     command += ["--device=cpu", "--threads=1", "--checkpoint-every=2", f"--out={out}", "--json"]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    terminal, stderr = pty.openpty()
+    os.set_blocking(terminal, False)
+    messages = bytearray()
+
+    def has_checkpoint():
+        with suppress(BlockingIOError):
+            messages.extend(os.read(terminal, 2**16))
+        return any(out.glob("checkpoints/training/0*")) or process.poll() is not None
+
+    pipes = {"stdout": subprocess.PIPE, "stderr": stderr, "text": True}
     with subprocess.Popen(command, cwd=standins.ROOT, start_new_session=True, **pipes) as process:
         try:
-            standins.wait_until(
-                lambda: any(out.glob("checkpoints/training/0*")) or process.poll() is not None
-            )
+            standins.wait_until(has_checkpoint)
+            os.close(terminal)  # As when an ssh connection drops: every write to it now fails.
             os.killpg(process.pid, number)
-            output, messages = process.communicate(timeout=120)
+            output, _ = process.communicate(timeout=120)
         finally:
             process.kill()
+            os.close(stderr)
     done = anqs.load_result(out).iterations
-    if number == signal.SIGINT:
-        assert process.returncode == 0 and "Traceback" not in messages and "lost" not in messages
+    if number == signal.SIGHUP:
+        assert process.returncode == 0, messages.decode()
+        assert anqs.load_result(out).subspace_energy is not None  # So the worker outlived the signal.
         assert (json.loads(output)["stop_reason"], json.loads(output)["iterations"]) == ("signal", done)
     place = {"device": "cpu", "threads": 1, "iterations": done + 3}
     compare(anqs.resume(out, **place), anqs.solve(hamiltonian, **{**SETTINGS, **place}))
@@ -220,13 +241,15 @@ def test_a_run_whose_process_group_is_signalled_resumes(hamiltonian, stored, tmp
 def test_the_allocation_script_requeues_and_then_resumes_over_tls(stored, expected, tmp_path):
     commands = {
         "srun": 'while [[ $1 == --* ]]; do shift; done; exec "$@"',
-        "squeue": "((SLURM_RESTART_COUNT)) && echo NONE || echo $(($(date +%s) + 302))",
+        "squeue": "[[ $2 == --jobs=7_2 ]] || exit 1\n"
+        "((SLURM_RESTART_COUNT)) && echo NONE || echo $(($(date +%s) + 302))",
         "scontrol": 'echo "$@" >>"$JOBS/scontrol.log"',
     }
     job = {**os.environ, **standins.install_commands(tmp_path / "bin", commands)}
     job.update(SLURM_JOB_ID="7", SLURM_JOB_NUM_NODES="1", SLURM_GPUS_ON_NODE="0", SLURM_CPUS_PER_TASK="1")
+    job.update(SLURM_ARRAY_JOB_ID="7", SLURM_ARRAY_TASK_ID="2")
     standins.write_certificate(tmp_path / "tls")
-    out = tmp_path / "it's; $(a run)"
+    out = tmp_path / "it's; $(a run) %a"
     command = ["bash", standins.ROOT / "cluster_configs/allocation.sbatch", out, stored, *OPTIONS]
     reasons = []
     for sitting in (
@@ -237,5 +260,5 @@ def test_the_allocation_script_requeues_and_then_resumes_over_tls(stored, expect
         assert done.returncode == 0, done.stderr
         reasons.append(json.loads(done.stdout)["stop_reason"])
     assert reasons == ["time_limit", "iterations"]
-    assert (tmp_path / "bin/scontrol.log").read_text() == "requeue 7\n"
-    compare(anqs.load_result(out), expected)
+    assert (tmp_path / "bin/scontrol.log").read_text() == "requeue 7_2\n"
+    compare(anqs.load_result(str(out).replace("%a", "2")), expected)

@@ -4,29 +4,30 @@ import signal
 import socket
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import psutil
 import pytest
 from distributed import LocalCluster
 
-from anqs_dist.cluster import hardware
+from anqs_dist.cluster import gpus, hardware
 from anqs_dist.cluster.dask_pool import DaskPool
-from anqs_dist.cluster.launch import choose_cluster, open_cluster
+from anqs_dist.cluster.launch import open_cluster
 from anqs_dist.errors import InputError, RunError
 from anqs_dist.parallel.pool import bind
 from tests.cluster import standins
+from tests.cluster.standins import use_commands
 from tests.cluster.workers import Probe
 
 JOB = {"cores": 2, "memory": "1GB", "walltime": "00:10:00", "worker_wait": 100}
 COORDINATOR = """
-import json, os, signal, sys
+import json, os, resource, signal, sys
 from anqs_dist.cluster.launch import open_cluster
 with open_cluster(device="cpu") as cluster:
     print(json.dumps([cluster.client, cluster.device, "distributed" in sys.modules]))
 from anqs_dist.cluster.dask_pool import DaskPool
 from anqs_dist.parallel.pool import bind
 from tests.cluster.workers import Probe
+resource.setrlimit(resource.RLIMIT_NOFILE, (256, 1000))
 with open_cluster(workers=1, device="cpu") as cluster:
     signal.signal(signal.SIGINT, lambda *_: print("interrupted", flush=True))
     pool = DaskPool(cluster.client, Probe)
@@ -40,16 +41,6 @@ with open_cluster(workers=1, device="cpu") as cluster:
 def write_file(directory, **settings):
     (directory / "cluster.yaml").write_text(json.dumps(settings))
     return directory / "cluster.yaml"
-
-
-def use_commands(monkeypatch, directory, commands):
-    for name, value in standins.install_commands(directory, commands).items():
-        monkeypatch.setenv(name, value)
-
-
-def pretend_gpus(monkeypatch, count, *, installed=True):
-    monkeypatch.setattr(hardware, "count_gpus", lambda: count)
-    monkeypatch.setattr(hardware, "is_installed", lambda _: installed)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +61,7 @@ def pretend_gpus(monkeypatch, count, *, installed=True):
     ],
 )
 def test_bad_options_are_refused(monkeypatch, options, cause):
-    pretend_gpus(monkeypatch, 0)
+    monkeypatch.setattr(hardware, "count_gpus", lambda: 0)
     with pytest.raises(InputError, match=cause), open_cluster(**options):
         pass
 
@@ -96,44 +87,8 @@ def test_what_a_cluster_file_needs_of_this_machine_is_checked(tmp_path, monkeypa
                 pass
 
 
-def test_visible_gpus_get_a_worker_each(monkeypatch, caplog):
-    pretend_gpus(monkeypatch, 4)
-    assert (choose_cluster().kind, choose_cluster().workers, choose_cluster(workers=2).workers) == (
-        "local-cuda",
-        4,
-        2,
-    )
-    assert choose_cluster(device="cpu") is None
-    with pytest.raises(InputError, match="5 workers need a GPU each"):
-        choose_cluster(workers=5)
-    pretend_gpus(monkeypatch, 4, installed=False)
-    assert choose_cluster() is None and "Running on the CPU" in caplog.text
-    with pytest.raises(InputError, match="cupy is missing"):
-        choose_cluster(device="cuda")
-
-
-def test_gpu_workers_are_started_through_dask_cuda(monkeypatch):
-    def start(
-        *,
-        enable_infiniband,
-        enable_nvlink,
-        enable_rdmacm,
-        enable_tcp_over_ucx,
-        **options,
-    ):
-        started.append((options["n_workers"], options["memory_limit"]))
-        return LocalCluster(**{**options, "n_workers": 0})
-
-    started, environment = [], dict(os.environ)
-    pretend_gpus(monkeypatch, 2)
-    monkeypatch.setitem(sys.modules, "dask_cuda", SimpleNamespace(LocalCUDACluster=start))
-    with open_cluster(threads=3) as cluster:
-        assert (cluster.device, cluster.threads, started) == ("cuda", 3, [(2, 0)])
-    assert dict(os.environ) == environment
-
-
 def test_workers_that_are_slow_to_die_do_not_fail_the_run(monkeypatch):
-    close = LocalCluster.close
+    close, start, environment = LocalCluster.close, LocalCluster.__init__, dict(os.environ)
 
     def close_late(cluster, timeout=None):
         monkeypatch.undo()
@@ -141,9 +96,12 @@ def test_workers_that_are_slow_to_die_do_not_fail_the_run(monkeypatch):
         raise TimeoutError
 
     monkeypatch.setattr(LocalCluster, "close", close_late)
-    with open_cluster(workers=1) as cluster:
-        assert len(cluster.client.nthreads()) == 1
-    assert LocalCluster.close is close
+    monkeypatch.setattr(
+        LocalCluster, "__init__", lambda self, **options: start(self, **options | {"n_workers": 0})
+    )
+    with open_cluster(workers=1, device="cpu", threads=3) as cluster:
+        assert (cluster.threads, os.environ["OMP_NUM_THREADS"]) == (3, "3")
+    assert LocalCluster.close is close and dict(os.environ) == environment
 
 
 def test_local_workers_are_quiet_on_loopback_deaf_to_ctrl_c_and_die_with_the_coordinator():
@@ -154,6 +112,7 @@ def test_local_workers_are_quiet_on_loopback_deaf_to_ctrl_c_and_die_with_the_coo
             assert json.loads(process.stdout.readline()) == [None, "cpu", False]
             worker = int(process.stdout.readline())
             assert standins.list_listening_hosts(process.pid, worker) == {"127.0.0.1"}
+            assert psutil.Process(process.pid).rlimit(psutil.RLIMIT_NOFILE) == (1000, 1000)
             os.killpg(process.pid, signal.SIGINT)
             print(file=process.stdin, flush=True)
             assert process.stdout.readline() == "interrupted\n"
@@ -206,7 +165,7 @@ def test_a_separately_started_cluster_is_joined_and_left_running(tmp_path, monke
             with open_cluster(**where) as cluster:
                 pool = DaskPool(cluster.client, Probe)
                 assert pool.call([bind(Probe.get_pid)] * pool.refresh()) == [processes[1].pid]
-                assert cluster.device == ("cuda" if hardware.has_usable_gpu() else "cpu")
+                assert cluster.device == gpus.choose_device()
                 pool.close()
         if encrypted:
             stranger = standins.write_certificate(tmp_path / "stranger")

@@ -16,6 +16,7 @@ import numpy as np
 from anqs_dist.errors import InputError
 
 alive = weakref.WeakSet()
+taken = []
 
 
 class Probe:
@@ -126,6 +127,23 @@ def fail_regularly(period):
 
     count, sound = itertools.count(1), getattr(Descent.reduce, "sound", Descent.reduce)
     reduce.sound, Descent.reduce = sound, reduce
+
+
+def pretend_gpus(names, problem=None):
+    """Have this process see GPUs of these names, and note the number of each one that it takes."""
+    from anqs_dist.cluster import gpus, hardware
+
+    gpus.find_gpu_problem = lambda: problem or (None if names else gpus.NO_GPU)
+    gpus.use_gpu = lambda number: taken.append(number)
+    hardware.list_gpus = lambda: list(names)
+
+
+def get_gpu(_):
+    return taken[-1]
+
+
+def count_threads(worker):
+    return worker.team.size
 
 
 def add_ranks(worker, length):

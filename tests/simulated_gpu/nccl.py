@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import torch
 import torch.distributed as dist
 
+from tests.cluster.workers import pretend_gpus
 from tests.simulated_gpu import simulate_gpu
 
 _ENTERED = []
@@ -53,5 +54,6 @@ def give_worker_a_gpu():
         _ENTERED[-1].__enter__()
         return start(*arguments)
 
+    pretend_gpus([f"GPU-{number}" for number in range(8)])
     start, coordination.start_worker = coordination.start_worker, start_with_gpu
     dist.ProcessGroupNCCL = ProcessGroupNCCL
