@@ -8,12 +8,14 @@ import numpy as np
 from anqs_dist.bits import count_words
 from anqs_dist.methods.interface import Progress
 from anqs_dist.methods.roots.block import Order
+from anqs_dist.methods.roots.extrapolation import extrapolate_roots
 from anqs_dist.methods.roots.spectrum import Spectrum
-from anqs_dist.methods.sci.refinement import Correction, Refinement
+from anqs_dist.methods.sci.refinement import correct_energy
 from anqs_dist.methods.sci.rounds import unfold_state
 from anqs_dist.methods.sci.screening import screen_sectors
+from anqs_dist.methods.sharded_state import examine_state
 from anqs_dist.methods.state import SpinControl
-from anqs_dist.parallel.pool import StoppedError
+from anqs_dist.parallel.pool import StoppedError, bind
 from anqs_dist.properties.observables import compute_transition_dipole, has_dipole
 from anqs_dist.properties.transitions import make_transition_rdm1
 from anqs_dist.solver.accuracy import assess_root
@@ -82,17 +84,24 @@ class RootsRun(RoundsRun[RunRecord, Spectrum]):
         )
 
     def _correct(self) -> None:
+        """Add each root's PT2, and then the extrapolations, which a block's roots get together."""
         spectrum = self.record.spectrum
-        for number, (block, root) in enumerate(spectrum.rank_roots()[: spectrum.n_roots] if spectrum else ()):
-            begun = Refinement(root.state, block.size, 0, 0, root.pt2, root.extrapolation)
-            method = Correction(begun, block.sector, block.spin, self.record.settings.seed)
-            while spectrum and not method.is_finished():
+        seed = self.record.settings.seed
+        if spectrum is None:
+            return
+        for number, (block, root) in enumerate(spectrum.rank_roots()[: spectrum.n_roots]):
+            if root.pt2 is None:
                 self._report(Progress("pt2", number, spectrum.n_roots))
-                method.advance(self.coordinator)
-                found = replace(
-                    root, pt2=method.refinement.pt2, extrapolation=method.refinement.extrapolation
-                )
-                spectrum, root = spectrum.change_root(root, found), found
+                step = bind(correct_energy, block.sector, block.spin, seed)
+                pt2 = examine_state(self.coordinator, root.state, step)
+                spectrum = spectrum.change_root(root, replace(root, pt2=pt2))
+                self._save(spectrum)
+        for block in spectrum.blocks:
+            if any(root.pt2 and not root.extrapolation for root in block.roots):
+                self._report(Progress("extrapolation"))
+                for position, estimate in extrapolate_roots(self.coordinator, block, seed).items():
+                    root = block.roots[position]
+                    spectrum = spectrum.change_root(root, replace(root, extrapolation=estimate))
                 self._save(spectrum)
 
     def _add_transitions(self) -> None:

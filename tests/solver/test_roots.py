@@ -163,3 +163,10 @@ def test_a_correction_alone_keeps_a_selected_cis_size(tmp_path):
         anqs.refine(tmp_path / "run.zarr", roots=1, determinants=30).pt2_correction
         == corrected.pt2_correction
     )
+
+
+def test_an_excited_root_is_extrapolated_without_falling_to_a_lower_one():
+    hamiltonian = load(HYDRIDE[0], basis="6-31g", irrep="A1", references="none")
+    result = solve(hamiltonian, roots=3, determinants=110, pt2=True)
+    exact = result.energies - find_errors(result)
+    np.testing.assert_allclose([root.extrapolated_energy for root in result.roots], exact, atol=1e-4)

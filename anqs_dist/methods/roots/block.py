@@ -28,7 +28,7 @@ from anqs_dist.parallel.selection import break_ties, select_lowest
 from anqs_dist.parallel.worker import Worker
 
 # The residual norm of a result. It also bounds the error of an energy if another state lies very near.
-_LAST = 3e-5
+SETTLED = 3e-5
 # S(S + 1) rises by at least 2 from one spin to the next, so a state beyond half of that has the higher one.
 _MOST_EXCESS = 1.0
 
@@ -128,7 +128,8 @@ def take_round(
     worker: Worker, sector: Sector, spin: SpinControl, order: Order, count: int, is_complete: bool
 ) -> tuple[list[State], _Outcome]:
     """The workers' side: grow or prune the space, diagonalise, and estimate what each state lacks."""
-    spaces, states, xp = Subspaces(worker, sector, spin), worker.recall(list), worker.device.xp
+    spaces = Subspaces(worker, sector, spin)
+    states = worker.recall(list)
     determinants = states[0].determinants
     starts = [state.coefficients for state in states if np.isfinite(state.energy)]
     images = 1 + spin.is_folded
@@ -141,21 +142,30 @@ def take_round(
         is_complete = not any(spaces.count(gains.best.determinants) for gains in found)
         if room >= images:
             determinants, starts = _extend(spaces, states, found, room // images)
-    tolerance = TIGHT if is_complete else _LAST if order.settle else LOOSE
+    tolerance = TIGHT if is_complete else SETTLED if order.settle else LOOSE
     states = spaces.diagonalise_roots(determinants, starts, count, tolerance=tolerance)
 
-    size, overlaps = spaces.count_unfolded(determinants), np.zeros((len(states), len(states)))
-    if starts := starts[: len(states)]:
-        own = xp.stack([state.coefficients for state in states]).conj() @ xp.stack(starts).T
-        overlaps[:, : len(starts)] = np.abs(worker.group.add(own))
+    size = spaces.count_unfolded(determinants)
     shortfalls = [
         Shortfall(state.energy, 0.0, is_exact=True, size=size)
         if is_complete
         else measure_shortfall(spaces, state, order.seed, thorough=order.thorough)
         for state in states
     ]
-    parents = linear_sum_assignment(overlaps**2, maximize=True)[1].tolist()
-    return states, _Outcome(size, is_complete, shortfalls, parents)
+    return states, _Outcome(size, is_complete, shortfalls, match_states(worker, states, starts))
+
+
+def match_states(worker: Worker, states: list[State], starts: list[Array]) -> list[int]:
+    """Give each state a different start, so that the sum of their squared overlaps is largest.
+
+    Return the positions of those starts. If the states outnumber them, the rest get the following numbers.
+    """
+    xp = worker.device.xp
+    overlaps = np.zeros((len(states), len(states)))
+    if starts := starts[: len(states)]:
+        own = xp.stack([state.coefficients for state in states]).conj() @ xp.stack(starts).T
+        overlaps[:, : len(starts)] = np.abs(worker.group.add(own))
+    return linear_sum_assignment(overlaps**2, maximize=True)[1].tolist()
 
 
 def _select(spaces: Subspaces, states: list[State], count: int) -> list[Gains]:

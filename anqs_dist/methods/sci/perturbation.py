@@ -10,6 +10,9 @@ from anqs_dist.methods.sci.external import Expansion, Gains, weigh_external
 from anqs_dist.methods.sci.subspace import Subspaces
 from anqs_dist.methods.state import State
 
+PRUNED_FRACTIONS = (1 / 2, 1 / 4)
+"""The parts of its determinants to which a state is pruned, for the other points of an extrapolation."""
+
 _BINS, _FRACTION = 256, 1 / 16
 _RELATIVE_PRECISION = 1e-3
 # The first threshold is in units of the median coefficient, in hartree.

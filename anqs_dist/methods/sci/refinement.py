@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.methods.interface import Progress
-from anqs_dist.methods.sci.perturbation import Estimate, compute_pt2, extrapolate
+from anqs_dist.methods.sci.perturbation import PRUNED_FRACTIONS, Estimate, compute_pt2, extrapolate
 from anqs_dist.methods.sci.subspace import Subspaces
 from anqs_dist.methods.sharded_state import change_state, examine_state, hand_over
 from anqs_dist.methods.state import SpinControl, State
@@ -15,7 +15,6 @@ from anqs_dist.parallel.worker import Worker
 # Each round may multiply the space by this much, and goes this far past its size before it prunes.
 _GROWTH, _EXCESS = 3.0, 1.3
 _ROUNDS_AT_FULL_SIZE = 2
-_EXTRAPOLATION_FRACTIONS = (1 / 2, 1 / 4)
 
 
 @dataclass(frozen=True)
@@ -113,7 +112,7 @@ def extrapolate_energy(
     """Extrapolate from the state's correction and from those of smaller, pruned states."""
     spaces, state = Subspaces(worker, sector, spin), worker.recall(State)
     size, energies, corrections = spaces.count(state.determinants), [state.energy], [pt2]
-    for number, fraction in enumerate(_EXTRAPOLATION_FRACTIONS if pt2.value else (), 1):
+    for number, fraction in enumerate(PRUNED_FRACTIONS if pt2.value else (), 1):
         state = spaces.finish(spaces.prune(state, max(1, round(fraction * size))))
         energies.append(state.energy)
         corrections.append(compute_pt2(spaces, state, seed=seed + number))
