@@ -126,11 +126,10 @@ class RunRecord(ABC):
         """Write the time, the notes, and the settings that have changed since the store was made."""
         if self.store is not None:
             original = self.store.settings
-            changes = {
-                name: value
-                for name, value in self.settings.model_dump().items()
-                if value != original.get(name)
-            }
+            # A dump leaves out some settings at their defaults, and going back to one is a change too.
+            present = {name: value for name, value in self.settings if name in original}
+            present |= self.settings.model_dump()
+            changes = {name: value for name, value in present.items() if value != original.get(name)}
             values = {name: getattr(self, name) for name in ("iteration", "stop_reason", "seconds", "notes")}
             values |= {"changes": changes, **self._describe_findings()}
             self.store.save("status", Snapshot(values=values))

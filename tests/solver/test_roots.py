@@ -170,3 +170,9 @@ def test_an_excited_root_is_extrapolated_without_falling_to_a_lower_one():
     result = solve(hamiltonian, roots=3, determinants=110, pt2=True)
     exact = result.energies - find_errors(result)
     np.testing.assert_allclose([root.extrapolated_energy for root in result.roots], exact, atol=1e-4)
+
+
+def test_a_run_that_began_with_several_roots_can_go_back_to_one(tmp_path):
+    solve(load(WATER), roots=2, determinants=30, out=tmp_path / "run.zarr")
+    alone = anqs.refine(tmp_path / "run.zarr", roots=1)
+    assert anqs.load_result(tmp_path / "run.zarr").energies == alone.energies == [alone.energy]
