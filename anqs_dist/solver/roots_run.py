@@ -75,6 +75,8 @@ class RootsRun(RoundsRun[RunRecord, Spectrum]):
         return None, verdict.spin
 
     def _save(self, space: Spectrum) -> None:
+        if self.record.settings.method == "sci":  # A network's reason to stop is that of its training.
+            self.record.stop_reason = None
         self.record.save_spectrum(space)
 
     def _judge(self, space: Spectrum, *, is_last: bool) -> bool:

@@ -176,3 +176,15 @@ def test_a_run_that_began_with_several_roots_can_go_back_to_one(tmp_path):
     solve(load(WATER), roots=2, determinants=30, out=tmp_path / "run.zarr")
     alone = anqs.refine(tmp_path / "run.zarr", roots=1)
     assert anqs.load_result(tmp_path / "run.zarr").energies == alone.energies == [alone.energy]
+
+
+def test_a_refinement_that_was_cut_off_is_not_shown_as_converged(tmp_path):
+    solve(load(WATER), roots=2, determinants=10, out=tmp_path / "run.zarr")
+
+    def interrupt(progress):
+        raise RuntimeError("cut off")
+
+    with pytest.raises(RuntimeError, match="cut off"):
+        anqs.refine(tmp_path / "run.zarr", determinants=200, callback=interrupt)
+    stored = anqs.load_result(tmp_path / "run.zarr")
+    assert (stored.converged, stored.stop_reason) == (False, None)
