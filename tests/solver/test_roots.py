@@ -188,3 +188,8 @@ def test_a_refinement_that_was_cut_off_is_not_shown_as_converged(tmp_path):
         anqs.refine(tmp_path / "run.zarr", determinants=200, callback=interrupt)
     stored = anqs.load_result(tmp_path / "run.zarr")
     assert (stored.converged, stored.stop_reason) == (False, None)
+
+
+def test_a_tiny_space_keeps_the_ground_state():
+    result = solve(load(WATER), roots=5, determinants=3)
+    assert len(result.energies) == 5 and result.energy < result.reference_energies["hf"] + 5e-3

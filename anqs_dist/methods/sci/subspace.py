@@ -129,9 +129,14 @@ class Subspaces:
 
     def find_lead(self, terms: Terms) -> Terms:
         """Return, on the host, the one determinant of all workers that has the largest coefficient."""
-        group, xp = self.worker.group, self.worker.device.xp
-        chosen = select_lowest(group, break_ties(-xp.abs(terms.values), terms.determinants, xp), 1).positions
-        return Terms(*(group.add(array[chosen].sum(axis=0, keepdims=True)) for array in terms))
+        chosen = self._locate_lead(terms)
+        return Terms(*(self.worker.group.add(array[chosen].sum(axis=0, keepdims=True)) for array in terms))
+
+    def _locate_lead(self, terms: Terms) -> Array:
+        """Return the position of that determinant on the worker that holds it, and none on the others."""
+        xp = self.worker.device.xp
+        scores = break_ties(-xp.abs(terms.values), terms.determinants, xp)
+        return select_lowest(self.worker.group, scores, 1).positions
 
     def find_median(self, state: State) -> float:
         """Return the median modulus of the coefficients."""
@@ -173,16 +178,22 @@ class Subspaces:
         return Terms(state.determinants[kept], state.coefficients[kept])
 
     def choose_kept(self, states: Sequence[State], count: int) -> Array:
-        """Return the positions of the determinants with the largest c^2 (H_ii - E), summed over states."""
+        """Return the positions of the determinants with the largest c_i^2 (H_ii - E), summed over states.
+
+        That is about how far the energy rises without determinant i. It undervalues a leading determinant, whose
+        H_ii lies near E. So of several states, each keeps its own, lest the others crowd that state out.
+        """
         xp, searches, determinants = self.worker.device.xp, self.worker.searches, states[0].determinants
         diagonal, penalty = searches.pairs.diagonal(determinants), self.spin.penalty or 0.0
         if penalty:
             diagonal += penalty * searches.spin.diagonal(determinants)
-        importance = sum(
+        importance: Array = sum(
             xp.abs(state.coefficients) ** 2
             * xp.maximum(diagonal - (state.energy + penalty * (state.s_squared or 0.0)), _LEAST_EXCITATION)
             for state in states
         )
+        for state in states if len(states) > 1 else ():
+            importance[self._locate_lead(state.terms)] = np.finfo(np.float32).max
         return select_lowest(self.worker.group, break_ties(-importance, determinants, xp), count).positions
 
     def shrink(self, state: State, size: int) -> State:
