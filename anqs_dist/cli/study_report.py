@@ -1,7 +1,8 @@
 """The result of a study as a table."""
 
 from anqs_dist.cli.tables import format_cell, print_table
-from anqs_dist.studies.curve_result import METHOD_NAMES, CurveResult, Series, label_values
+from anqs_dist.studies.curve_result import CurveResult, Series
+from anqs_dist.studies.curve_rows import METHOD_NAMES, find_best_seed, label_values
 from anqs_dist.studies.records import Row
 from anqs_dist.studies.scaling_result import ScalingResult
 
@@ -43,7 +44,7 @@ def print_scaling(study: ScalingResult) -> None:
 
 
 def _sum_up_seeds(curve: CurveResult, seeds: list[Row]) -> dict[str, str]:
-    best = min(seeds, key=lambda row: row["energy"])
+    best = find_best_seed(seeds)
     energy, correction = best["energy"], best["pt2_correction"]
     line = {
         curve.axis: f"{best[curve.axis]:.10g}",

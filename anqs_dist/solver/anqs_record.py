@@ -13,8 +13,9 @@ from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
 from anqs_dist.solver import checkpoints
 from anqs_dist.solver.accuracy import Assessment, assess_energy
 from anqs_dist.solver.notes import doubt_extrapolation, doubt_state
-from anqs_dist.solver.record import RunRecord, describe_state
+from anqs_dist.solver.record import RunRecord
 from anqs_dist.solver.result import Result
+from anqs_dist.solver.summary import describe_state
 from anqs_dist.storage.snapshot import Snapshot
 from anqs_dist.storage.store import Store
 

@@ -2,27 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import MISSING, dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
-from anqs_dist.bits import count_words
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.methods.history import History
 from anqs_dist.methods.roots.block import Block, Root
 from anqs_dist.methods.roots.spectrum import Spectrum
-from anqs_dist.methods.sci.perturbation import Estimate
-from anqs_dist.methods.sci.rounds import unfold_state
 from anqs_dist.methods.sci.screening import Bound
 from anqs_dist.methods.sci.shortfall import Shortfall
 from anqs_dist.methods.state import SpinControl, State
-from anqs_dist.properties.observables import compute_oscillator_strength
-from anqs_dist.solver.accuracy import Assessment, advise_on_accuracy, assess_root
-from anqs_dist.solver.notes import doubt_extrapolation, doubt_last_root, doubt_spin
+from anqs_dist.solver.accuracy import Assessment, assess_root
 from anqs_dist.solver.result import Result
 from anqs_dist.solver.roots_checkpoint import pack_spectrum, unpack_spectrum
 from anqs_dist.solver.settings import Settings
+from anqs_dist.solver.summary import build_result, describe_selected_state, join_roots
 from anqs_dist.storage.snapshot import Snapshot
 from anqs_dist.storage.store import Store
 
@@ -67,42 +61,19 @@ class RunRecord(ABC):
         own = self._describe_ground_state()
         if (spectrum := self.spectrum) is None:
             return own
-        places, dipoles = spectrum.rank_roots(), spectrum.transition_dipoles
-        lowest, *others = (self._describe_root(*place) for place in places[: spectrum.n_roots])
-        for number, dipole in enumerate(dipoles or ()):
-            strength = compute_oscillator_strength(
-                places[number + 1].root.state.energy - spectrum.energy, dipole
-            )
-            others[number] = replace(others[number], transition_dipole=dipole, oscillator_strength=strength)
-        notes = [
-            f"Root {number}: {note}" for number, each in enumerate([lowest, *others]) for note in each.notes
-        ]
-        is_reached = lowest.accuracy_reached and all(each.accuracy_reached for each in others)
-        return replace(
-            lowest,
-            **{
-                name: getattr(own, name)
-                for name in ("network_energy", "subspace_energy", "n_parameters", "network")
-            },
-            converged=own.converged if own.network else self.stop_reason == "converged",
-            notes=[*self.notes, *notes, *doubt_last_root(self.hamiltonian, spectrum)],
-            accuracy_reached=is_reached,
-            excited=tuple(others),
-        )
+        roots = [self._describe_root(*each) for each in spectrum.rank_roots()[: spectrum.n_roots]]
+        return join_roots(roots, spectrum, own, self.notes)
 
     def _describe_root(self, block: Block, root: Root) -> Result:
-        state, spin, extrapolation = unfold_state(root.state, block.spin), block.spin, root.extrapolation
-        doubt = extrapolation and doubt_extrapolation(
-            state, spin, extrapolation, None, is_whole=block.is_complete
-        )
         hamiltonian = replace(self.hamiltonian, sector=block.sector)
+        found = describe_selected_state(
+            hamiltonian, root.state, block.spin, root.pt2, root.extrapolation, is_whole=block.is_complete
+        )
         return self._fill_result(
             assessment=assess_root(block, root),
             shortfalls=root.shortfalls,
-            **describe_state(hamiltonian, state, root.pt2, extrapolation, is_doubted=bool(doubt)),
-            refined_energy=state.energy,
             converged=self.stop_reason == "converged",
-            notes=[*filter(None, [doubt]), *doubt_spin(state, spin, "--determinants")],
+            **found,
         )
 
     def save_spectrum(self, spectrum: Spectrum) -> None:
@@ -142,57 +113,12 @@ class RunRecord(ABC):
         self, *, assessment: Assessment | None = None, shortfalls: Sequence[Shortfall] = (), **found: Any
     ) -> Result:
         """Add what all methods share to a method's own fields. The rest are None, or empty."""
-        hamiltonian = self.hamiltonian
-        shared: dict[str, Any] = {
+        shared = {
             "method": self.settings.method,
-            "parities": [],
-            "n_qubits": hamiltonian.n_qubits,
-            "n_determinants": 0,
-            "n_parameters": 0,
             "iterations": self.iteration,
-            "converged": False,
             "stop_reason": self.stop_reason,
             "seconds": self.seconds,
-            "reference_energies": hamiltonian.reference_energies,
-            "assumptions": hamiltonian.assumptions,
             "notes": list(self.notes),
-            "hamiltonian": hamiltonian,
-            "determinants": np.zeros((0, count_words(hamiltonian.n_qubits)), np.uint64),
-            "coefficients": np.zeros(0),
             "history": self.history.to_columns(),
         }
-        if assessment is not None:
-            found |= {name: value for name, value in assessment._asdict().items() if name != "doubt"}
-            found["notes"] = [*found["notes"], *filter(None, [assessment.doubt])]
-        if accuracy := self.settings.accuracy:
-            found["accuracy_reached"] = assessment is not None and assessment.meets(accuracy)
-            if assessment is not None:
-                found["notes"] += advise_on_accuracy(accuracy, assessment, shortfalls)
-        blank: dict[str, Any] = dict.fromkeys(each.name for each in fields(Result) if each.default is MISSING)
-        return Result(**blank | shared | found)
-
-
-def describe_state(
-    hamiltonian: Hamiltonian,
-    state: State,
-    pt2: Estimate | None,
-    extrapolation: Estimate | None,
-    *,
-    is_doubted: bool,
-) -> dict[str, Any]:
-    """Return the fields of ``Result`` for a list of determinants. A doubted extrapolation gets no error."""
-    return {
-        "energy": state.energy,
-        "pt2_correction": pt2.value if pt2 else None,
-        "pt2_error": pt2.error if pt2 else None,
-        "extrapolated_energy": extrapolation.value if extrapolation else None,
-        "extrapolation_error": extrapolation.error if extrapolation and not is_doubted else None,
-        "s_squared": state.s_squared,
-        "ipr": state.ipr,
-        "irrep": hamiltonian.irrep,
-        "parities": list(hamiltonian.sector.parities),
-        "n_determinants": len(state.determinants),
-        "hamiltonian": hamiltonian,
-        "determinants": state.determinants,
-        "coefficients": state.coefficients,
-    }
+        return build_result(self.hamiltonian, shared | found, self.settings.accuracy, assessment, shortfalls)

@@ -12,9 +12,9 @@ from anqs_dist.methods.sci.shortfall import Shortfall
 from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
 from anqs_dist.solver import checkpoints
 from anqs_dist.solver.accuracy import Assessment, assess_energy
-from anqs_dist.solver.notes import doubt_extrapolation, doubt_spin
-from anqs_dist.solver.record import RunRecord, describe_state
+from anqs_dist.solver.record import RunRecord
 from anqs_dist.solver.result import Result
+from anqs_dist.solver.summary import describe_selected_state
 from anqs_dist.storage.snapshot import Snapshot
 from anqs_dist.storage.store import Store
 
@@ -93,16 +93,19 @@ class SciRecord(RunRecord):
     def _describe_ground_state(self) -> Result:
         if (growth := self.growth) is None or not self.iteration:
             return self._fill_result()
-        state, pt2, extrapolation = growth.unfold(), self.pt2, self.extrapolation
-        hamiltonian = replace(self.hamiltonian, sector=growth.sector)
-        doubt = extrapolation and doubt_extrapolation(
-            state, growth.spin, extrapolation, self.bound, is_whole=growth.is_complete
+        found = describe_selected_state(
+            replace(self.hamiltonian, sector=growth.sector),
+            growth.state,
+            growth.spin,
+            self.pt2,
+            self.extrapolation,
+            is_whole=growth.is_complete,
+            bound=self.bound,
         )
+        found["notes"] = self.notes + found["notes"]
         return self._fill_result(
             assessment=self.assess(growth),
             shortfalls=self.shortfalls,
-            **describe_state(hamiltonian, state, pt2, extrapolation, is_doubted=bool(doubt)),
-            refined_energy=state.energy,
             converged=self.stop_reason == "converged",
-            notes=[*self.notes, *filter(None, [doubt]), *doubt_spin(state, growth.spin, "--determinants")],
+            **found,
         )

@@ -17,7 +17,8 @@ from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.storage.files import remove_directory
 from anqs_dist.storage.store import Store
 from anqs_dist.studies.curve_plan import CurvePlan, plan_curve
-from anqs_dist.studies.curve_result import CurveResult, label_values, load_curve
+from anqs_dist.studies.curve_result import CurveResult, load_curve
+from anqs_dist.studies.curve_rows import label_values
 from anqs_dist.studies.exports import export_study
 from anqs_dist.studies.guide_record import obeys_guide
 from anqs_dist.studies.guides import make_guides

@@ -15,7 +15,7 @@ from anqs_dist.formats.geometry import require_separated_atoms
 from anqs_dist.formats.toml_file import read_toml
 from anqs_dist.solver.settings import Settings
 from anqs_dist.studies.curve_file import CurveFile, Frame, Mode
-from anqs_dist.studies.curve_result import RESERVED_NAMES, label_values
+from anqs_dist.studies.curve_rows import RESERVED_NAMES, label_values
 from anqs_dist.studies.settings import (
     Molecule,
     keep_first,

@@ -17,7 +17,7 @@ from anqs_dist.chemistry.solution import limit_threads, solve_orbitals
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.storage.store import Store
 from anqs_dist.studies.curve_plan import Point
-from anqs_dist.studies.curve_result import label_values
+from anqs_dist.studies.curve_rows import label_values
 from anqs_dist.studies.guide_record import pack_guide, unpack_guide
 
 logger = logging.getLogger(__name__)

@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from anqs_dist.studies import figures
-from anqs_dist.studies.curve_result import METHOD_NAMES, CurveResult, Series, label_values
+from anqs_dist.studies.curve_result import CurveResult, Series
+from anqs_dist.studies.curve_rows import METHOD_NAMES, find_best_seed, label_values
 from anqs_dist.studies.plot_roots import draw_roots
 from anqs_dist.studies.records import Row
 
@@ -62,7 +63,7 @@ def draw_curve(curve: CurveResult) -> Figure:
             )
         _mark_shape(top, series)
         for position, seeds in series.points.items():
-            if (best := min(seeds, key=lambda row: row["energy"]))["energy_error"] is not None:
+            if (best := find_best_seed(seeds))["energy_error"] is not None:
                 error = measure_error(best, partial(_read_column, name="energy"))
                 errors.errorbar(position, error, 1e3 * best["energy_error"], color="0.3", capsize=3)
 
@@ -142,7 +143,7 @@ def _mark_shape(axes: Axes, series: Series) -> None:
     if minimum := series.minimum:
         axes.plot(minimum.position, minimum.energy, "k*", markersize=9, label="interpolated minimum")
     for position in series.kinks:
-        energy = min(row["energy"] for row in series.points[position])
+        energy = find_best_seed(series.points[position])["energy"]
         axes.plot(position, energy, "o", color="red", markersize=15, fillstyle="none", label="off the curve")
 
 

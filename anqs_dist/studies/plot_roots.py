@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 
 from anqs_dist.properties.observables import EV_PER_HARTREE
 from anqs_dist.studies import figures
-from anqs_dist.studies.curve_result import CurveResult, label_values
+from anqs_dist.studies.curve_result import CurveResult
+from anqs_dist.studies.curve_rows import find_best_seed, label_values
 
 
 def draw_roots(curve: CurveResult, axis_name: str) -> Figure:
@@ -15,7 +16,7 @@ def draw_roots(curve: CurveResult, axis_name: str) -> Figure:
     figure = figures.make_figure(curve.title, size=(7.5, 9))
     top, gaps, errors = figure.subplots(3, sharex=True, height_ratios=(4, 2, 1.5))
     for series, dashes in zip(curve.series, cycle(("-", "--", "-.", ":"))):
-        lowest = {position: min(row["energy"] for row in seeds) for position, seeds in series.points.items()}
+        lowest = {position: find_best_seed(seeds)["energy"] for position, seeds in series.points.items()}
         suffix = figures.escape_text(f", {label_values(series.values)}") if series.values else ""
         if not series.states:
             top.plot(list(lowest), list(lowest.values()), "k.", linestyle=dashes, label=f"one root{suffix}")

@@ -6,7 +6,7 @@ from scipy.ndimage import median_filter
 
 from anqs_dist.solver.result import Result
 from anqs_dist.studies import figures
-from anqs_dist.studies.curve_result import METHOD_NAMES
+from anqs_dist.studies.curve_rows import METHOD_NAMES
 
 
 def draw_run(result: Result, title: str) -> Figure:

@@ -1,8 +1,8 @@
 """Each root's energy, extrapolated to where its second-order correction vanishes.
 
-As for one state, the points of the line come from pruned spaces. An excited state cannot be diagonalised there
-alone, since it would fall to a lower one. So a block's states are pruned and diagonalised together, and each
-is followed by its overlap.
+As for one state, the points of the line come from pruned spaces. Diagonalised there alone, an excited state
+would fall to a lower one. So a block's states are pruned and diagonalised together, and each is followed by
+its overlap.
 """
 
 from anqs_dist.hamiltonian.sector import Sector

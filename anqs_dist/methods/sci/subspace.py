@@ -180,8 +180,8 @@ class Subspaces:
     def choose_kept(self, states: Sequence[State], count: int) -> Array:
         """Return the positions of the determinants with the largest c_i^2 (H_ii - E), summed over states.
 
-        That is about how far the energy rises without determinant i. It undervalues a leading determinant, whose
-        H_ii lies near E. So of several states, each keeps its own, lest the others crowd that state out.
+        That is about how far the energy rises without determinant i. It undervalues a leading determinant,
+        whose H_ii lies near E. So each of several states keeps its own, lest the others displace that state.
         """
         xp, searches, determinants = self.worker.device.xp, self.worker.searches, states[0].determinants
         diagonal, penalty = searches.pairs.diagonal(determinants), self.spin.penalty or 0.0
