@@ -11,8 +11,9 @@ from rich.table import Table
 from anqs_dist.cli.tables import format_cell, print_table
 from anqs_dist.properties.observables import EV_PER_HARTREE
 from anqs_dist.solver.result import Result
+from anqs_dist.studies.curve_rows import METHOD_NAMES
 
-_METHODS = {"hf": "Hartree-Fock", "cisd": "CISD", "ccsd": "CCSD", "ccsd_t": "CCSD(T)", "fci": "FCI"}
+_METHODS = METHOD_NAMES | {"hf": "Hartree-Fock"}
 _ENDINGS = {
     "converged": "converged",
     "memory": "stopped by the memory",

@@ -83,6 +83,11 @@ def restore_state(coordinator: Coordinator, state: State) -> None:
 def hand_over(worker: Worker, shard: State) -> State:
     """Keep a shard for the next step, and return its copy for the coordinator."""
     worker.keep(shard)
+    return copy_to_host(worker, shard)
+
+
+def copy_to_host(worker: Worker, shard: State) -> State:
+    """Return a shard in host memory. On a CPU it shares its arrays with the original."""
     return shard.change_terms(Terms(*map(worker.device.to_host, shard.terms)))
 
 

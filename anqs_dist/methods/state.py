@@ -86,6 +86,10 @@ class SpinControl:
         """Return how far a state's S^2 lies above the wanted one."""
         return 0.0 if self.target is None or state.s_squared is None else state.s_squared - self.target
 
+    def is_pure(self, state: Measured) -> bool:
+        """Tell whether a state has the wanted spin, within ``SPIN_TOLERANCE``."""
+        return self.measure_excess(state) <= SPIN_TOLERANCE
+
     def penalise(self, state: Measured) -> float:
         """Return the energy that updates minimise."""
         return state.energy + (self.penalty or 0.0) * self.measure_excess(state)
@@ -96,7 +100,7 @@ class SpinControl:
 
     def choose(self, states: list[State]) -> State:
         """Return the lowest state, or the first among equals. A pure one wins; mixed ones pay the penalty."""
-        pure = [state for state in states if self.measure_excess(state) <= SPIN_TOLERANCE]
+        pure = [state for state in states if self.is_pure(state)]
         rank = self.rank if pure else self.penalise
         lowest = min(map(rank, pure or states))
         return next(state for state in pure or states if rank(state) <= lowest + 1e-9)

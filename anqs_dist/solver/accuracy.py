@@ -23,7 +23,6 @@ from anqs_dist.methods.roots.block import Block, Root
 from anqs_dist.methods.sci.perturbation import Estimate
 from anqs_dist.methods.sci.screening import Bound
 from anqs_dist.methods.sci.shortfall import Shortfall
-from anqs_dist.methods.state import SPIN_TOLERANCE
 
 LEAST_LEAD = 0.5
 """A determinant leads if it has this part of the weight."""
@@ -137,7 +136,7 @@ def assess_root(block: Block, root: Root) -> Assessment:
     if (weight := float(np.sort(np.abs(state.coefficients) ** 2)[-_FEW:].sum())) >= _LEAST_JOINT_LEAD:
         last = last._replace(lead=weight)
     bound = next((Bound(each.energy, is_exact=True) for each in earlier if each.is_exact), None)
-    is_pure = block.spin.measure_excess(state) <= SPIN_TOLERANCE
+    is_pure = block.spin.is_pure(state)
     return assess_energy(state.energy, [*earlier, last], bound, is_pure=is_pure, pt2=root.pt2)
 
 

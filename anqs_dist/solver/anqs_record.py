@@ -9,7 +9,7 @@ from anqs_dist.methods.history import History
 from anqs_dist.methods.sci.refinement import Refinement
 from anqs_dist.methods.sci.screening import Bound
 from anqs_dist.methods.sci.shortfall import Shortfall
-from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
+from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.solver import checkpoints
 from anqs_dist.solver.accuracy import Assessment, assess_energy
 from anqs_dist.solver.notes import doubt_extrapolation, doubt_state
@@ -107,7 +107,7 @@ class AnqsRecord(RunRecord):
         state, refinement = self.choose_state(), self.refinement
         if state is None or self.training is None:
             return Assessment()
-        is_pure = self.training.spin.measure_excess(state) <= SPIN_TOLERANCE
+        is_pure = self.training.spin.is_pure(state)
         pt2 = refinement.pt2 if refinement and refinement.state is state else None
         return assess_energy(state.energy, self.shortfalls, self.bound, is_pure=is_pure, pt2=pt2)
 

@@ -15,7 +15,7 @@ from anqs_dist.methods.sci.refinement import Correction, Refinement, SelectedCI
 from anqs_dist.methods.sci.rounds import GROWTH
 from anqs_dist.methods.sci.shortfall import Shortfall, look_beyond
 from anqs_dist.methods.sharded_state import examine_state
-from anqs_dist.methods.state import SPIN_TOLERANCE, State
+from anqs_dist.methods.state import State
 from anqs_dist.parallel.pool import StoppedError, bind
 from anqs_dist.solver.anqs_record import AnqsRecord
 from anqs_dist.solver.notes import is_spread
@@ -162,7 +162,7 @@ class AnqsRun(Run[AnqsRecord]):
         is_near = training.ansatz.masks.size <= _WHOLE_FACTOR * len(state.determinants)
         if is_near and is_spread(state) and sector.bound_size() <= _MOST_LISTED:
             whole = diagonalise_sector(self.coordinator, state, sector, spin)
-            if spin.measure_excess(whole) < SPIN_TOLERANCE:
+            if spin.is_pure(whole):
                 return Shortfall(state.energy, state.energy - whole.energy, is_exact=True)
         thorough = settings.accuracy is not None or len(state.determinants) <= settings.samples
         step = bind(look_beyond, sector, spin, settings.seed, thorough=thorough)

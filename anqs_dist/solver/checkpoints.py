@@ -36,6 +36,16 @@ def unpack_state(snapshot: Snapshot) -> State:
     return State(arrays["determinants"], arrays["coefficients"], values["energy"], values["s_squared"])
 
 
+def unpack_estimate(stored: list[float] | None) -> Estimate | None:
+    """Return a stored value with its error, if there is one."""
+    return Estimate(*stored) if stored else None
+
+
+def unpack_sector(reference: str, sector: Sector) -> Sector:
+    """Return the sector of a stored determinant, in hexadecimal, under the symmetries of ``sector``."""
+    return replace(sector, reference=int(reference, 16), settled=True)
+
+
 def pack_refinement(refinement: Refinement) -> Snapshot:
     """Return what a store keeps of a refinement."""
     state = pack_state(refinement.state)
@@ -47,7 +57,7 @@ def pack_refinement(refinement: Refinement) -> Snapshot:
 def unpack_refinement(snapshot: Snapshot) -> Refinement:
     """Undo ``pack_refinement``."""
     size, iteration, rounds_left, *estimates = (snapshot.values[name] for name in _REFINEMENT_VALUES)
-    pt2, extrapolation = (each and Estimate(*each) for each in estimates)
+    pt2, extrapolation = map(unpack_estimate, estimates)
     return Refinement(unpack_state(snapshot), size, iteration, rounds_left, pt2, extrapolation)
 
 
@@ -95,7 +105,7 @@ def unpack_training(snapshot: Snapshot, sector: Sector) -> TrainingCheckpoint:
     arrays, values = snapshot.arrays, snapshot.values
     shape, parameters = values["architecture"], arrays["parameters"]
     architecture = Architecture(**shape | {"qubit_order": tuple(shape["qubit_order"])})
-    sector = replace(sector, reference=int(values["reference"], 16), settled=True)
+    sector = unpack_sector(values["reference"], sector)
     return TrainingCheckpoint(
         ansatz=AutoregressiveAnsatz(architecture, sector, parameters.dtype.name),
         parameters=parameters,

@@ -11,11 +11,12 @@ from anqs_dist.methods.roots.spectrum import Spectrum
 from anqs_dist.methods.sci.perturbation import Estimate
 from anqs_dist.methods.sci.screening import Bound
 from anqs_dist.methods.sci.shortfall import Shortfall
-from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
+from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.methods.vmc.control import Control
 from anqs_dist.methods.vmc.estimation import VmcEstimate
+from anqs_dist.solver.settings import CHEMICAL_ACCURACY
 
-_CHEMICAL_ACCURACY, _ROUNDING = 1.6e-3, 1e-6
+_ROUNDING = 1e-6  # hartree
 _MOST_MEAN_FIELD_ORBITALS = 40
 _SAMPLED_SPIN, _LEAST_ACCEPTANCES = 0.05, 3
 # Below this weight of the leading determinant, whole families of determinants may be out of PT2's sight.
@@ -53,7 +54,7 @@ def doubt_state(
             f"The energy is {1e3 * above:.3g} mHa above even the mean field's, so these determinants do not "
             f"hold the state. {_ADVICE}; or give integrals over canonical or natural orbitals."
         )
-    elif max(excess, gain) > _CHEMICAL_ACCURACY:
+    elif max(excess, gain) > CHEMICAL_ACCURACY:
         cause = (
             "by a rough second-order estimate" if gain > excess else "since the screening got so much lower"
         )
@@ -74,7 +75,7 @@ def doubt_state(
 
 def doubt_spin(state: State, spin: SpinControl, options: str) -> list[str]:
     """Return a note if the state is mixed in spin, with the options that may help."""
-    if spin.measure_excess(state) <= SPIN_TOLERANCE:
+    if spin.is_pure(state):
         return []
     return [
         f"The state is mixed in spin: S^2 is {state.s_squared:.3f} in place of {spin.target:g}. "
@@ -92,7 +93,7 @@ def doubt_extrapolation(
         return f"The extrapolation misses {known} by {1e3 * abs(miss):.3g} mHa, so it gets no error bar."
     if is_whole or (bound and bound.is_exact):
         return None
-    if is_spread(state) or spin.measure_excess(state) > SPIN_TOLERANCE:
+    if is_spread(state) or not spin.is_pure(state):
         return (
             "PT2 can be blind to much of what a state lacks if, like this one, it is mixed in spin or has no "
             "leading determinant. So the extrapolation gets no error bar; compare sizes of --determinants."

@@ -1,6 +1,6 @@
 """A selected CI for several roots as a store's record, and back. docs/storage.md describes the format."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,9 @@ import numpy as np
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.methods.roots.block import Block, Order, Root
 from anqs_dist.methods.roots.spectrum import Spectrum
-from anqs_dist.methods.sci.perturbation import Estimate
 from anqs_dist.methods.sci.shortfall import Shortfall
 from anqs_dist.methods.state import SpinControl, State
-from anqs_dist.solver.checkpoints import pack_history, unpack_history
+from anqs_dist.solver.checkpoints import pack_history, unpack_estimate, unpack_history, unpack_sector
 from anqs_dist.storage.snapshot import Snapshot
 
 _SPECTRUM_VALUES = ("n_roots", "is_settled", "transition_dipoles")
@@ -45,7 +44,7 @@ def unpack_spectrum(snapshot: Snapshot, sector: Sector) -> Spectrum:
             snapshot.arrays[f"block{number}.{name}"] for name in ("determinants", "coefficients")
         )
         roots = tuple(_unpack_root(determinants, *each) for each in zip(vectors, block["roots"], strict=True))
-        own = replace(sector, reference=int(block["reference"], 16), settled=True)
+        own = unpack_sector(block["reference"], sector)
         blocks.append(Block(own, SpinControl(**block["spin"]), roots, block["size"], block["is_complete"]))
     return Spectrum(
         tuple(blocks),
@@ -57,5 +56,5 @@ def unpack_spectrum(snapshot: Snapshot, sector: Sector) -> Spectrum:
 
 def _unpack_root(determinants: np.ndarray, coefficients: np.ndarray, values: dict[str, Any]) -> Root:
     state = State(determinants, coefficients, values["energy"], values["s_squared"])
-    pt2, extrapolation = (values[name] and Estimate(*values[name]) for name in ("pt2", "extrapolation"))
+    pt2, extrapolation = (unpack_estimate(values[name]) for name in ("pt2", "extrapolation"))
     return Root(state, tuple(Shortfall(*each) for each in values["shortfalls"]), pt2, extrapolation)

@@ -9,7 +9,7 @@ from anqs_dist.methods.sci.perturbation import Estimate
 from anqs_dist.methods.sci.refinement import Refinement
 from anqs_dist.methods.sci.screening import Bound
 from anqs_dist.methods.sci.shortfall import Shortfall
-from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
+from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.solver import checkpoints
 from anqs_dist.solver.accuracy import Assessment, assess_energy
 from anqs_dist.solver.record import RunRecord
@@ -49,7 +49,7 @@ class SciRecord(RunRecord):
         values = saved.values
         self.growth = Growth(
             state=checkpoints.unpack_state(saved),
-            sector=replace(self.hamiltonian.sector, reference=int(values["reference"], 16), settled=True),
+            sector=checkpoints.unpack_sector(values["reference"], self.hamiltonian.sector),
             spin=SpinControl(**values["spin"]),
             history=checkpoints.unpack_history(saved),
             reach=values["reach"] and Reach(*values["reach"]),
@@ -59,7 +59,7 @@ class SciRecord(RunRecord):
         known = (Shortfall(*each) for each in status.get("shortfalls", []))
         self.shortfalls = [each for each in known if each.energy in self.history.to_columns()["energy"]]
         if status.get("round", status.get("iteration")) == self.iteration:
-            self.pt2, self.extrapolation = (each and Estimate(*each) for each in status["correction"])
+            self.pt2, self.extrapolation = map(checkpoints.unpack_estimate, status["correction"])
 
     def _describe_findings(self) -> dict[str, Any]:
         findings = {"shortfalls": self.shortfalls, "correction": [self.pt2, self.extrapolation]}
@@ -87,7 +87,7 @@ class SciRecord(RunRecord):
 
     def assess(self, growth: Growth) -> Assessment:
         """Judge the last round's energy."""
-        is_pure = growth.spin.measure_excess(growth.state) <= SPIN_TOLERANCE
+        is_pure = growth.spin.is_pure(growth.state)
         return assess_energy(growth.state.energy, self.shortfalls, self.bound, is_pure=is_pure, pt2=self.pt2)
 
     def _describe_ground_state(self) -> Result:

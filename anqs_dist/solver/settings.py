@@ -8,6 +8,9 @@ from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, mod
 from anqs_dist.chemistry.options import MoleculeOptions
 from anqs_dist.methods.anqs.settings import Size, TrainingSettings
 
+CHEMICAL_ACCURACY = 1.6e-3
+"""One kcal/mol, in hartree."""
+
 _PRESETS: dict[str, dict[str, Any]] = {
     "paper": {
         "initialisation": "random",

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-CHEMICAL_ACCURACY = 1.6e-3
+from anqs_dist.solver.settings import CHEMICAL_ACCURACY
+
 # A kink stands off its neighbours' predictions by this many times their own disagreement.
 _MARGIN = 3.0
 

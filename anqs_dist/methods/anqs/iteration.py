@@ -1,7 +1,7 @@
 """One iteration, on the workers: sample, take the energy, find the gradient, update the network."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from anqs_dist.methods.anqs.batch import Batch, Draw, Sampler, Survey
 from anqs_dist.methods.anqs.settings import TrainingSettings
 from anqs_dist.methods.anqs.targets import weigh_local_energies, weigh_teacher
 from anqs_dist.methods.history import StageClock
+from anqs_dist.methods.sharded_state import copy_to_host
 from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.parallel.descent import Descent, OptimizerState
 from anqs_dist.parallel.matrix import Expectation, ShardedMatrix
@@ -97,8 +98,7 @@ def collect_learner(worker: Worker) -> LearnerShard:
     learner, to_host, is_first = worker.recall(Learner), worker.device.to_host, worker.group.rank == 0
     best, learner.best = learner.best, None
     if best is not None:
-        determinants, coefficients = map(to_host, best.state.terms)
-        state = replace(best.state, determinants=determinants, coefficients=coefficients)
+        state = copy_to_host(worker, best.state)
         best = Best(state, to_host(best.parameters) if is_first else None)
     parameters = to_host(learner.descent.parameters) if is_first else None
     return LearnerShard(parameters, learner.descent.read_state(), best)

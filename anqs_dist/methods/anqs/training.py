@@ -139,8 +139,7 @@ class Training(ReplayedTraining[TrainingCheckpoint]):
         shards = coordinator.broadcast(bind(collect_learner))
         best = self._saved.best
         if news := [shard.best for shard in shards if shard.best]:
-            determinants, coefficients = join_terms([each.state.terms for each in news], np)
-            state = replace(news[0].state, determinants=determinants, coefficients=coefficients)
+            state = news[0].state.change_terms(join_terms([each.state.terms for each in news], np))
             best = Best(state, news[0].parameters)
         return replace(
             self._saved,

@@ -6,10 +6,11 @@ from anqs_dist.bits import pack_integers, unpack_integers
 from anqs_dist.hamiltonian.candidates import list_spin_partners
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.kernels.external import Terms
-from anqs_dist.kernels.spin_flip import fold, unfold
+from anqs_dist.kernels.spin_flip import fold
 from anqs_dist.methods.sci.external import Gains
+from anqs_dist.methods.sci.rounds import unfold_state
 from anqs_dist.methods.sci.subspace import LOOSE, TIGHT, Subspaces
-from anqs_dist.methods.sharded_state import sort_terms
+from anqs_dist.methods.sharded_state import copy_to_host, sort_terms
 from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.parallel.group import Group
 from anqs_dist.parallel.worker import Worker
@@ -68,10 +69,8 @@ class Contender:
         """Return the leading determinant: the first of those whose coefficients are about the largest."""
         lead = pack_integers([0], self.sector.n_qubits)
         if self._is_own:
-            terms = Terms(*map(group.device.to_host, self._state.terms))
-            determinants, coefficients = (
-                sort_terms(unfold(terms, np), np) if self._spaces.spin.is_folded else terms
-            )
+            state = copy_to_host(self._spaces.worker, self._state)
+            determinants, coefficients = unfold_state(state, self._spaces.spin).terms
             lead = determinants[[np.argmax(np.abs(coefficients) > 0.999 * np.abs(coefficients).max())]]
         return unpack_integers(group.agree(lead, self._owner))[0]
 
@@ -79,8 +78,8 @@ class Contender:
         """Return the state on the host, folded if its sector allows; None on any worker but the owner."""
         if not self._is_own:
             return None
-        terms = Terms(*map(self._spaces.worker.device.to_host, self._state.terms))
-        return self._state.change_terms(sort_terms(terms, np))
+        state = copy_to_host(self._spaces.worker, self._state)
+        return state.change_terms(sort_terms(state.terms, np))
 
     def _take_round(self) -> None:
         """Where few determinants couple to each, as in a chain, it takes several steps to find enough."""

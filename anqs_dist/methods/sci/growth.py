@@ -11,7 +11,7 @@ from anqs_dist.bits import pack_integers
 from anqs_dist.hamiltonian.candidates import list_spin_partners
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.kernels.external import Terms
-from anqs_dist.kernels.spin_flip import fold, unfold
+from anqs_dist.kernels.spin_flip import fold
 from anqs_dist.methods.history import History
 from anqs_dist.methods.sci.rounds import GrowingSpace, add_round, unfold_state
 from anqs_dist.methods.sci.screening import Verdict
@@ -62,7 +62,7 @@ class Growth(GrowingSpace):
             seeds = [sector.reference] if spin.penalty is None else list_spin_partners(sector.reference)
             terms = Terms(pack_integers(seeds, sector.n_qubits), 0.1 ** np.arange(len(seeds)).clip(0, 1))
             state = State(*(fold(terms, np) if spin.is_folded else sort_terms(terms, np)), math.inf, None)
-        size = len((unfold(state.terms, np) if spin.is_folded else state.terms).values)
+        size = len(unfold_state(state, spin).determinants)
         return cls(state, sector, spin, size, History())
 
     @property

@@ -12,7 +12,7 @@ from anqs_dist.hamiltonian.candidates import is_small, list_higher_spin_sectors,
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.methods.sci.contenders import TIE, Contender, eliminate, find_lower
-from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
+from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.parallel.pool import bind
 from anqs_dist.parallel.worker import Worker
@@ -97,7 +97,7 @@ def compare_sectors(
             f"A {_name(other)} lies lower than this {_name(multiplicity)}, by about {1e3 * gap:.3g} mHa; "
             f"multiplicity {other or f'{multiplicity + 2} or more'} selects it."
         )
-    is_pure = spin.measure_excess(winner) < SPIN_TOLERANCE
+    is_pure = spin.is_pure(winner)
     bound = Bound(spin.penalise(winner), whole) if is_pure else None
     sector = replace(winner.sector, reference=winner.find_reference(worker.group), settled=True)
     return Verdict(sector, spin, tuple(notes), bound, winner.fetch_state())
