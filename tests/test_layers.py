@@ -52,3 +52,11 @@ def test_no_file_asks_which_array_module_it_has():
 
 def test_every_public_name_loads():
     assert [getattr(anqs_dist, name).__name__ for name in anqs_dist.__all__] == anqs_dist.__all__
+
+
+def test_the_settings_and_the_result_describe_every_field():
+    for kind, names in (
+        (anqs_dist.Settings, anqs_dist.Settings.model_fields),
+        (anqs_dist.Result, anqs_dist.Result.__dataclass_fields__),
+    ):
+        assert set(re.findall(r"^\s+(\w+): ", kind.__doc__, re.MULTILINE)) == set(names)

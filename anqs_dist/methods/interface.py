@@ -12,12 +12,14 @@ class Progress(NamedTuple):
     """What a callback is told after each step.
 
     Attributes:
-        stage: ``screening``, ``training``, ``subspace``, ``refinement``, ``pt2`` or ``extrapolation``;
-            with ``vmc``, ``mean_field``, ``training`` or ``estimate``; before those,
-            ``probe`` or ``orbitals``; with several roots, also ``roots`` and ``transitions``.
-        done: Iterations in training, determinants in refinement, sweeps in the estimate.
+        stage: With ``anqs``: ``screening``, ``training``, ``subspace`` or ``refinement``. With ``sci``:
+            ``probe``, ``orbitals``, ``screening`` or ``refinement``. With either: ``pt2`` and
+            ``extrapolation``, and for several roots ``roots`` and ``transitions``. With ``vmc``:
+            ``mean_field``, ``training`` or ``estimate``, and first ``probe`` if ``auto`` chose it.
+        done: Iterations in training, determinants in refinement, sweeps in the estimate, steps in the
+            optimisation of orbitals, roots in PT2.
         total: How many are planned, or None if the stage ends by its own rule.
-        energy: The network's energy at this iteration, or the refined energy of this round.
+        energy: In hartree: the network's at this iteration, or the lowest variational one of this round.
         expected: The iterations in all that convergence will probably take at least.
     """
 

@@ -33,45 +33,59 @@ _BY_ROOT = {
 
 @dataclass(frozen=True, eq=False)
 class Result(StateProperties):
-    """Energies are in hartree, and are None only if the run stopped before it could find them.
+    """The outcome of a run: its energies, their estimated errors, and its state |psi> = sum_i c_i |x_i>.
+
+    Energies are in hartree, and include the nuclear repulsion and any frozen core. A field is None if the run's
+    method or settings do not give it, or if the run stopped before it came so far. With several ``roots`` this
+    is the result of the lowest, and ``excited`` holds the others.
 
     Attributes:
         energy: The best variational energy: an upper bound, never including PT2. With ``vmc`` it is a
             Monte Carlo mean, and a bound only within its error.
-        method: The one that gave it.
-        energy_error, s_squared_error: The standard errors of Monte Carlo means; else None.
-        estimated_error: How far ``energy`` probably lies above the exact energy; None, with a note, when
-            that cannot be told.
-        best_estimate, best_estimate_error: Of the exact energy, and not variational; None likewise.
-        accuracy_reached: Whether that error is within ``accuracy``; None if none was asked for.
+        method: The one that gave it: ``anqs``, ``sci`` or ``vmc``.
+        energy_error: The standard error of a Monte Carlo ``energy``.
+        estimated_error: How far ``energy`` probably lies above the exact (full CI) energy; None, with a note,
+            when that cannot be told.
+        best_estimate: ``energy`` less ``estimated_error``. It is not variational.
+        best_estimate_error: The uncertainty of that; no bound.
+        accuracy_reached: Whether that uncertainty is within ``accuracy``, for this root and all in
+            ``excited``; None if no accuracy was asked for.
         network_energy: The lowest variational energy of the network's own amplitudes on a batch.
         subspace_energy: The lowest eigenvalue of H among the determinants of that batch.
-        refined_energy: The lowest eigenvalue in the refined or selected space, if there is one.
-        pt2_correction: The Epstein-Nesbet correction to the refined energy, if asked for.
+        refined_energy: The eigenvalue of H in the refined or selected space, if there is one.
+        pt2_correction: The Epstein-Nesbet second-order correction, to be added to ``energy``.
         pt2_error: Its standard error; 0 if it was summed exactly.
         extrapolated_energy: The corrected energy, extrapolated to no correction. It is not variational.
         extrapolation_error: A guide to its error; None, with a note, where there is cause to distrust it.
-        s_squared: The total spin S(S + 1) of the final state.
-        ipr: The inverse participation ratio of the final state.
-        irrep: The name of its irrep, if the orbitals have names.
-        parities: Its value, 0 or 1, under each Z2 symmetry found.
-        n_determinants: The number of its determinants.
+        s_squared: <S^2>, which is S(S + 1) for a pure spin; None if the qubits are not spin orbitals.
+        s_squared_error: Its standard error, if it is a Monte Carlo mean.
+        ipr: The inverse participation ratio sum_i |c_i|^4: 1 for one determinant, 1/n for n of equal weight.
+        irrep: The name of the state's irrep, if the orbitals have names.
+        parities: The state's value, 0 or 1, under each Z2 symmetry that was found.
+        n_qubits: Twice the number of active orbitals, for a molecule.
+        n_determinants: The number of determinants in the state; 0 with ``vmc``.
+        n_parameters: The number of the network's parameters; 0 with ``sci``.
+        iterations: The iterations of training, or the rounds of ``sci``.
         converged: Whether the network had stopped improving, or ``sci`` had reached its size or accuracy.
-        stop_reason: ``converged``, ``iterations``, ``time_limit`` or ``signal``; short of an accuracy, also
-            ``memory`` or ``determinants``; None if it has not ended.
+        stop_reason: ``converged``, ``iterations``, ``time_limit`` or ``signal``; ``memory`` if the next space
+            would not fit; ``determinants`` if that limit came before the accuracy; None if it has not ended.
         seconds: The time spent solving, over all resumptions.
         reference_energies: Whichever of ``hf``, ``cisd``, ``ccsd``, ``ccsd_t`` and ``fci`` were computed.
         assumptions: The charge, multiplicity, frozen orbitals and so on that the input was taken to mean.
         notes: The warnings that bear on this result.
-        determinants: The final state's, uint64, shape ``(n, words)``.
-        coefficients: The final state's, normalised.
-        history: For each column of the history, its value at every iteration.
-        network: For ``solve(..., initial=result)``.
+        hamiltonian: The one that was solved. The state and its properties refer to its orbitals, which
+            ``vmc`` and ``optimize_orbitals`` may have rotated.
+        determinants: The x_i; uint64, shape ``(n, words)``. Qubit q is bit ``q % 64`` of word ``q // 64``. In
+            a molecule, qubit 2p is orbital p with spin up and 2p + 1 with spin down.
+        coefficients: The c_i, normalised; shape ``(n,)``.
+        history: For each column of ``anqs show --history``, its values; shape ``(iterations,)``. With
+            several roots on top of a network, these are still the training's.
+        network: The trained network, for ``solve(..., initial=result)``.
         sampled: All that ``vmc`` measured.
         excited: With several ``roots``, the result of each above this one, by rising energy.
-        transition_dipole: Of an excited root: <lowest|dipole|this> in atomic units, up to its sign; None if
-            the input has no dipole integrals.
-        oscillator_strength: That of the same transition, in the length gauge.
+        transition_dipole: Of an excited root: x, y and z of <lowest|dipole|this> in atomic units, up to a
+            common sign; None if the input has no dipole integrals.
+        oscillator_strength: 2/3 (E - E_lowest) |transition_dipole|^2, which is that in the length gauge.
     """
 
     energy: float | None

@@ -24,7 +24,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "max_iterations": 20_000,
     },
 }
-# What ``vmc`` reads beside the preset, and its own defaults.
+# What ``vmc`` reads beside the keys of ``_VMC_DEFAULTS``, and what ``sci`` reads.
 _VMC_SETTINGS = (
     "method",
     "accuracy",
@@ -60,7 +60,57 @@ _MOST_ROOTS = 100
 
 
 class Settings(TrainingSettings):
-    """Every field is a keyword of ``solve``, a key of a configuration file, and a name for ``--set``."""
+    """The method and its options. Energies are in hartree.
+
+    Every field is a keyword of ``solve``, a key of a configuration file, and a name for ``--set``. The fields
+    from ``samples`` on concern the network of ``anqs``. ``sci`` reads only ``seed`` and ``spin_penalty`` of
+    those. ``vmc`` reads ``samples``, ``iterations``, ``max_iterations``, ``seed``, ``checkpoint_every``,
+    ``width``, ``dtype``, the learning rate and ``spin_penalty``, with defaults of its own (docs/vmc.md).
+
+    Attributes:
+        method: ``anqs`` trains an autoregressive network on its likeliest determinants (arXiv:2408.07625).
+            ``sci`` is selected CI with no network. ``vmc`` is variational Monte Carlo with a backflow
+            network. ``auto`` chooses between the last two, and is the default if ``accuracy`` is given.
+        preset: ``paper`` changes the defaults of ``anqs`` to the recipe of that paper.
+        pairs: How to find the pairs of determinants that H couples, which changes only the speed.
+            ``strings`` needs integrals; ``terms``, ``batch`` and ``trie`` search over Pauli terms.
+        screening: Whether to look for the lowest state in every symmetry sector. If not, the sector of the
+            lowest determinant is trusted.
+        determinants: The size of the selected space, for all roots together. ``sci`` and several ``roots``
+            take 100,000 by default; ``anqs`` otherwise refines its state only if this is given.
+        pt2: Whether to add the Epstein-Nesbet second-order correction, and extrapolate.
+        coupling_threshold: With ``vmc``, weaker couplings than this enter a local energy only at random.
+            A smaller one gives less noise for more work.
+        accuracy: Go on until ``best_estimate`` probably lies this near the exact energy.
+        optimize_orbitals: With ``sci``, first rotate the orbitals so that fewer determinants are needed.
+        roots: How many of the lowest states to find. More than one are found by a state-averaged selected CI.
+        samples: The distinct determinants in each iteration's batch; with ``vmc``, the Markov chains.
+        first_samples: Start with a batch of so many, and double it every 50 iterations up to ``samples``.
+        iterations: Train for exactly so many in all, instead of until converged.
+        max_iterations: The limit if ``iterations`` is not given.
+        tolerance: The fall of the mean energy below which a window of iterations counts as stalled.
+        seed: Of all random numbers.
+        checkpoint_every: The iterations between checkpoints.
+        qudit_size: How many qubits the network decides at once.
+        width: The units in a hidden layer.
+        skip_forced: Whether to skip the network wherever the symmetries leave a qudit only one value.
+        dtype: Of the network. Energies are always summed in float64.
+        initialisation: Whether the network starts near the ``reference`` determinant, or at ``random``.
+        sampler: ``gumbel`` samples without replacement. ``adaptive``, the paper's baseline, draws with
+            replacement until enough determinants are distinct.
+        adaptive_growth: The factor by which ``adaptive`` raises its number of draws.
+        local_energy: Whether the gradient's local energies sum over the batch (``subspace``) or over all
+            coupled determinants (``full``). The latter needs ``update="energy"`` and no spin penalty.
+        update: ``teacher`` fits the network to its own vector after two Davidson steps in the batch.
+            ``energy`` follows the gradient of the variational energy.
+        optimizer: SOAP (arXiv:2409.11321) or Adam.
+        learning_rate: Before any decay.
+        learning_rate_decay: Whether the rate falls with the iterations, and is halved on a plateau.
+        sr_samples: On how many of the likeliest determinants to do stochastic reconfiguration; 0 for none.
+        sr_until: The last iteration that does so; None for all.
+        spin_penalty: The weight of S^2 that is added to H to push higher spins away. It is raised if one of
+            them lies lower than the wanted state. Reported energies are of H alone.
+    """
 
     method: Literal["anqs", "sci", "vmc", "auto"] = "anqs"
     preset: Literal["default", "paper"] = "default"

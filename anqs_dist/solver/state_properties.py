@@ -21,14 +21,19 @@ from anqs_dist.storage.files import check_new_path
 
 
 class Hardware(TypedDict, total=False):
-    """Where density matrices are computed, as in ``solve``. Without either, on this process's CPU."""
+    """Where density matrices are computed. Without either key, on this process's CPU.
+
+    Attributes:
+        client: A Dask client or an open cluster, as in ``solve``.
+        device: ``cpu``, ``cuda`` or ``auto``.
+    """
 
     client: Where
     device: str
 
 
 class StateProperties:
-    """The part of ``Result`` that computes from its state. Nothing is cached, so each call does it anew."""
+    """The methods of ``Result`` that compute from its state. Each call computes its density matrices anew."""
 
     hamiltonian: Hamiltonian
     determinants: np.ndarray
@@ -37,30 +42,47 @@ class StateProperties:
     sampled: VmcEstimate | None
 
     def make_rdm1(self, **hardware: Unpack[Hardware]) -> np.ndarray:
-        """Return the one-particle density matrix. These four methods follow PySCF's conventions."""
+        """Return dm1[p, q] = <a+_q a_p>, summed over spins; shape ``(norb, norb)``.
+
+        All density matrices follow PySCF's conventions, and are over the active orbitals of ``hamiltonian``.
+        Every method that needs them takes ``client`` and ``device`` as ``solve`` does, and without those
+        computes on this process's CPU.
+
+        Raises:
+            InputError: If the run has no state yet, or its qubits are not spin orbitals.
+        """
         return np.add(*self.make_rdm1s(**hardware))
 
     def make_rdm1s(self, **hardware: Unpack[Hardware]) -> tuple[np.ndarray, np.ndarray]:
-        """Return ``(dm1a, dm1b)``."""
+        """Return ``(dm1a, dm1b)``, the parts of ``make_rdm1`` with spin up and with spin down."""
         if self.sampled:
             return self.sampled.rdm1s[0].copy(), self.sampled.rdm1s[1].copy()
         with self._open_densities(**hardware) as densities:
             return densities.make_rdm1s()
 
     def make_rdm12(self, **hardware: Unpack[Hardware]) -> tuple[np.ndarray, np.ndarray]:
-        """Return ``(dm1, dm2)``, summed over spins."""
+        """Return ``(dm1, dm2)``, summed over spins. A result of ``vmc`` has no dm2.
+
+        dm2[p, q, r, s] = <a+_p a+_r a_s a_q>, shape ``(norb,) * 4``. So for real orbitals and states,
+
+            E = E_core + sum_pq h_pq dm1[p, q] + 1/2 sum_pqrs (pq|rs) dm2[p, q, r, s].
+        """
         with self._open_densities(**hardware) as densities:
             return densities.make_rdm12()
 
     def make_rdm12s(
         self, **hardware: Unpack[Hardware]
     ) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
-        """Return ``((dm1a, dm1b), (dm2aa, dm2ab, dm2bb))``."""
+        """Return ``((dm1a, dm1b), (dm2aa, dm2ab, dm2bb))``. In dm2ab, p and q have spin up."""
         with self._open_densities(**hardware) as densities:
             return densities.make_rdm1s(), densities.make_rdm2s()
 
     def make_transition_rdm1(self, other: Self, **hardware: Unpack[Hardware]) -> np.ndarray:
-        """Return <self|a+_q a_p|other> at ``[p, q]``, summed over spins, for two roots of one run."""
+        """Return <self|a+_q a_p|other> at ``[p, q]``, summed over spins; shape ``(norb, norb)``.
+
+        Raises:
+            InputError: Unless both are real roots of one result, and so over the same orbitals.
+        """
         if other.hamiltonian.operator is not self.hamiltonian.operator or np.iscomplexobj(self.coefficients):
             raise InputError("a transition density matrix needs two real roots of the same result")
         with self._start_workers(**hardware) as coordinator:
@@ -68,7 +90,7 @@ class StateProperties:
             return make_transition_rdm1(coordinator, bra, ket, self.n_qubits // 2)
 
     def compute_transition_dipole(self, other: Self, **hardware: Unpack[Hardware]) -> np.ndarray:
-        """Return <self|dipole|other> in atomic units, for two different roots of one run."""
+        """Return <self|dipole|other> in atomic units, shape ``(3,)``, for two different roots of one run."""
         return observables.compute_transition_dipole(
             self.hamiltonian, self.make_transition_rdm1(other, **hardware)
         )
@@ -76,7 +98,9 @@ class StateProperties:
     def write_densities(self, path: str | PathLike[str], **hardware: Unpack[Hardware]) -> None:
         """Write all the density matrices, and the integrals, to a new ``.npz`` file.
 
-        ``vmc`` has the spin correlations in place of the two-particle matrices.
+        The arrays are ``dm1``, ``dm1a``, ``dm1b``, ``dm2``, ``dm2aa``, ``dm2ab`` and ``dm2bb``; and, as far as
+        they are known, ``h1``, ``eri``, ``core_energy`` and ``orbitals``. ``vmc`` has ``spin_correlations`` in
+        place of the two-particle matrices.
         """
         path = Path(path).expanduser()
         check_new_path(path)
@@ -89,7 +113,7 @@ class StateProperties:
         observables.write_densities(path, arrays, self.hamiltonian.integrals)
 
     def make_ao_rdm1(self, **hardware: Unpack[Hardware]) -> np.ndarray:
-        """Return the density matrix over PySCF's atomic orbitals, with the frozen electrons in it."""
+        """Return dm1 over PySCF's atomic orbitals, frozen electrons included; shape ``(nao, nao)``."""
         core, active = atomic_orbitals.get_orbitals(self.hamiltonian.integrals)
         return atomic_orbitals.make_ao_density(core, active, self.make_rdm1(**hardware))
 
@@ -103,21 +127,31 @@ class StateProperties:
         observables.write_new_file(path, lambda file: file.write(text.encode()))
 
     def compute_spin_correlations(self, **hardware: Unpack[Hardware]) -> np.ndarray:
-        """Return <S_p . S_q> for each two orbitals of ``hamiltonian``. They add up to S^2."""
+        """Return <S_p . S_q> for the orbitals of ``hamiltonian``, shape ``(norb, norb)``. Its sum is S^2."""
         if self.sampled:
             return self.sampled.spin_correlations.copy()
         return observables.compute_spin_correlations(*self.make_rdm12s(**hardware))
 
     def compute_natural_occupations(self, **hardware: Unpack[Hardware]) -> np.ndarray:
-        """Return the occupations of the natural orbitals, the largest first."""
+        """Return the eigenvalues of dm1, between 0 and 2, the largest first; shape ``(norb,)``."""
         return observables.compute_natural_occupations(self.make_rdm1(**hardware))
 
     def compute_dipole(self, *, unit: str = "debye", **hardware: Unpack[Hardware]) -> np.ndarray:
-        """Return the dipole moment about the origin, in ``debye`` or ``au``."""
+        """Return the dipole moment of the nuclei and all electrons about the origin, shape ``(3,)``.
+
+        ``unit`` is ``debye`` or ``au``.
+
+        Raises:
+            InputError: If the input had no dipole integrals, as an FCIDUMP has none.
+        """
         return observables.compute_dipole(self.hamiltonian, self.make_rdm1(**hardware), unit=unit)
 
     def list_leading_determinants(self, count: int = 10) -> list[observables.LeadingDeterminant]:
-        """Return the determinants of greatest weight."""
+        """Return at most ``count`` determinants, by falling weight.
+
+        Each has its ``coefficient``, its ``weight`` |c|^2, and ``occupations``: for each orbital 2, a (spin
+        up), b (spin down) or 0; without orbitals, each qubit's bit.
+        """
         self._require_state()
         return observables.list_leading_determinants(
             self.hamiltonian, self.determinants, self.coefficients, count

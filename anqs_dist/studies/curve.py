@@ -44,17 +44,25 @@ def run_curve(
     points: int | None = None,
     **overrides: Any,
 ) -> CurveResult:
-    """Run a study's missing points, and write its CSV and plot. A failed point is a row, not an exception.
+    """Run a dissociation curve, or any sweep over geometries, settings and seeds.
+
+    Only the points that the store lacks are run, so calling it again goes on after a stop. A CSV and a plot
+    are written beside the store. A failed point is a row with the status ``failed``, not an exception.
 
     Args:
-        study: The TOML file.
-        out: Its store, new or from an earlier sitting; by default the study's name with ``.zarr``.
-        client: Any ``distributed.Client``, or None for this process.
+        study: The TOML file; docs/studies.md describes its keys.
+        out: Its store, new or from an earlier call; by default the file's name with ``.zarr``, in the working
+            directory.
+        client: Any ``distributed.Client``, a cluster from ``open_cluster``, or None for this process.
         device: ``cpu``, ``cuda`` or ``auto``.
         threads: The threads of each worker.
         time_limit: Seconds after which to stop, as on SIGTERM or Ctrl-C.
         points: Keep only the first so many points.
-        **overrides: Settings that replace the file's, swept or not.
+        **overrides: Options of the molecule and fields of ``Settings`` that replace the file's, swept or not.
+
+    Raises:
+        InputError: If the file or an override is wrong. No point has then been run.
+        RunError: If the cluster is lost, or a file cannot be written. Finished points are kept.
     """
     stop, plan = StopRequest(time_limit), plan_curve(study, overrides=overrides, points=points)
     cluster = nullcontext(describe_cluster(client, device, threads, None, stop.is_due))
@@ -68,7 +76,15 @@ def complete_curve(
     stop: StopRequest,
     watch: Watch = nullcontext,
 ) -> CurveResult:
-    """As ``run_curve``, with a cluster that is entered only if anything is missing."""
+    """Do as ``run_curve`` for a study that has been read.
+
+    Args:
+        plan: Its points.
+        out: Its store.
+        cluster: Entered only if a point is missing.
+        stop: The time limit and the signals.
+        watch: Gives a callback for the progress of each point that runs on all workers.
+    """
     described = {
         "title": plan.title,
         "angles": plan.angles,

@@ -1,4 +1,4 @@
-"""What a curve's store holds, as rows and as curves."""
+"""A curve's result: its rows, gathered into curves with their minima, kinks and crossings."""
 
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
@@ -24,14 +24,15 @@ from anqs_dist.studies.states import Crossing, find_crossings
 
 @dataclass(frozen=True)
 class Series:
-    """The finished points that differ only along the study's axis and in their seeds.
+    """One curve: the finished points that differ only along the study's axis and in their seeds.
 
     Attributes:
         values: The other coordinates and swept settings, which they share.
-        points: For each place on the axis, in rising order, the row of each seed.
-        minimum: Of the lowest ``energy`` at each place, if the axis is a coordinate and there is a well.
-        kinks: For each place that breaks the curve's smoothness, how far its energy is off.
-        states: With several roots, each followed state's figures at each place that it has, by the best seed.
+        points: For each position on the axis, in rising order, the row of each seed.
+        minimum: Of the lowest ``energy`` at each position, if the axis is a coordinate and there is a well.
+        kinks: For each position that breaks the curve's smoothness, how far its energy is off, in hartree.
+        states: With several roots, each followed state's figures at each position that it has, from the
+            seed of lowest energy.
     """
 
     values: dict[str, Any]
@@ -51,12 +52,22 @@ class Series:
 
 @dataclass(frozen=True, kw_only=True)
 class CurveResult(StudyResult):
-    """Each row is a point.
+    """A curve or a sweep, as far as it has come. Energies are in hartree.
+
+    ``pandas.DataFrame(result.rows)`` is the table of its CSV.
 
     Attributes:
+        title: That of the study, with any overrides.
+        rows: A dictionary for each point. It has the coordinates, the swept settings and ``seed``; ``status``,
+            which is ``done``, ``failed`` or ``missing``; the energies and errors, named as in ``Result``; the
+            reference energies ``hf`` to ``fci``; and ``notes``. With several roots it also has
+            ``root_K_energy`` and the like for each root K. ``root_K_state`` says which state that root is,
+            as followed through crossings.
         coordinates: The names of the scanned coordinates.
-        angles: Those that are angles.
+        angles: Those of them that are angles, in degrees.
         swept: The names of the swept settings.
+        stop_reason: ``signal`` or ``time_limit`` if the call that returned this was cut short, else None.
+        files: The CSV and the plot that it wrote.
     """
 
     coordinates: list[str]
@@ -128,7 +139,11 @@ class CurveResult(StudyResult):
 
 
 def load_curve(path: str | PathLike[str]) -> CurveResult:
-    """Return the study that was last run in a store, as far as it has come. It may still be running."""
+    """Return the curve that was last run in a store, as far as it has come. It may still be running.
+
+    Raises:
+        InputError: If the path is not the store of a curve.
+    """
     with Store.open(Path(path), "curve") as store:
         plan = load_plan(store)
         rows, sketches = read_rows(store, plan["points"])

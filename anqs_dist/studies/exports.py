@@ -28,7 +28,7 @@ Study = TypeVar("Study", bound=StudyResult)
 def export_study(
     store: Store, result: Study, draw: Callable[[Study], "Figure"], stop_reason: str | None
 ) -> Study:
-    """Write the CSV and, if any point is done, the plot. Return the result with this sitting's news."""
+    """Write the CSV and, if any point is done, the plot. Return the result with their paths."""
     from anqs_dist.studies.figures import render_figure
 
     files = [export_file(store, ".csv", format_csv(result.rows), owner=result.title)]

@@ -25,7 +25,7 @@ def pack_guide(solution: Solution, notes: list[str]) -> Snapshot:
 
 
 def unpack_guide(guide: Snapshot, mole: gto.Mole) -> Solution:
-    """Undo `pack_guide`."""
+    """Undo ``pack_guide``."""
     coefficients, occupations, energies = (guide.arrays[name] for name in _ARRAYS)
     energy, converged, active = (guide.values[name] for name in ("energy", "converged", "active"))
     return Solution(mole, coefficients, occupations, energies, energy, converged, range(*active))

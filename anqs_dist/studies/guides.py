@@ -1,7 +1,8 @@
 """The orbitals of a curve that freezes some, found before any point runs.
 
-The energy then depends on the Hartree-Fock solution and on which of its orbitals are active, so all points
-must have the same ones. They are found where Hartree-Fock is lowest, and followed outward from there.
+The energy then depends on the Hartree-Fock solution and on which of its orbitals are active, so these must
+change smoothly along the curve. They are found where Hartree-Fock is lowest, and followed outward from there.
+The solution and the active space that one geometry gets are its *guide*.
 """
 
 import logging

@@ -15,7 +15,16 @@ _FORMATS = ("png", "svg", "pdf")
 
 
 def plot_store(store: str | PathLike[str], out: str | PathLike[str]) -> None:
-    """Draw a run's convergence, a curve or a scaling study into a new PNG, SVG or PDF file."""
+    """Draw a run's convergence, a curve or a scaling study into a new PNG, SVG or PDF file.
+
+    Args:
+        store: The Zarr store of any of the three. It may still be running.
+        out: The file, whose ending chooses the format.
+
+    Raises:
+        InputError: If ``out`` exists or has another ending, or the store holds nothing to plot.
+        RunError: If the file cannot be written.
+    """
     out = Path(out)
     if (file_format := out.suffix.lower().removeprefix(".")) not in _FORMATS:
         raise InputError(f"{out} must end in .png, .svg or .pdf")

@@ -1,4 +1,4 @@
-"""The store of a study: the plan of the last sitting, and every result so far under its content's name."""
+"""The store of a study: its latest plan, and every result so far, named by a hash of what it depends on."""
 
 import os
 from dataclasses import dataclass
@@ -17,8 +17,8 @@ class StudyResult:
 
     Attributes:
         rows: One for each point, with the columns of the CSV. ``status`` is done, failed or missing.
-        stop_reason: ``signal`` or ``time_limit`` if this sitting was cut short, else None.
-        files: The CSV and the plot that this sitting wrote.
+        stop_reason: ``signal`` or ``time_limit`` if the call that returned this was cut short, else None.
+        files: The CSV and the plot that it wrote.
     """
 
     title: str
@@ -58,7 +58,7 @@ def choose_store(study: str | os.PathLike[str], out: str | os.PathLike[str] | No
 
 
 def load_plan(store: Store) -> dict[str, Any]:
-    """Return the plan of the last sitting."""
+    """Return the plan with which the study was last run."""
     if (plan := load_values(store, "plan")) is None:
         raise DamagedError(f"{store.path} has lost its list of points; run the study again to restore it")
     return plan
@@ -70,5 +70,5 @@ def load_values(store: Store, name: str) -> dict[str, Any] | None:
 
 
 def save_failure(store: Store, name: str, cause: str) -> None:
-    """Note why a record could not be made. The next sitting tries again."""
+    """Note why a record could not be made. It is tried again when the study is next run."""
     store.save("failures", Snapshot(values=(load_values(store, "failures") or {}) | {name: cause}))

@@ -37,11 +37,26 @@ def run_scaling(
     points: int | None = None,
     **overrides: Any,
 ) -> ScalingResult:
-    """Time a study's missing cases, and write its CSV and plot. A failed case is a row, not an exception.
+    """Time the iterations of a network against the number of workers, the batch size and the molecule.
 
-    A case runs on the first workers of ``cluster`` or ``scheduler``, as in ``open_cluster``. Without either
-    it gets new local workers, of one thread each unless ``threads`` says otherwise. The other arguments are
-    those of ``run_curve``.
+    A *case* is one combination of those. Only the cases that the store lacks are timed. A CSV and a plot are
+    written beside the store. A failed case is a row with the status ``failed``, not an exception.
+
+    Args:
+        study: The TOML file; docs/studies.md describes its keys.
+        out: Its store, new or from an earlier call; by default the file's name with ``.zarr``, in the working
+            directory.
+        cluster: A cluster file, as in ``open_cluster``. Each case runs on as many of its workers as it needs.
+        scheduler: A running Dask cluster, likewise. Without either, each case gets new local workers.
+        device: ``cpu``, ``cuda`` or ``auto``.
+        threads: The threads of each worker; by default 1 for local ones.
+        time_limit: Seconds after which to stop, as on SIGTERM or Ctrl-C.
+        points: Keep only the first so many cases.
+        **overrides: Options of the molecule and fields of ``Settings`` that replace the file's. ``samples``
+            replaces the timed sizes too, and ``iterations`` also caps those that are timed.
+
+    Raises:
+        InputError: If the file or an override is wrong. No case has then been run.
     """
     stop, plan = StopRequest(time_limit), plan_scaling(study, overrides=overrides, points=points)
     is_local = cluster is None and scheduler is None

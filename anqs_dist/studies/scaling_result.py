@@ -28,19 +28,30 @@ _FIGURES = (
 
 @dataclass(frozen=True, kw_only=True)
 class ScalingResult(StudyResult):
-    """Each row is a case, with means over its timed iterations.
+    """A scaling study, as far as it has come.
 
-    Medians would hide the optimiser's periodic work.
+    Its figures are means over the timed iterations. Medians would hide the optimiser's periodic work.
 
     Attributes:
-        is_weak: Whether the samples grow with the workers.
+        title: That of the study, with any overrides.
+        rows: A dictionary for each case, with the columns of the CSV; docs/studies.md describes them all.
+            Among them are ``molecule``, ``samples``, ``workers``, ``status`` and ``iteration_seconds``.
+            ``speedup`` compares samples per second with those of the fewest workers, and ``efficiency``
+            divides that by the ratio of the workers.
+        is_weak: Whether the samples grow in proportion to the workers.
+        stop_reason: ``signal`` or ``time_limit`` if the call that returned this was cut short, else None.
+        files: The CSV and the plot that it wrote.
     """
 
     is_weak: bool
 
 
 def load_scaling(path: str | PathLike[str]) -> ScalingResult:
-    """Return the study that was last run in a store, as far as it has come."""
+    """Return the study that was last run in a store, as far as it has come.
+
+    Raises:
+        InputError: If the path is not the store of a scaling study.
+    """
     rows: list[Row] = []
     with Store.open(Path(path), "scaling") as store:
         plan, failures = load_plan(store), load_values(store, "failures") or {}

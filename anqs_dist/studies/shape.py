@@ -41,9 +41,16 @@ def find_minimum(positions: np.ndarray, energies: np.ndarray, *, is_length: bool
 
 
 def find_kinks(positions: np.ndarray, energies: np.ndarray, *, is_length: bool) -> dict[int, float]:
-    """Return the places of the points that lie off the curve through the others, and by how much.
+    """Return the indices of the points that lie off the curve through the others, and by how much.
 
-    The worst is set aside before the rest are judged, since it spoils its neighbours' predictions.
+    A point is off if polynomials through its neighbours miss it by more than chemical accuracy plus three
+    times their own spread. The worst is set aside before the rest are judged, since it spoils its neighbours'
+    predictions. It takes six points.
+
+    Args:
+        positions: Rising, shape ``(n,)``.
+        energies: In hartree, in the same shape.
+        is_length: Whether the positions are lengths, and are then interpolated in their logarithm.
     """
     abscissae, kept, kinks = _straighten(positions, is_length), list(range(len(energies))), {}
     while len(kept) >= 6:

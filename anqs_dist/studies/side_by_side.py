@@ -72,7 +72,14 @@ class JobWorker:
 def run_side_by_side(
     jobs: list[Job], cluster: Cluster, stop: StopRequest, prepare: Callable[[Job], Job]
 ) -> Generator[tuple[Job, Outcome], None, None]:
-    """Yield each job as it ends. A lost worker's job is redone, until it has been on three that were lost."""
+    """Yield each job as it ends. A lost worker's job is redone, until it has been on three that were lost.
+
+    Args:
+        jobs: In the order in which to start them. One with ``after`` waits for that one to end.
+        cluster: The workers.
+        stop: Ends the jobs that are running, and starts no more.
+        prepare: Adds to a job what it needs from the store, just before it starts.
+    """
     pool = open_pool(
         replace(cluster, call_timeout=None), partial(JobWorker, cluster.device), stop.is_due, len(jobs)
     )

@@ -5,7 +5,8 @@ A root goes on as the state that it overlaps most. The orbitals differ between g
     <Psi|Psi'> = sum_ij c_i c'_j det(S[occupied in i, occupied in j]),
 
 where S holds the overlaps of the two sets of spin orbitals. Both sets are written over orthogonalised atomic
-orbitals, which move with their atoms. The leading determinants are enough to tell the states apart.
+orbitals, which move with their atoms. The leading determinants are enough to tell the states apart, so a
+point stores only a *sketch* of its roots: the 40 largest coefficients of each, renormalised.
 """
 
 from collections.abc import Mapping, Sequence
@@ -25,7 +26,7 @@ _LEAST_OVERLAP = 0.15
 _LEAST_GAP = 5e-4
 
 Sketch = Mapping[str, np.ndarray]
-"""A point's ``orbitals``, and what ``sketch_roots`` returns."""
+"""A point's active ``orbitals``, shape ``(nao, norb)``, and what ``sketch_roots`` returns."""
 
 
 class Crossing(NamedTuple):
@@ -49,7 +50,11 @@ def sketch_roots(states: Sequence[tuple[np.ndarray, np.ndarray]]) -> dict[str, n
 
 
 def follow_states(sketches: Sequence[Sketch]) -> list[list[int]]:
-    """Return the state of each root of each point, counted as they first appear."""
+    """Return, for each point along a curve, the number of the state that each of its roots is.
+
+    States are numbered as they first appear. Neighbouring points' roots are matched one to one, so that the
+    sum of their squared overlaps is largest.
+    """
     fresh = count()
     labels = [[next(fresh) for _ in sketches[0]["roots.coefficients"]]]
     for before, after in pairwise(sketches):

@@ -25,7 +25,10 @@ from anqs_dist.studies.settings import Molecule
 
 
 def train_network(molecule: Molecule, settings: Settings, cluster: Cluster, stop: StopRequest) -> RunRecord:
-    """A new network spreads its samples thinly, with far fewer coupled pairs than a run meets later."""
+    """Return a trained run for the timings to start from.
+
+    A new network would not do: it spreads its samples thinly, with far fewer coupled pairs than a run meets.
+    """
     record = make_record(Hamiltonian.build(build_integrals(molecule.geometry, molecule.options)), settings)
     with open_coordinator(record.hamiltonian, settings, cluster, stop) as coordinator:
         execute_run(record, coordinator, stop, None, owns_time=False)
@@ -48,7 +51,16 @@ def _start_again(trained: RunRecord, settings: Settings, iterations: int) -> Tra
 def time_iterations(
     trained: RunRecord, settings: Settings, cluster: Cluster, stop: StopRequest, *, warmup: int, repeats: int
 ) -> Snapshot:
-    """Return the history and its summary."""
+    """Return the history of some iterations that leave the network as it is, and its means.
+
+    Args:
+        trained: From ``train_network``.
+        settings: Give the batch size.
+        cluster: The workers to time.
+        stop: Ends the timing with a ``RunError``.
+        warmup: The first iterations, which are not timed.
+        repeats: The timed ones.
+    """
     training = _start_again(trained, settings, warmup + repeats)
     _ask_workers(cluster, reset_peak_memory)
     reset_peak_memory()

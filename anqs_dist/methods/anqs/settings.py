@@ -1,4 +1,4 @@
-"""The settings of the network and its training. docs/command-line.md describes each."""
+"""The settings of the network and its training."""
 
 from typing import Annotated, Literal, Self
 
@@ -13,7 +13,7 @@ _DOUBLING_ITERATIONS = 50
 
 
 class TrainingSettings(BaseModel):
-    """The part of ``Settings`` that training reads."""
+    """The part of ``Settings`` that training reads. That class describes each field."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
