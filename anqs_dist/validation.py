@@ -14,7 +14,7 @@ Model = TypeVar("Model", bound=BaseModel)
 
 
 def validate(model: type[Model], mapping: Any, *, source: object = None) -> Model:
-    """Build ``model`` from a mapping, or raise an `InputError` that begins with ``source``, if given."""
+    """Build ``model`` from a mapping, or raise an ``InputError`` that begins with ``source``, if given."""
     prefix = "" if source is None else f"{source}: "
     if not isinstance(mapping, Mapping):
         raise InputError(f"{prefix}expected settings as names with values, not {abbreviate(mapping)}")

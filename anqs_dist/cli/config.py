@@ -14,7 +14,13 @@ from anqs_dist.validation import validate
 def gather_settings(
     options: dict[str, Any], config: Path | None, assignments: list[str]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return what was given for the molecule and for the method, both checked."""
+    """Return what was given for the molecule and for the method, both checked.
+
+    Args:
+        options: A command's parameters. Those that are None, or are no settings, are passed over.
+        config: The TOML file, if any.
+        assignments: Each ``NAME=VALUE`` of ``--set``.
+    """
     merged = {} if config is None else _normalise(read_toml(config))
     if config is not None and "basis" in merged:
         merged["basis"] = locate_basis(merged["basis"], config.parent)

@@ -9,11 +9,16 @@ from anqs_dist.solver.result import Result
 
 
 def gather_properties(result: Result, cluster: Cluster, *, leading: int, spins: bool) -> dict[str, Any]:
-    """Return JSON values; None for whatever the input cannot give."""
-    hamiltonian, determinants = (
-        result.hamiltonian,
-        [] if result.sampled else result.list_leading_determinants(leading),
-    )
+    """Return JSON values; None for whatever the input cannot give.
+
+    Args:
+        result: Holds the state.
+        cluster: Where to compute its density matrices.
+        leading: How many determinants to list.
+        spins: Whether to add the spin correlations, which ``vmc`` always gets.
+    """
+    hamiltonian = result.hamiltonian
+    determinants = [] if result.sampled else result.list_leading_determinants(leading)
     properties: dict[str, Any] = dict.fromkeys(("natural_occupations", "dipole_debye", "dipole_au"))
     if observables.has_spin_orbitals(hamiltonian):
         dm1 = result.make_rdm1(client=cluster)

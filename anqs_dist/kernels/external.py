@@ -1,7 +1,10 @@
-r"""What every search for couplings to the external space provides.
+"""What every search for couplings to the external space provides.
 
-The external space of a state :math:`\sum_i c_i |i\rangle` is all determinants a that it lacks. Selection and
-PT2 need the sums over i of the *terms* :math:`H_{ai} c_i`.
+The external space of a state sum_i c_i |i> is all determinants a that it lacks. Selection and PT2 need
+
+    <a|H|psi> = sum_i H_ai c_i,
+
+and each product H_ai c_i is called a *term*.
 """
 
 from collections.abc import Iterator

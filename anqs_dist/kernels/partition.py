@@ -1,4 +1,4 @@
-r"""Who finds which coupled pairs, so that a worker needs only some of a batch.
+"""Who finds which coupled pairs, so that a worker needs only some of a batch.
 
 Two coupled determinants leave the same *residue* when one or two particles are taken out of each. Pairs are
 grouped into *tasks* by one spin's part of that residue: the spin-down string if only spin-up particles move,

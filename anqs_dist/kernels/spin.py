@@ -14,10 +14,10 @@ _CHUNK_PAIRS = 1 << 20
 
 
 class SpinSearch(PairSearch):
-    r"""A ``PairSearch`` for :math:`S^2 = S_- S_+ + S_z (S_z + 1)`.
+    """A ``PairSearch`` for S^2 = S_- S_+ + S_z (S_z + 1).
 
     It couples determinants of one spatial configuration that differ by swapping two opposite spins.
-    With interleaved qubits each such element is +1.
+    With interleaved qubits each such element is +1. The diagonal is S_z^2 plus half the unpaired electrons.
     """
 
     def __init__(self, xp: ModuleType) -> None:

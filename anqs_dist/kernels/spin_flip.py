@@ -1,9 +1,12 @@
-r"""Spin-flip symmetry, which halves the determinants of a singlet and the pairs among them.
+"""Spin-flip symmetry, which halves the determinants of a singlet and the pairs among them.
 
-Turning every spin over takes a determinant :math:`d` to its *mirror image* :math:`\bar d`. In a state of even
-total spin the two have the same coefficient, up to :math:`s = (-1)^{\text{lone spin-up electrons}}`. So the
-functions :math:`(d + s \bar d) / \sqrt 2`, and the closed shells, are an orthonormal basis. Each is *folded*
-onto the larger of its two determinants, read as integers.
+Turning every spin over takes a determinant d to its *mirror image* d'. In a state with S_z = 0 and an even
+total spin the two have the same coefficient, up to the sign s = (-1)^(unpaired spin-up electrons). So
+
+    (|d> + s |d'>) / sqrt(2),
+
+and the closed shells, are an orthonormal basis for such states. Each of these functions is *folded* onto the
+larger of its two determinants, read as integers, and is stored under that one.
 
 The searches here wrap those for determinants, so all that is built on searches works on a folded state.
 """

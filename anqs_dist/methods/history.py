@@ -67,7 +67,14 @@ class History:
     def append(
         self, *, duration: float, stages: dict[str, float], costs: Costs, **figures: float | None
     ) -> None:
-        """Add the next iteration."""
+        """Add the next iteration.
+
+        Args:
+            duration: Its seconds by the clock.
+            stages: The seconds of each of ``STAGES``.
+            costs: Its traffic and CPU time.
+            **figures: All the other columns; None for one that was not measured.
+        """
         figures |= {f"{stage}_seconds": seconds for stage, seconds in stages.items()} | costs._asdict()
         figures |= {
             "iteration": self._length + 1,

@@ -63,7 +63,9 @@ class Measured(Protocol):
 
 @dataclass(frozen=True)
 class SpinControl:
-    """Updates follow H + penalty S^2. As S_z = S, every other spin is higher, and is pushed up.
+    """The wanted spin S, which is kept by minimising H + penalty S^2 among determinants with S_z = S.
+
+    Every other spin among those is a higher one, so the penalty pushes it up.
 
     Attributes:
         penalty: In hartree; 0 only measures S^2, and None leaves spin out altogether.
@@ -91,7 +93,7 @@ class SpinControl:
         return self.measure_excess(state) <= SPIN_TOLERANCE
 
     def penalise(self, state: Measured) -> float:
-        """Return the energy that updates minimise."""
+        """Return <H> + penalty (<S^2> - target), which is the energy itself for a pure state."""
         return state.energy + (self.penalty or 0.0) * self.measure_excess(state)
 
     def rank(self, state: Measured) -> float:

@@ -1,4 +1,10 @@
-"""The lowest eigenpair of a Hermitian matrix known through its products, by Davidson's method.
+"""The lowest eigenpair of a Hermitian matrix A known through its products, by Davidson's method.
+
+Each step takes the lowest eigenpair (E, v) of A within a small basis, and adds to that basis the direction
+
+    d_i = r_i / (A_ii - E),    r = A v - E v,
+
+which would be the first-order correction to v if A were diagonal beyond it.
 
 Each worker holds the same slice of every vector, and only dot products are added up among them. SciPy's
 LOBPCG and PySCF's solver cannot work so, nor start from a product that is already known.
@@ -14,6 +20,7 @@ from anqs_dist.kernels.cuda import vectors as cuda_vectors
 from anqs_dist.kernels.device import Device
 from anqs_dist.kernels.pairs import Array
 
+# The basis and its products take twice so many vectors of memory. A full one is cut back to three.
 _BASIS_SIZE = 12
 
 
@@ -107,5 +114,8 @@ def find_lowest_eigenpair(
 
 
 def find_realising_phase(sum_of_squares: complex) -> complex:
-    """Return the phase factor that puts most of a vector's norm, at least half, in its real part."""
+    """Return the phase factor t that puts most of a vector's norm, at least half, in its real part.
+
+    As |Re(t v)|^2 = (|v|^2 + Re(t^2 sum_i v_i^2)) / 2, that t makes t^2 sum_i v_i^2 real and positive.
+    """
     return complex(np.exp(-0.5j * np.angle(sum_of_squares)))

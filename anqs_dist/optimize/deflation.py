@@ -2,7 +2,7 @@
 
 With the eigenvectors v_j below it known, the next one is the lowest of
 
-    A + sum_j (ceiling - value_j) v_j v_j*,
+    A + sum_j (ceiling - value_j) |v_j><v_j|,
 
 in which they have been lifted to a ceiling. Each vector that is found joins the others in a Rayleigh-Ritz
 step. So they stay orthonormal, degenerate ones too, and the k-th value stays an upper bound of A's k-th.
@@ -40,10 +40,19 @@ def find_lowest_eigenvectors(
     max_products: int,
     tolerance: float,
 ) -> tuple[Array, bool]:
-    """Return slices of the vectors, as rows, and whether all their residuals came within the tolerance.
+    """Improve some vectors towards the lowest eigenvectors.
 
-    ``starts`` has a row for each wanted vector, and these must be linearly independent. The other arguments
-    are those of ``find_lowest_eigenpair``.
+    Args:
+        sums: The workers, all of which must make this call.
+        multiply: From a slice of a vector to the same slice of its product with the matrix.
+        diagonal: A slice of the matrix's diagonal, shape ``(n,)``.
+        starts: Slices of linearly independent vectors, shape ``(roots, n)``.
+        max_products: The most steps of Davidson's method for each root.
+        tolerance: On the norm of each residual.
+
+    Returns:
+        Slices of the orthonormal vectors by rising eigenvalue, shape ``(roots, n)``; and whether each search
+        came within the tolerance.
     """
     xp, count, converged = sums.device.xp, len(starts), True
     for _ in range(2):  # The second pass mends what rounding leaves of the first.

@@ -33,7 +33,10 @@ class Optimizer(Protocol):
 
 
 class Adam:
-    """Adam (arXiv:1412.6980) with its usual constants."""
+    """Adam (arXiv:1412.6980) with its usual constants.
+
+    The step is m / sqrt(v), for running means m of the gradient and v of its square, element by element.
+    """
 
     def __init__(self, shapes: Sequence[Shape], dtype: str, device: Device) -> None:
         self.state = _make_zeros(self.list_state(shapes), dtype, device)
@@ -50,7 +53,11 @@ class Adam:
 
 
 class Soap:
-    """Adam in the eigenbases of each layer's row and column gradient covariances (arXiv:2409.11321)."""
+    """SOAP (arXiv:2409.11321): Adam in the eigenbases of each layer's gradient covariances.
+
+    For the gradient G of a weight matrix, the rows of L and R follow the eigenvectors of running sums of
+    G G^T and G^T G. The step is L^T Adam(L G R^T) R.
+    """
 
     # It forgets quickly, since the teacher's errors shrink and move from one iteration to the next.
     rule = Rule(betas=(0.8, 0.95), limit=2.0)

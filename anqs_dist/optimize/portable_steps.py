@@ -8,7 +8,9 @@ import numpy as np
 from anqs_dist.kernels.pairs import Array
 
 EPSILON = 1e-8
+"""Added to the denominator of Adam's step."""
 RIDGE = 1e-3
+"""Added to the diagonal of a covariance of unit trace; see ``_turn_basis``."""
 
 
 class Rule(NamedTuple):

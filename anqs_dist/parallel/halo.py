@@ -1,4 +1,8 @@
-"""Sending each determinant of a sharded batch to the workers whose tasks need it, and no others."""
+"""Sending each determinant of a sharded batch to the workers whose tasks need it, and no others.
+
+The rows that a worker needs are its *halo*, as in a distributed sparse product. ``kernels/partition.py``
+describes the tasks.
+"""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -25,7 +29,14 @@ class Routes(NamedTuple):
 
 
 def plan_routes(group: Group, search: _HasTasks, determinants: Array, parts: int) -> Routes:
-    """Agree on a partition of a search's tasks into parts, from this worker's rows of the batch."""
+    """Agree on a partition of a search's tasks, and find which workers need each determinant.
+
+    Args:
+        group: The workers.
+        search: Lists each determinant's tasks.
+        determinants: This worker's rows of the batch, shape ``(n, words)``.
+        parts: The number of all workers' threads that share the work.
+    """
     xp, n_slots = group.device.xp, count_slots(parts)
     stride = _THREADS_STRIDE if group.size == 1 else 1
     slots = search.list_slots(determinants[::stride], n_slots) if parts > 1 else None

@@ -13,6 +13,7 @@ from anqs_dist.kernels.pairs import Array
 from anqs_dist.kernels.rows import hash_rows
 from anqs_dist.parallel.group import Group
 
+# How many scores each worker tells in a round.
 _BLOCKS = 256
 
 

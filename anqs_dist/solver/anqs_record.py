@@ -25,9 +25,11 @@ class AnqsRecord(RunRecord):
     """The outcome of each stage.
 
     Attributes:
+        training: The last checkpoint of the network.
         subspace: The lowest state among the best batch's determinants, if up to date with the training.
+        subspace_is_final: False if a stop cut its diagonalisation short, so that a resumed run redoes it.
         refinement: The latest refinement, finished or not.
-        shortfalls: What looks beyond ever better states say of the exact energy.
+        shortfalls: The quick PT2 estimates of ever larger and lower states, for the error estimate.
     """
 
     training: TrainingCheckpoint | None = None

@@ -25,8 +25,10 @@ from anqs_dist.solver.workers import count_affordable
 
 logger = logging.getLogger(__name__)
 
-# Stopping takes a short diagonalisation, which costs about two iterations.
-_CLOSING_ITERATIONS, _CLOSING_PRODUCTS = 4, 12
+# A stopped run ends with so many steps of Davidson's method, which cost about two iterations.
+_CLOSING_PRODUCTS = 12
+# Training leaves the time of so many iterations for that.
+_CLOSING_ITERATIONS = 4
 # A sector up to so many times a state's size costs no more to diagonalise whole than the training did.
 _WHOLE_FACTOR, _MOST_LISTED = 4, 10**6
 

@@ -78,6 +78,10 @@ def execute_run(
     """Do whatever the settings ask for and the record lacks.
 
     Args:
+        record: The run so far, which is brought up to date.
+        coordinator: Of the workers.
+        stop: The time limit and the signals.
+        listener: Is told the progress.
         initial: The network to start from, wherever it fits.
         owns_time: Whether the time limit is this run's alone, rather than a whole study's.
         train: False only refines.

@@ -17,8 +17,11 @@ from anqs_dist.methods.vmc.estimation import VmcEstimate
 from anqs_dist.solver.settings import CHEMICAL_ACCURACY
 
 _ROUNDING = 1e-6  # hartree
+# Up to so many orbitals, a short SCF stands in for a Hartree-Fock energy that the input lacks.
 _MOST_MEAN_FIELD_ORBITALS = 40
-_SAMPLED_SPIN, _LEAST_ACCEPTANCES = 0.05, 3
+# Monte Carlo gets a note beyond this excess of S^2, and below so many accepted moves for each chain.
+_SAMPLED_SPIN = 0.05
+_LEAST_ACCEPTANCES = 3
 # Below this weight of the leading determinant, whole families of determinants may be out of PT2's sight.
 _LEAST_WEIGHT = 0.25
 # The median weight over the mean: about 2e-4 where a batch holds a molecule's state to 0.1 mHa.
@@ -38,7 +41,15 @@ def doubt_state(
     bound: Bound | None,
     shortfall: Shortfall | None,
 ) -> list[str]:
-    """Return a note on the state's spin, and one on the strongest evidence that its energy is too high."""
+    """Return a note on the state's spin, and one on the strongest evidence that its energy is too high.
+
+    Args:
+        hamiltonian: Gives the mean field's energy.
+        state: The final one.
+        spin: Gives the wanted spin.
+        bound: What the screening says of the exact energy.
+        shortfall: The latest quick PT2 estimate. It counts only if it is this state's.
+    """
     notes = []
     excess = state.energy - bound.energy if bound else 0.0
     shortfall = shortfall if shortfall and shortfall.energy == state.energy else None

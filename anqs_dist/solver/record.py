@@ -23,9 +23,14 @@ from anqs_dist.storage.store import Store
 
 @dataclass
 class RunRecord(ABC):
-    """With a store, each ``save`` method writes its part; without one it only keeps it.
+    """A run's Hamiltonian, settings and findings. A method adds its own, and says how they make a result.
+
+    With a store, each ``save`` method writes its part; without one it only keeps it.
 
     Attributes:
+        seconds: The time spent solving, over all resumptions.
+        stop_reason: As in ``Result``.
+        notes: The warnings that were given on the way. Those on the final state are made with the result.
         bound: What a screening says of the exact energy.
         spectrum: The last round for ``settings.roots`` states, if that is more than one.
     """

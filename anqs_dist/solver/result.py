@@ -35,9 +35,9 @@ _BY_ROOT = {
 class Result(StateProperties):
     """The outcome of a run: its energies, their estimated errors, and its state |psi> = sum_i c_i |x_i>.
 
-    Energies are in hartree, and include the nuclear repulsion and any frozen core. A field is None if the run's
-    method or settings do not give it, or if the run stopped before it came so far. With several ``roots`` this
-    is the result of the lowest, and ``excited`` holds the others.
+    Energies are in hartree, and include the nuclear repulsion and any frozen core. A field is None if the
+    run's method or settings do not give it, or if the run stopped before it came so far. With several
+    ``roots`` this is the result of the lowest, and ``excited`` holds the others.
 
     Attributes:
         energy: The best variational energy: an upper bound, never including PT2. With ``vmc`` it is a

@@ -10,8 +10,11 @@ from anqs_dist.methods.sci.rounds import GROWTH, GrowingSpace
 from anqs_dist.solver.run import CLOSING_SECONDS, Record, Run
 from anqs_dist.solver.workers import DEFAULT_DETERMINANTS, count_affordable
 
-# A round's time grows as this power of its size. One that adds less than a third is not worth taking.
-_TIME_POWER, _LEAST_GROWTH = 1.4, 1.33
+# A round's time grows as this power of its size, and is planned with this margin.
+_TIME_POWER = 1.4
+_TIME_MARGIN = 1.3
+# A round that a limit holds to less than this factor on the size is not worth taking.
+_LEAST_GROWTH = 1.33
 
 Space = TypeVar("Space", bound=GrowingSpace)
 
@@ -28,7 +31,7 @@ class RoundsRun(Run[Record], ABC, Generic[Record, Space]):
         """Estimate a round's error if that is due, and tell whether it meets the accuracy that was asked."""
 
     def _grow(self, space: Space) -> str:
-        """Return the reason to stop."""
+        """Take rounds until the size, the accuracy or a limit is reached. Return the reason to stop."""
         accuracy = self.record.settings.accuracy
         goal = self.record.settings.determinants or (MAX_SAMPLES if accuracy else DEFAULT_DETERMINANTS)
         seconds = space.history.get_last("seconds") / 2
@@ -54,7 +57,7 @@ class RoundsRun(Run[Record], ABC, Generic[Record, Space]):
         size = min(goal, round(GROWTH * space.size) + 20) if goal == MAX_SAMPLES else space.plan_size(goal)
         if not len(space.history):
             return size, None
-        spare = max(0.0, self.stop.seconds_left - 2 * CLOSING_SECONDS) / (1.3 * seconds + 1e-9)
+        spare = max(0.0, self.stop.seconds_left - 2 * CLOSING_SECONDS) / (_TIME_MARGIN * seconds + 1e-9)
         limits = {
             "time_limit": space.size * spare ** (1 / _TIME_POWER),
             "memory": count_affordable(self.coordinator, self.record.hamiltonian.n_qubits),

@@ -98,9 +98,9 @@ class StateProperties:
     def write_densities(self, path: str | PathLike[str], **hardware: Unpack[Hardware]) -> None:
         """Write all the density matrices, and the integrals, to a new ``.npz`` file.
 
-        The arrays are ``dm1``, ``dm1a``, ``dm1b``, ``dm2``, ``dm2aa``, ``dm2ab`` and ``dm2bb``; and, as far as
-        they are known, ``h1``, ``eri``, ``core_energy`` and ``orbitals``. ``vmc`` has ``spin_correlations`` in
-        place of the two-particle matrices.
+        The arrays are ``dm1``, ``dm1a``, ``dm1b``, ``dm2``, ``dm2aa``, ``dm2ab`` and ``dm2bb``; and, as
+        far as they are known, ``h1``, ``eri``, ``core_energy`` and ``orbitals``. ``vmc`` has
+        ``spin_correlations`` in place of the two-particle matrices.
         """
         path = Path(path).expanduser()
         check_new_path(path)

@@ -58,7 +58,7 @@ class CurveResult(StudyResult):
 
     Attributes:
         title: That of the study, with any overrides.
-        rows: A dictionary for each point. It has the coordinates, the swept settings and ``seed``; ``status``,
+        rows: A dictionary for each point, with the coordinates, the swept settings and ``seed``; ``status``,
             which is ``done``, ``failed`` or ``missing``; the energies and errors, named as in ``Result``; the
             reference energies ``hf`` to ``fci``; and ``notes``. With several roots it also has
             ``root_K_energy`` and the like for each root K. ``root_K_state`` says which state that root is,

@@ -123,11 +123,15 @@ def test_a_gpu_finds_the_same_roots(cuda_device):
 
 
 def test_three_workers_find_the_same_roots():
-    hamiltonian, settings = load(HYDRIDE[0], **HYDRIDE[1], irrep="A1"), {"roots": 2, "determinants": 200}
+    hamiltonian = load(HYDRIDE[0], **HYDRIDE[1], irrep="A1")
+    settings = {"roots": 2, "determinants": 200, "pt2": True}
     record = make_record(hamiltonian, anqs.Settings(method="sci", **settings))
     execute_run(record, make_coordinator(3, hamiltonian), StopRequest(), None)
     result, expected = record.make_result(), solve(hamiltonian, **settings)
     assert result.energies == pytest.approx(expected.energies, abs=1e-6)
+    assert result.roots[1].extrapolated_energy == pytest.approx(
+        expected.roots[1].extrapolated_energy, abs=1e-5
+    )
     assert result.roots[1].oscillator_strength == pytest.approx(
         expected.roots[1].oscillator_strength, abs=1e-4
     )

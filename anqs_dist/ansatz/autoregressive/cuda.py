@@ -121,6 +121,7 @@ class CudaWaveFunction:
         for array in self._root:
             array[...] = 0
         self._root.edges[...] = 3
+        # The second layer's residual connection is h W + h = h (W + 1), so ``load`` adds an identity.
         residual = np.zeros(architecture.n_parameters, dtype)
         for layer in architecture.split_layers(residual)[1::3]:
             layer[:, :-1] = np.eye(architecture.width)
@@ -247,7 +248,10 @@ class CudaWaveFunction:
         self._kernels.launch(kernel, len(prefixes.states), *shared, *arguments)
 
     def _cut(self, scores: Array, cap: int) -> float:
-        """Return a threshold within which ``cap`` of these lie. Each prefix holds a leaf of its own score."""
+        """Return the ``cap``-th lowest score, as a threshold.
+
+        Each prefix leads to a determinant of its own score, so at least ``cap`` determinants lie within that.
+        """
         return float(self._xp.sort(scores)[cap - 1])
 
     def _allocate(self, count: int) -> _Prefixes:

@@ -1,12 +1,15 @@
-r"""Sampling without replacement by Gumbel top-k (Kool, van Hoof and Welling, arXiv:1903.06059).
+"""Sampling without replacement by Gumbel top-k (Kool, van Hoof and Welling, arXiv:1903.06059).
 
 Each determinant's log-probability is perturbed by Gumbel noise, and the k largest are the sample. Here the
-*score* is :math:`e^{-G}` for the perturbed value G: an exponential variate of rate p(x), so the lowest win.
-A prefix's score is the lowest among its determinants. One child therefore inherits it, and the others lie as
-far above it as their own variates lie above that child's. Dropping the prefixes above a *threshold* thus
-drops exactly the determinants above it.
+*score* is exp(-G) for the perturbed value G: an exponential variate of rate p(x), so the lowest win.
 
-The noise is a hash of the prefix. It is the same on every worker and on every walk down the tree.
+A prefix's score is the lowest among its determinants. Its child v, of conditional probability q_v, gets
+
+    score(v) = score(prefix) + (t_v - min_w t_w) / p(prefix),    t_v exponential with the rate q_v.
+
+So one child inherits the score, and the others lie above it by exponential variates of their own rates, as
+that distribution has no memory. Dropping the prefixes above a *threshold* thus drops exactly the determinants
+above it. The noise is a hash of the prefix, the same on every worker and on every walk down the tree.
 """
 
 from collections.abc import Sequence

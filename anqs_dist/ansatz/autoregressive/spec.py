@@ -18,7 +18,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class AutoregressiveAnsatz:
-    """An architecture confined to a sector, in float32 or float64."""
+    """An autoregressive network that gives no weight to determinants outside one symmetry sector.
+
+    Attributes:
+        architecture: Its qudits and layers.
+        sector: The electron counts and parities that it keeps.
+        dtype: That of its parameters: ``float32`` or ``float64``.
+    """
 
     architecture: Architecture
     sector: Sector
@@ -31,7 +37,7 @@ class AutoregressiveAnsatz:
 
     @cached_property
     def masks(self) -> MaskTable:
-        """The automaton that accepts the sector."""
+        """Which values of each qudit can still lead into the sector."""
         return build_mask_table(self.architecture, self.sector)
 
     def build(self, device: Device) -> AutoregressiveWaveFunction:

@@ -1,6 +1,11 @@
 """The prefix tree, on which a prefix is evaluated once for all its determinants.
 
-Arrays here are tensors in the ``portable`` implementation, and NumPy's in the ``fused`` one.
+The network decides a determinant one *qudit*, a group of qubits, at a time:
+
+    psi(x) = product over the levels k of psi(x_k | x_1 ... x_k-1).
+
+A *prefix* is the values of the first few qudits, and its children add one more. Arrays here are tensors in
+the ``portable`` implementation, and NumPy's in the ``fused`` one.
 """
 
 from collections.abc import Callable

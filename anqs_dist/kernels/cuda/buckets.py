@@ -22,7 +22,9 @@ from anqs_dist.kernels.pairs import Array, Pairs, Share
 Launch = Callable[[int, tuple[Any, ...]], None]
 """Runs a kernel on so many threads, given the arguments that ``buckets.cuh`` defines."""
 
-_MARGIN, _SLACK = 1.1, 64
+# An array gets this factor on the length that the last batch needed, and so many places more.
+_MARGIN = 1.1
+_SLACK = 64
 # So many unused places, 32 MB in a whole search, are not worth a copy.
 _SPARE_PAIRS = 2**21
 _NO_KEY = np.uint64(2**64 - 1)

@@ -20,10 +20,8 @@ class CudaSpinSearch(SpinSearch):
         self._buckets = Buckets(xp)
 
     def diagonal(self, determinants: Array) -> Array:
-        batch, diagonal = (
-            self._xp.ascontiguousarray(determinants),
-            self._xp.empty(len(determinants), np.float64),
-        )
+        batch = self._xp.ascontiguousarray(determinants)
+        diagonal = self._xp.empty(len(determinants), np.float64)
         Kernels(self._xp, "spin", words=batch.shape[1]).launch(
             "sum_spin_diagonal", len(batch), batch, diagonal
         )

@@ -10,7 +10,8 @@ from anqs_dist.kernels.pairs import Array
 from anqs_dist.kernels.vectors import LEAST_DENOMINATOR, MAX_LOG_ERROR, TINY
 
 # Each thread ends in atomic additions to the same few sums, so it takes many elements.
-_LEAST_ELEMENTS, _MOST_THREADS = 16, 2**15
+_LEAST_ELEMENTS = 16
+_MOST_THREADS = 2**15
 
 
 def sum_moments(vector: Array, product: Array, spin_diagonal: Array, xp: ModuleType) -> Array:

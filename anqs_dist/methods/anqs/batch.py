@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _LEAST_LOG_MODULUS = -300.0
 # The bookkeeping of a prefix, in units of one row's way through the network and back.
 _PREFIX_COST = 0.05
+# A span offers about so many determinants to cut at, for each part that it may be cut into.
 _LANDMARKS = 64
 
 
@@ -31,7 +32,7 @@ class Draw(NamedTuple):
     Attributes:
         samples: The size of the whole batch.
         key: Of the noise.
-        spans: Where to look, one for each thread.
+        spans: The ranges of the prefix tree to look in, one for each thread.
         threshold: On the scores, when sampling without replacement.
         draws: If not None, sample with replacement so many times instead, on the first worker alone.
     """

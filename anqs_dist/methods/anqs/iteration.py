@@ -1,4 +1,12 @@
-"""One iteration, on the workers: sample, take the energy, find the gradient, update the network."""
+"""One iteration, on the workers: sample, take the energy, find the gradient, update the network.
+
+The *batch* is the distinct determinants that were sampled. The energy is that of the network's state cut down
+to them (arXiv:2408.07625), with both sums over the batch:
+
+    E = sum_xy conj(psi_x) H_xy psi_y / sum_x |psi_x|^2.
+
+It is no Monte Carlo mean, and is an upper bound at every iteration.
+"""
 
 import math
 from dataclasses import dataclass

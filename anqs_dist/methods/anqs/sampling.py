@@ -18,7 +18,9 @@ from anqs_dist.parallel.worker import Worker
 
 # The next threshold lies this far, as a logarithm, above the last batch's highest score.
 _MARGIN = 0.1
+# Its exponential is still finite in float64.
 _MAX_LOG_THRESHOLD = 700.0
+# Counts up to this are exact in float64.
 _MAX_DRAWS = 1e15
 
 DrawingStep = Callable[[Draw], Call[Worker, tuple[Survey, Answer | None]]]
@@ -51,7 +53,16 @@ def draw_batch(
 ) -> tuple[list[Answer], SamplerState]:
     """Sample without replacement, raising the threshold until enough determinants lie within it.
 
-    A sector of no more than ``samples`` determinants is taken whole. Return each worker's answer.
+    Args:
+        coordinator: Of the workers.
+        ansatz: The network's shape and sector.
+        state: What the last batch left.
+        step: What the workers do with their order.
+        samples: The size of the batch. A sector of no more determinants is taken whole.
+        key: Of the noise.
+
+    Returns:
+        Each worker's answer, and the state for the next batch.
     """
     whole = samples >= ansatz.masks.size
     samples = int(min(samples, ansatz.masks.size))

@@ -14,6 +14,7 @@ from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.parallel.pool import Call, bind
 from anqs_dist.parallel.worker import Worker
 
+# The network is asked for so many determinants for each that the known state has.
 _SAMPLE_FACTOR = 4
 
 
@@ -27,7 +28,17 @@ def sample_space(
     size: int,
     seed: int,
 ) -> State:
-    """Diagonalise among a large sample of the network, joined to the determinants of a known state."""
+    """Diagonalise among a large sample of the network, joined to the determinants of a known state.
+
+    Args:
+        coordinator: Of the workers.
+        ansatz: The network.
+        parameters: Its trained parameters.
+        spin: The penalty to diagonalise with.
+        known: The best state so far.
+        size: The most determinants to keep.
+        seed: Of the sample.
+    """
 
     def order(draw: Draw) -> Call[Worker, tuple[Survey, State | None]]:
         return bind(join_sample, draw, ansatz, spin, size)

@@ -31,7 +31,15 @@ _WINDOWS = {"teacher": 25, "energy": 500}
 
 @dataclass(frozen=True)
 class TrainingCheckpoint:
-    """Everything that the next iteration depends on, on the host."""
+    """Everything that the next iteration depends on, on the host.
+
+    Attributes:
+        parameters: The network's, flat.
+        optimizer: The optimiser's state; empty before the first iteration.
+        best: The lowest state on any batch so far, and the parameters that gave it.
+        sampler: The threshold and the cuts for the next batch.
+        schedule: The decay of the learning rate, and whether training has converged.
+    """
 
     ansatz: AutoregressiveAnsatz
     parameters: np.ndarray

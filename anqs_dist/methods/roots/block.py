@@ -1,8 +1,9 @@
 """The lowest states of one symmetry sector, which is one block of the Hamiltonian's matrix.
 
-They share their determinants. A round adds those that lower the sum of their energies most,
+They share their determinants. A round adds the external determinants a that lower the sum of their energies
+most, to second order:
 
-    sum over the roots k of |<a|H|psi_k>|^2 / |H_aa - E_k|    for an external determinant a.
+    gain(a) = sum over the roots k of |<a|H|psi_k>|^2 / |H_aa - E_k|.
 """
 
 from dataclasses import dataclass, replace
@@ -27,8 +28,9 @@ from anqs_dist.parallel.pool import bind
 from anqs_dist.parallel.selection import break_ties, select_lowest
 from anqs_dist.parallel.worker import Worker
 
-# The residual norm of a result. It also bounds the error of an energy if another state lies very near.
 SETTLED = 3e-5
+"""The residual norm of a result. It also bounds the error of an energy if another state lies very near."""
+
 # S(S + 1) rises by at least 2 from one spin to the next, so a state beyond half of that has the higher one.
 _MOST_EXCESS = 1.0
 
@@ -49,10 +51,10 @@ class Root:
 
 
 class Order(NamedTuple):
-    """What a round is to do.
+    """The instructions for a round.
 
     Attributes:
-        size: The most determinants, unfolded; None keeps those at hand.
+        size: The most determinants, unfolded; None keeps those at hand. A block keeps one for each root.
         settle: Whether to diagonalise as well as a result should be.
         seed, thorough: As in ``measure_shortfall``.
     """
@@ -88,7 +90,7 @@ class Block:
     is_complete: bool = False
 
     @classmethod
-    def sow(cls, sector: Sector, spin: SpinControl, determinants: np.ndarray, *, is_whole: bool) -> "Block":
+    def begin(cls, sector: Sector, spin: SpinControl, determinants: np.ndarray, *, is_whole: bool) -> "Block":
         """Return a block on some determinants, with an empty state in place of its roots."""
         spin = spin.fold_in(sector)
         if spin.is_folded:
@@ -127,7 +129,16 @@ class Block:
 def take_round(
     worker: Worker, sector: Sector, spin: SpinControl, order: Order, count: int, is_complete: bool
 ) -> tuple[list[State], _Outcome]:
-    """The workers' side: grow or prune the space, diagonalise, and estimate what each state lacks."""
+    """The workers' side of a round: grow or prune the space, diagonalise, and estimate each state's PT2.
+
+    Args:
+        worker: This one, which holds its shard of each state. One of infinite energy gives only determinants.
+        sector: That of the block.
+        spin: The penalty, and whether the states are folded.
+        order: The size and the tolerance.
+        count: How many states to find.
+        is_complete: Whether it is already known that no determinant is external.
+    """
     spaces = Subspaces(worker, sector, spin)
     states = worker.recall(list)
     determinants = states[0].determinants

@@ -20,8 +20,12 @@ from anqs_dist.kernels.rows import unique_rows
 from anqs_dist.parallel.selection import break_ties
 from anqs_dist.parallel.worker import Worker
 
-# A beam search moves one electron at a time, out of the lowest determinants of all and of each sector.
-_STEPS, _BEAM, _SECTOR_BEAM = 4, 200, 30
+# A beam search takes so many steps. Each moves one electron, or flips the qubits of one Pauli term, in so
+# many of the lowest determinants of all, and of each sector.
+_STEPS = 4
+_BEAM = 200
+_SECTOR_BEAM = 30
+# Bounds the memory of a step.
 _MOST_TRIALS = 5_000_000
 
 

@@ -26,10 +26,11 @@ from anqs_dist.parallel.pool import bind
 _LEAST_SEEDS, _SEEDS_PER_ROOT = 300, 30
 # What the first rounds add to each sector while too many states are left, however few the result may have.
 _SCREENING_SIZES = (700, 2000, 6000)
+# How often in one round the spin penalty may be quadrupled.
 _MOST_RAISES = 6
 # In hartree: the penalty if the run has none, and the least gap that tells two exact states apart.
 _LEAST_PENALTY, _LEAST_GAP = 0.1, 2e-6
-# The part of a correction by which it may be wrong, from the squared norm of the first-order state up.
+# Pairs of a squared norm of the first-order state, and the relative error of a correction beyond that norm.
 _DOUBTS = ((0.3, 1.0), (0.03, 0.5), (-np.inf, 0.25))
 
 
@@ -74,7 +75,7 @@ class Spectrum(GrowingSpace):
             coordinator: Of the workers.
             hamiltonian: Gives the sectors.
             spin: The wanted spin, and the least penalty.
-            known: Determinants to include, such as a network's.
+            known: Determinants to include, such as a network's; shape ``(n, words)``.
             n_roots: How many states are wanted.
             order: As in the attribute.
 
@@ -83,11 +84,9 @@ class Spectrum(GrowingSpace):
         """
         began, costs = time.perf_counter(), coordinator.measure_costs()
         # The order within a sector changes as the space grows, so each has a few states to spare.
-        count, sectors, is_whole = (
-            n_roots + 2 + n_roots // 4,
-            list_sectors(hamiltonian),
-            is_small(hamiltonian),
-        )
+        count = n_roots + 2 + n_roots // 4
+        sectors = list_sectors(hamiltonian)
+        is_whole = is_small(hamiltonian)
         if is_whole:
             seeds = [sector.list_determinants() for sector in sectors]
         else:
@@ -97,10 +96,11 @@ class Spectrum(GrowingSpace):
             spin = replace(spin, penalty=spin.penalty or _LEAST_PENALTY)
         blocks: list[Block] = []
         everything = np.vstack([known, *seeds])
+        # Several of a qubit operator's sectors may have the same parities. They make one block.
         for sector in {sector.parities: sector for sector in reversed(sectors)}.values():
             own = everything[sector.contains(everything)]
-            sown = Block.sow(replace(sector, settled=True), spin, own, is_whole=is_whole)
-            blocks.insert(0, sown.advance(coordinator, order, count=count))
+            empty = Block.begin(replace(sector, settled=True), spin, own, is_whole=is_whole)
+            blocks.insert(0, empty.advance(coordinator, order, count=count))
         return cls(tuple(blocks), n_roots, order)._conclude(coordinator, order, began, costs)
 
     @property
@@ -154,7 +154,7 @@ class Spectrum(GrowingSpace):
     def _share_out(self, size: int) -> list[int]:
         """Deal out the determinants, and give the other blocks what a complete one leaves.
 
-        The states of a block have many determinants in common, so its share goes as the root of their number.
+        A block's states have many determinants in common, so its share goes as sqrt(their number).
         """
         shares = np.sqrt([len(block.roots) for block in self.blocks])
         caps = np.array([block.size if block.is_complete else np.inf for block in self.blocks])
@@ -170,11 +170,11 @@ class Spectrum(GrowingSpace):
         blocks = self.blocks
         for _ in range(_MOST_RAISES):
             ceiling = _find_ceiling(blocks, self.n_roots)
-            if not any(are_crowded := [_is_crowded(block, ceiling) for block in blocks]):
+            if not any(needs := [_has_spin_intruder(block, ceiling) for block in blocks]):
                 break
             blocks = tuple(
-                block.raise_penalty(coordinator, order) if is_crowded else block
-                for block, is_crowded in zip(blocks, are_crowded, strict=True)
+                block.raise_penalty(coordinator, order) if is_needed else block
+                for block, is_needed in zip(blocks, needs, strict=True)
             )
         if (n_found := len(replace(self, blocks=blocks).rank_roots())) < self.n_roots:
             if all(block.is_complete for block in blocks):
@@ -219,7 +219,7 @@ def _find_ceiling(blocks: tuple[Block, ...], n_roots: int) -> float:
     return tops[n_roots - 1] if len(tops) >= n_roots else np.inf
 
 
-def _is_crowded(block: Block, ceiling: float) -> bool:
+def _has_spin_intruder(block: Block, ceiling: float) -> bool:
     """Tell whether a state of a higher spin takes a place that a wanted one might need."""
     return any(
         block.spin.penalise(root.state) - root.shortfalls[-1].gain < ceiling

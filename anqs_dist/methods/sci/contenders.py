@@ -16,10 +16,13 @@ from anqs_dist.parallel.group import Group
 from anqs_dist.parallel.worker import Worker
 
 TIE = 2e-6
-"""States closer than this are taken as degenerate, and the one with the lower determinant wins."""
+"""In hartree. States closer than this count as degenerate, and the one with the lower determinant wins."""
 
+# How many determinants each round selects.
 _SIZES = (20, 80, 300, 1200, 5000, 20_000)
-_FIRST_VERDICT, _MOST_STEPS = 2, 8
+# The round after which sectors are first compared, and the most selections in one round.
+_FIRST_VERDICT = 2
+_MOST_STEPS = 8
 # A truncated state that is more mixed in spin, or spread more thinly, may lie far above its estimate.
 _MOST_EXCESS, _LEAST_IPR = 0.1, 0.03
 # Beyond this weight of the first-order state, as in a lattice, the second order may overshoot by any amount.
@@ -30,6 +33,13 @@ _LEAST_GAP = 5e-5
 
 class Contender:
     """A sector's growing selected CI, or with ``whole`` its full CI. All workers know where it stands.
+
+    Args:
+        worker: This one.
+        sector: Where to look, from its reference determinant.
+        spin: The wanted spin, and the penalty on the others.
+        owner: The rank that computes it, modulo the number of workers.
+        whole: Whether to diagonalise the whole sector.
 
     Attributes:
         energy, s_squared: Those of its state.

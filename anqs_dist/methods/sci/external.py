@@ -1,8 +1,12 @@
 """What each external determinant would gain, by Epstein-Nesbet perturbation theory.
 
-Each worker lists the terms that leave its own determinants, and sends each term to the owner of the
-determinant that it reaches. That one adds them up and weighs the sum. Threads share a worker's part in the
-same way.
+For a state psi = sum_i c_i |i> of energy E, and a determinant a that it lacks,
+
+    coefficient = -<a|H|psi> / (H_aa - E),    gain = |<a|H|psi>|^2 / (H_aa - E).
+
+As in heat-bath CI (arXiv:1606.07453), only the *terms* H_ai c_i above a threshold enter <a|H|psi>. Each
+worker lists the terms that leave its own determinants, and sends each term to the owner of the determinant
+that it reaches. That one adds them up and weighs the sum. Threads share a worker's part in the same way.
 """
 
 import math
@@ -20,11 +24,11 @@ from anqs_dist.methods.state import State
 from anqs_dist.parallel.selection import break_ties, select_lowest
 from anqs_dist.parallel.worker import Worker
 
-# Keeps the estimate finite for a determinant whose diagonal element meets the state's energy.
+# In hartree. Keeps the estimate finite for a determinant whose diagonal element meets the state's energy.
 _LEAST_GAP = 1e-6
 # Each determinant leads to hundreds of others, so even a small state keeps a thread busy.
 _WORK_PER_DETERMINANT = 10
-_LEAST_BUDGET = 1 << 20
+_LEAST_BUDGET = 1 << 20  # bytes
 
 
 class Expansion(NamedTuple):

@@ -39,8 +39,10 @@ class Reach(NamedTuple):
 class Growth(GrowingSpace):
     """A selected CI as far as it has come.
 
+    ``GrowingSpace`` describes the other attributes.
+
     Attributes:
-        state: Folded if ``spin`` says so.
+        state: Folded if ``spin`` says so. Its energy is infinite until it has been diagonalised.
         reach: That of the last round, from which the next one guesses its threshold.
     """
 
@@ -108,7 +110,19 @@ def follow_change(
 def take_round(
     worker: Worker, sector: Sector, spin: SpinControl, size: int, reach: Reach | None, settle: bool
 ) -> tuple[State, tuple[int, Reach | None, bool]]:
-    """The workers' side. Also return the size and the reach, and whether the state is complete."""
+    """Do the workers' side of ``Growth.grow``.
+
+    Args:
+        worker: This one, which holds its shard of the state.
+        sector: That of the state.
+        spin: The penalty, and whether the state is folded.
+        size: The most determinants, unfolded. A larger state is pruned.
+        reach: That of the last round.
+        settle: Whether to diagonalise as well as a result should be.
+
+    Returns:
+        The new shard; and the state's size, this round's reach, and whether nothing was external.
+    """
     spaces, state = Subspaces(worker, sector, spin), worker.recall(State)
     if math.isinf(state.energy):
         state = spaces.diagonalise(state.terms, tolerance=LOOSE)

@@ -13,10 +13,14 @@ from anqs_dist.methods.state import State
 PRUNED_FRACTIONS = (1 / 2, 1 / 4)
 """The parts of its determinants to which a state is pruned, for the other points of an extrapolation."""
 
-_BINS, _FRACTION = 256, 1 / 16
+# The random part of the external space, and the bins into which it is split for its standard error.
+_FRACTION = 1 / 16
+_BINS = 256
 _RELATIVE_PRECISION = 1e-3
-# The first threshold is in units of the median coefficient, in hartree.
-_FIRST_THRESHOLD, _STEP, _LEAST_THRESHOLD = 0.3, 3.0, 1e-12
+# In hartree: the first threshold, over the median coefficient. Each step divides it, down to the least.
+_FIRST_THRESHOLD = 0.3
+_STEP = 3.0
+_LEAST_THRESHOLD = 1e-12
 # Each step adds less than a fifth of what the one before did, so all later ones add this part of the last.
 _REST = 0.25
 
@@ -31,12 +35,22 @@ class Estimate(NamedTuple):
 def compute_pt2(
     spaces: Subspaces, state: State, *, seed: int, precision: float = 1e-5, exact_terms: float = 5e7
 ) -> Estimate:
-    r"""Return :math:`\sum_a |\sum_i H_{ai} c_i|^2 / (E - H_{aa})` over the external determinants a.
+    """Return a state's Epstein-Nesbet correction, a sum over the external determinants a:
 
-    It is exact up to about ``exact_terms`` terms. Beyond that it is summed over a random part of the a,
-    with a threshold on the terms that falls until the sum stays put. The spread among bins of that part gives
-    the statistical error. If that exceeds ``precision``, or a thousandth of the sum, the terms above one of
-    those thresholds are summed over all a, and the random part supplies only what the weaker ones add.
+        E2 = sum_a |sum_i H_ai c_i|^2 / (E - H_aa).
+
+    It is exact up to about ``exact_terms`` terms H_ai c_i. Beyond that it is summed over a random part of the
+    a, with a threshold on the terms that falls until the sum stays put. Each a that is drawn gets its whole
+    inner sum, so the square has no bias from sampling. The spread among bins of that part gives the
+    statistical error. If that is too large, the terms above one of those thresholds are summed over all a,
+    and the random part supplies only what the weaker ones add.
+
+    Args:
+        spaces: The workers, with the sector.
+        state: This worker's shard.
+        seed: Chooses the random part.
+        precision: The error to aim for, in hartree; or a thousandth of the sum, if that is more.
+        exact_terms: The most terms to sum exactly.
     """
 
     def add_up(threshold: float, fraction: float) -> Gains:
@@ -67,10 +81,12 @@ def compute_pt2(
 
 
 def extrapolate(energies: Sequence[float], corrections: Sequence[Estimate]) -> Estimate:
-    """Fit the corrected energy as a line in the correction, weighted by its inverse square; read it at 0.
+    """Return E_exact from the fit E + E2 = E_exact + slope * E2, weighted by 1 / E2^2.
 
-    The error is a guide and no standard error: a fifth of the distance extrapolated, as is usual in
-    selected CI, with the statistical error added.
+    The correction E2 vanishes in the full space, where the variational energy E is exact. The error is a
+    guide and no standard error: a fifth of the distance extrapolated, with the statistical error added in
+    quadrature. If the corrections hardly differ there is no line. The result is then the corrected energy of
+    the best state, with its whole correction as the error.
     """
     values, errors = np.array(corrections).T
     totals = np.array(energies) + values

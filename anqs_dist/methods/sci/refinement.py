@@ -1,4 +1,4 @@
-"""Selected CI: from any state to a much larger variational space, and on to its correction."""
+"""Refinement: from a network's state to a much larger selected space, and on to its PT2 correction."""
 
 from dataclasses import dataclass, replace
 
@@ -25,6 +25,7 @@ class Refinement:
         size: The number of determinants that it aims for; 0 if it only corrects the subspace state.
         rounds_left: How many more rounds it does once it has that many; 0 when it is finished.
         iteration: The training iteration from which it started.
+        pt2, extrapolation: The state's correction and its extrapolated energy, once they are known.
     """
 
     state: State

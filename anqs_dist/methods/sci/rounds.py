@@ -42,7 +42,7 @@ class GrowingSpace(ABC):
 
     @abstractmethod
     def grow(self, coordinator: Coordinator, size: int, *, settle: bool) -> Self:
-        """Take one round, to at most ``size`` determinants."""
+        """Take one round, to at most ``size`` determinants. ``settle`` diagonalises as for a result."""
 
     def has_reached(self, size: int) -> bool:
         """Tell whether another round towards so many determinants would add next to nothing."""
@@ -69,7 +69,17 @@ def add_round(
     began: float,
     costs: Costs,
 ) -> History:
-    """Return a history with one more row, for a round that began at this ``perf_counter`` and these costs."""
+    """Return a history with one more row.
+
+    Args:
+        history: That of the earlier rounds.
+        coordinator: Tells the costs and the number of workers.
+        state: The round's lowest.
+        spin: Tells whether that is folded.
+        size: The round's determinants, unfolded.
+        began: The ``perf_counter`` at which it began.
+        costs: The coordinator's at that time.
+    """
     figures = {
         "energy": state.energy,
         "ipr": (state.change_terms(unfold(state.terms, np)) if spin.is_folded else state).ipr,

@@ -32,9 +32,14 @@ class Bound(NamedTuple):
 
 @dataclass(frozen=True)
 class Verdict:
-    """The sector to solve in, with its leading determinant as reference; the spin control; and warnings.
+    """The outcome of a screening.
 
-    ``state`` is the one that won, folded wherever ``spin.fold_in`` allows.
+    Attributes:
+        sector: The one to solve in, with its leading determinant as the reference.
+        spin: The wanted spin, and a penalty that is enough to keep it.
+        notes: Warnings for the user. One on a lower state of another spin comes last.
+        bound: The winner's energy, if it has the wanted spin.
+        state: The winner, folded wherever ``spin.fold_in`` allows.
     """
 
     sector: Sector
@@ -49,7 +54,11 @@ def screen_sectors(
 ) -> Verdict:
     """Find the sector of the lowest state of the wanted spin, and say so if another spin lies lower.
 
-    Without ``screening`` the Hamiltonian's own sector is trusted.
+    Args:
+        coordinator: Of the workers.
+        hamiltonian: Gives the sectors and the multiplicity.
+        spin_penalty: The least weight of S^2, in hartree.
+        screening: If False, the Hamiltonian's own sector is trusted and nothing is computed.
     """
     integrals, whole = hamiltonian.integrals, is_small(hamiltonian)
     multiplicity = integrals.multiplicity if integrals else None
@@ -89,6 +98,7 @@ def compare_sectors(
     lowest = find_lower(worker.group, winner, _enter(worker, higher, SpinControl(penalty=0.0), whole))
     if multiplicity and lowest:
         gap = winner.estimate - lowest.estimate
+        # From S to S + 1, S^2 rises by the multiplicity plus 1. So this lifts that state by twice the gap.
         spin = replace(
             spin, penalty=spin.penalty and max(spin.penalty, 2 * gap / (multiplicity + 1)), gap=gap
         )

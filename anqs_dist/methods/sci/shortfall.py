@@ -1,4 +1,7 @@
-"""What a state lacks, to second order and roughly, for a small part of what it cost to find it."""
+"""A quick estimate of a state's second-order correction, for a small part of what it cost to find the state.
+
+That estimate, with the figures that tell whether to trust it, is the state's *shortfall*.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,9 +17,11 @@ from anqs_dist.parallel.worker import Worker
 
 # The threshold on the terms, in hartree for each unit of the median coefficient.
 _QUICK, _THOROUGH, _LEAST_THRESHOLD = 0.3, 0.03, 1e-12
+# Up to so many determinants the thorough threshold is always used.
 _SMALL_STATE = 5000
-# The random part of the external space is this over the state's size.
-_SOURCES, _BINS = 2000, 64
+# The random part of the external space is this over the state's size. Its bins give the standard error.
+_SOURCES = 2000
+_BINS = 64
 # How much weak terms add up to, over the sum of their squares: from 0.4 to 1.7 on eleven molecules.
 _COHERENCE, _COHERENCE_DOUBT = 1.15, 0.3
 

@@ -119,7 +119,10 @@ class Subspaces:
             )
 
     def finish(self, start: Terms, *, tolerance: float = TIGHT, max_products: int = MAX_PRODUCTS) -> State:
-        """Diagonalise without the penalty wherever the spin stays right without it."""
+        """Diagonalise for a result: without the spin penalty, wherever the spin stays right without it.
+
+        In a truncated space H and S^2 do not commute, so the penalty would cost some energy.
+        """
         if self.spin.penalty and not self.spin.gap:
             free = replace(self, spin=replace(self.spin, penalty=0.0))
             state = free.diagonalise(start, tolerance=tolerance, max_products=max_products)
