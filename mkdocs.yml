@@ -10,10 +10,12 @@ not_in_nav: source/
 
 nav:
   - Home: index.md
+  - tutorial.md
   - Methods:
       - method.md
       - sci.md
       - vmc.md
+      - excited-states.md
   - Using it:
       - inputs.md
       - command-line.md
@@ -23,6 +25,7 @@ nav:
       - clusters.md
       - gpu.md
   - Reference:
+      - glossary.md
       - api.md
       - storage.md
       - benchmarks.md

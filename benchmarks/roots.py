@@ -33,44 +33,43 @@ CASES: dict[str, tuple[str, dict[str, Any], int, int]] = {
 }
 
 
+def compare(name: str, orbitals: str) -> str:
+    """Return a row of the table."""
+    geometry, options, roots, size = CASES[name]
+    hamiltonian = anqs.load_hamiltonian(
+        geometry, unit="angstrom", orbitals=orbitals, references="none", **options
+    )
+    exact = np.array(
+        [each.energy for each in compute_spectrum(hamiltonian.integrals, roots, most_dense=4000)]
+    )
+    began = time.process_time()
+    result = anqs.solve(hamiltonian, method="sci", roots=roots, determinants=size, threads=1)
+    seconds = time.process_time() - began
+    # An estimate is of its own state, whose exact energy may come in another order.
+    exact = exact[np.argsort(np.argsort([root.best_estimate or root.energy for root in result.roots]))]
+    judged = [(root, energy) for root, energy in zip(result.roots, exact, strict=True) if root.best_estimate]
+    n_inside = sum(abs(root.best_estimate - energy) <= root.best_estimate_error for root, energy in judged)
+    errors = 1e3 * (result.energies - exact)
+    cells = (
+        name,
+        " ".join(str(root.irrep) for root in result.roots),
+        f"{result.history['n_determinants'][-1]:,.0f}",
+        f"{errors.min():.4f} to {errors.max():.4f}",
+        f"{n_inside} of {len(judged)}",
+        f"{seconds:.1f}",
+    )
+    return f"| {' | '.join(cells)} |"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--orbitals", nargs="+", default=["auto"])
+    parser.add_argument("--orbitals", default="auto")
     arguments = parser.parse_args()
-    print("| case | orbitals | irreps | determinants | errors / mHa | estimated | inside their bars | s |")
-    print("|---" * 8 + "|")
+    print("| case | irreps | determinants | errors / mHa | best estimates within their bars | seconds |")
+    print("|---" * 6 + "|")
     for name in arguments.cases:
-        geometry, options, roots, size = CASES[name]
-        exact = None
-        for orbitals in arguments.orbitals:
-            hamiltonian = anqs.load_hamiltonian(
-                geometry, unit="angstrom", orbitals=orbitals, references="none", **options
-            )
-            exact = exact or [
-                each.energy for each in compute_spectrum(hamiltonian.integrals, roots, most_dense=4000)
-            ]
-            began = time.process_time()
-            result = anqs.solve(hamiltonian, method="sci", roots=roots, determinants=size, threads=1)
-            seconds, errors = time.process_time() - began, 1e3 * (np.array(result.energies) - exact)
-            judged = [
-                (root, energy) for root, energy in zip(result.roots, exact, strict=True) if root.best_estimate
-            ]
-            n_inside = sum(
-                abs(root.best_estimate - energy) <= root.best_estimate_error for root, energy in judged
-            )
-            cells = (
-                " ".join(str(root.irrep) for root in result.roots),
-                f"{result.history['n_determinants'][-1]:,.0f}",
-                " ".join(f"{error:.3f}" for error in errors),
-                " ".join(
-                    "?" if root.estimated_error is None else f"{1e3 * root.estimated_error:.3f}"
-                    for root in result.roots
-                ),
-                f"{n_inside} of {len(judged)}",
-                f"{seconds:.1f}",
-            )
-            print(f"| {name} | {orbitals} | {' | '.join(cells)} |", flush=True)
+        print(compare(name, arguments.orbitals), flush=True)
 
 
 if __name__ == "__main__":

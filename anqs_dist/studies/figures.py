@@ -1,6 +1,7 @@
 """What all plots share. Figures are made without pyplot, so that no display or global state is involved."""
 
 import io
+import math
 from collections.abc import Sequence
 
 from matplotlib.artist import Artist
@@ -37,13 +38,13 @@ def style_axes(axes: Axes, quantity: str) -> None:
         axes.ticklabel_format(axis="y", useOffset=False)
 
 
-def style_errors(axes: Axes, baseline: str) -> None:
-    """Finish a panel of errors in mHa, of either sign, with the band of chemical accuracy."""
-    band = 1e3 * CHEMICAL_ACCURACY
+def style_errors(axes: Axes, baseline: str, *, noise: float = 0.0) -> None:
+    """Finish a panel of errors in mHa, with the band of chemical accuracy. It is linear within the noise."""
+    band, linear = 1e3 * CHEMICAL_ACCURACY, 10 ** math.ceil(math.log10(max(_LINEAR_RANGE, noise)))
     low, high = axes.dataLim.intervaly if axes.has_data() else (0.0, 0.0)
-    axes.set_yscale("symlog", linthresh=_LINEAR_RANGE, linscale=0.7)
+    axes.set_yscale("symlog", linthresh=linear, linscale=0.7)
     axes.axhspan(-band, band, color="0.88", zorder=0, label=f"within {band:g} mHa")
-    axes.set_ylim(min(2 * low, -0.3 * _LINEAR_RANGE), max(2 * high, 2 * band))
+    axes.set_ylim(min(2 * low, -0.3 * linear), max(2 * high, 2 * band))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     style_axes(axes, f"Energy above {baseline} / mHa")
 

@@ -14,9 +14,13 @@ def draw_run(result: Result, title: str) -> Figure:
     figure = figures.make_figure(title, size=(7.5, 6))
     errors, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
     history, references = result.history, result.reference_energies
-    method = next((name for name in ("fci", "ccsd_t") if name in references), None)
     best = result.energy or float(np.nanmin(history["energy"]))
-    baseline = references[method] if method else best
+    baselines = {
+        "FCI": references.get("fci"),
+        "the best estimate": result.best_estimate,
+        "the final one": best,
+    }
+    baseline_name, baseline = next((name, energy) for name, energy in baselines.items() if energy is not None)
 
     style = {"color": figures.COLOURS[0], "marker": "." if result.iterations < 30 else ""}
     is_sampled = result.method == "vmc"
@@ -42,7 +46,7 @@ def draw_run(result: Result, title: str) -> Figure:
         if energy is not None:
             errors.axhline(1e3 * (energy - baseline), color=colour, linestyle="--", label=label)
     for name, energy in references.items():
-        if name != method:
+        if name != "fci":
             level = 1e3 * (energy - baseline)
             errors.axhline(level, color="0.45", linestyle=":", linewidth=1)
             errors.annotate(
@@ -53,7 +57,8 @@ def draw_run(result: Result, title: str) -> Figure:
                 va="bottom",
                 color="0.3",
             )
-    figures.style_errors(errors, METHOD_NAMES[method] if method else "the final one")
+    # A smoothed training energy scatters by several error bars of the final estimate.
+    figures.style_errors(errors, baseline_name, noise=1e4 * (result.energy_error or 0.0))
 
     bottom.plot(
         history["iteration"], _smooth(history["s_squared"]) if is_sampled else history["ipr"], **style
