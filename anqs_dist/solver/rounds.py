@@ -60,7 +60,9 @@ class RoundsRun(Run[Record], ABC, Generic[Record, Space]):
         spare = max(0.0, self.stop.seconds_left - 2 * CLOSING_SECONDS) / (_TIME_MARGIN * seconds + 1e-9)
         limits = {
             "time_limit": space.size * spare ** (1 / _TIME_POWER),
-            "memory": count_affordable(self.coordinator, self.record.hamiltonian.n_qubits),
+            "memory": count_affordable(
+                self.coordinator, self.record.hamiltonian.n_qubits, self.record.settings.roots
+            ),
         }
         limit = min(limits, key=limits.__getitem__)
         return (size, None) if size <= limits[limit] else (int(limits[limit]), limit)

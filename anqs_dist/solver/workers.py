@@ -16,6 +16,8 @@ from anqs_dist.solver.stopping import StopRequest
 
 # Bytes for each determinant: the vectors of a diagonalisation, the index and the candidates.
 _WORKING_BYTES = 500
+# What each further root adds to that: its vector, its product and its candidates, each with a few copies.
+_ROOT_BYTES = 100
 # With less, launching a GPU's kernels should take longer than running them. These are estimates from
 # counts of launches and of work, never measured on a GPU.
 _DETERMINANTS_PER_GPU = 100_000
@@ -34,7 +36,8 @@ def _estimate_load(settings: Settings, hamiltonian: Hamiltonian | None) -> int:
     """Return the most determinants that a step works on, or as many as Monte Carlo's chains are worth."""
     if settings.method == "vmc":
         return settings.samples * _DETERMINANTS_PER_GPU // _CHAINS_PER_GPU
-    default = MAX_SAMPLES if settings.accuracy else 0 if settings.method == "anqs" else DEFAULT_DETERMINANTS
+    is_only_trained = settings.method == "anqs" and settings.roots == 1
+    default = MAX_SAMPLES if settings.accuracy else 0 if is_only_trained else DEFAULT_DETERMINANTS
     load = max(settings.determinants or default, 0 if settings.method == "sci" else settings.samples)
     return load if hamiltonian is None else min(load, hamiltonian.sector.bound_size())
 
@@ -57,7 +60,8 @@ def require_room(hamiltonian: Hamiltonian, settings: Settings, cluster: Cluster)
     is_here = cluster.client is None and cluster.device == "cpu"
     checkpoint = _measure_checkpoint(hamiltonian.n_qubits)
     samples, refined = min(settings.samples, size), min(settings.determinants or 0, size)
-    require_memory((checkpoint + is_here * _WORKING_BYTES) * refined, f"refining to {refined:,} determinants")
+    per_determinant = checkpoint + is_here * (_WORKING_BYTES + _ROOT_BYTES * (settings.roots - 1))
+    require_memory(per_determinant * refined, f"refining to {refined:,} determinants")
     if settings.method == "sci":
         return
     item_bytes = 4 if settings.dtype == "float32" else 8
@@ -68,11 +72,12 @@ def require_room(hamiltonian: Hamiltonian, settings: Settings, cluster: Cluster)
     require_memory(optimizer + samples * per_sample, f"training on {samples:,} samples")
 
 
-def count_affordable(coordinator: Coordinator, n_qubits: int) -> int:
-    """Return to how many determinants a state can grow in the memory that is free now."""
+def count_affordable(coordinator: Coordinator, n_qubits: int, n_roots: int = 1) -> int:
+    """Return to how many determinants so many states can grow in the memory that is free now."""
     budgets = coordinator.attempt(lambda: coordinator.broadcast(bind(Worker.measure_budget)))
-    own = measure_available_memory() // (2 * _measure_checkpoint(n_qubits))
-    return min(own, min(budgets) * len(budgets) // _WORKING_BYTES)
+    others = _ROOT_BYTES * (n_roots - 1)
+    own = measure_available_memory() // (2 * _measure_checkpoint(n_qubits) + others)
+    return min(own, min(budgets) * len(budgets) // (_WORKING_BYTES + others))
 
 
 def _measure_checkpoint(n_qubits: int) -> int:
