@@ -1,7 +1,8 @@
 """The result of a study as a table."""
 
 from anqs_dist.cli.tables import format_cell, print_table
-from anqs_dist.studies.curve_result import METHOD_NAMES, CurveResult, Series, label_values
+from anqs_dist.studies.curve_result import CurveResult, Series
+from anqs_dist.studies.curve_rows import METHOD_NAMES, find_best_seed, label_values
 from anqs_dist.studies.records import Row
 from anqs_dist.studies.scaling_result import ScalingResult
 
@@ -12,6 +13,9 @@ def print_curve(curve: CurveResult) -> None:
         if series.values:
             print(label_values(series.values))
         print_table([_sum_up_seeds(curve, seeds) for seeds in series.points.values()])
+        if series.states:
+            print()
+            _print_states(curve, series)
         _print_shape(curve.axis, series)
         print()
 
@@ -40,7 +44,7 @@ def print_scaling(study: ScalingResult) -> None:
 
 
 def _sum_up_seeds(curve: CurveResult, seeds: list[Row]) -> dict[str, str]:
-    best = min(seeds, key=lambda row: row["energy"])
+    best = find_best_seed(seeds)
     energy, correction = best["energy"], best["pt2_correction"]
     line = {
         curve.axis: f"{best[curve.axis]:.10g}",
@@ -62,6 +66,17 @@ def _sum_up_seeds(curve: CurveResult, seeds: list[Row]) -> dict[str, str]:
         "S^2": f"{abs(best['s_squared']):.3f}",
         "Irrep": best["irrep"] or "",
     }
+
+
+def _print_states(curve: CurveResult, series: Series) -> None:
+    lines = [{curve.axis: f"{position:.10g}"} for position in series.points]
+    for state, roots in series.states.items():
+        name = f"State {state} {next(iter(roots.values()))['irrep'] or ''}".strip()
+        for line, position in zip(lines, series.points, strict=True):
+            line[f"{name}\n/ Ha"] = f"{roots[position]['energy']:.8f}" if position in roots else ""
+    print_table(lines)
+    for (one, other), position in series.crossings if curve.axis in curve.coordinates else ():
+        print(f"States {one} and {other} cross near {curve.axis} = {position:.3g}.")
 
 
 def _print_shape(axis: str, series: Series) -> None:

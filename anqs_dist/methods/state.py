@@ -63,7 +63,9 @@ class Measured(Protocol):
 
 @dataclass(frozen=True)
 class SpinControl:
-    """Updates follow H + penalty S^2. As S_z = S, every other spin is higher, and is pushed up.
+    """The wanted spin S, which is kept by minimising H + penalty S^2 among determinants with S_z = S.
+
+    Every other spin among those is a higher one, so the penalty pushes it up.
 
     Attributes:
         penalty: In hartree; 0 only measures S^2, and None leaves spin out altogether.
@@ -86,8 +88,12 @@ class SpinControl:
         """Return how far a state's S^2 lies above the wanted one."""
         return 0.0 if self.target is None or state.s_squared is None else state.s_squared - self.target
 
+    def is_pure(self, state: Measured) -> bool:
+        """Tell whether a state has the wanted spin, within ``SPIN_TOLERANCE``."""
+        return self.measure_excess(state) <= SPIN_TOLERANCE
+
     def penalise(self, state: Measured) -> float:
-        """Return the energy that updates minimise."""
+        """Return <H> + penalty (<S^2> - target), which is the energy itself for a pure state."""
         return state.energy + (self.penalty or 0.0) * self.measure_excess(state)
 
     def rank(self, state: Measured) -> float:
@@ -96,7 +102,7 @@ class SpinControl:
 
     def choose(self, states: list[State]) -> State:
         """Return the lowest state, or the first among equals. A pure one wins; mixed ones pay the penalty."""
-        pure = [state for state in states if self.measure_excess(state) <= SPIN_TOLERANCE]
+        pure = [state for state in states if self.is_pure(state)]
         rank = self.rank if pure else self.penalise
         lowest = min(map(rank, pure or states))
         return next(state for state in pure or states if rank(state) <= lowest + 1e-9)

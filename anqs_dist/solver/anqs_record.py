@@ -9,12 +9,13 @@ from anqs_dist.methods.history import History
 from anqs_dist.methods.sci.refinement import Refinement
 from anqs_dist.methods.sci.screening import Bound
 from anqs_dist.methods.sci.shortfall import Shortfall
-from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
+from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.solver import checkpoints
 from anqs_dist.solver.accuracy import Assessment, assess_energy
 from anqs_dist.solver.notes import doubt_extrapolation, doubt_state
-from anqs_dist.solver.record import RunRecord, describe_state
+from anqs_dist.solver.record import RunRecord
 from anqs_dist.solver.result import Result
+from anqs_dist.solver.summary import describe_state
 from anqs_dist.storage.snapshot import Snapshot
 from anqs_dist.storage.store import Store
 
@@ -24,9 +25,11 @@ class AnqsRecord(RunRecord):
     """The outcome of each stage.
 
     Attributes:
+        training: The last checkpoint of the network.
         subspace: The lowest state among the best batch's determinants, if up to date with the training.
+        subspace_is_final: False if a stop cut its diagonalisation short, so that a resumed run redoes it.
         refinement: The latest refinement, finished or not.
-        shortfalls: What looks beyond ever better states say of the exact energy.
+        shortfalls: The quick PT2 estimates of ever larger and lower states, for the error estimate.
     """
 
     training: TrainingCheckpoint | None = None
@@ -106,7 +109,7 @@ class AnqsRecord(RunRecord):
         state, refinement = self.choose_state(), self.refinement
         if state is None or self.training is None:
             return Assessment()
-        is_pure = self.training.spin.measure_excess(state) <= SPIN_TOLERANCE
+        is_pure = self.training.spin.is_pure(state)
         pt2 = refinement.pt2 if refinement and refinement.state is state else None
         return assess_energy(state.energy, self.shortfalls, self.bound, is_pure=is_pure, pt2=pt2)
 

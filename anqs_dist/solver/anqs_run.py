@@ -15,7 +15,7 @@ from anqs_dist.methods.sci.refinement import Correction, Refinement, SelectedCI
 from anqs_dist.methods.sci.rounds import GROWTH
 from anqs_dist.methods.sci.shortfall import Shortfall, look_beyond
 from anqs_dist.methods.sharded_state import examine_state
-from anqs_dist.methods.state import SPIN_TOLERANCE, State
+from anqs_dist.methods.state import State
 from anqs_dist.parallel.pool import StoppedError, bind
 from anqs_dist.solver.anqs_record import AnqsRecord
 from anqs_dist.solver.notes import is_spread
@@ -25,8 +25,10 @@ from anqs_dist.solver.workers import count_affordable
 
 logger = logging.getLogger(__name__)
 
-# Stopping takes a short diagonalisation, which costs about two iterations.
-_CLOSING_ITERATIONS, _CLOSING_PRODUCTS = 4, 12
+# A stopped run ends with so many steps of Davidson's method, which cost about two iterations.
+_CLOSING_PRODUCTS = 12
+# Training leaves the time of so many iterations for that.
+_CLOSING_ITERATIONS = 4
 # A sector up to so many times a state's size costs no more to diagonalise whole than the training did.
 _WHOLE_FACTOR, _MOST_LISTED = 4, 10**6
 
@@ -162,7 +164,7 @@ class AnqsRun(Run[AnqsRecord]):
         is_near = training.ansatz.masks.size <= _WHOLE_FACTOR * len(state.determinants)
         if is_near and is_spread(state) and sector.bound_size() <= _MOST_LISTED:
             whole = diagonalise_sector(self.coordinator, state, sector, spin)
-            if spin.measure_excess(whole) < SPIN_TOLERANCE:
+            if spin.is_pure(whole):
                 return Shortfall(state.energy, state.energy - whole.energy, is_exact=True)
         thorough = settings.accuracy is not None or len(state.determinants) <= settings.samples
         step = bind(look_beyond, sector, spin, settings.seed, thorough=thorough)

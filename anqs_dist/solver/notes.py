@@ -11,13 +11,17 @@ from anqs_dist.methods.roots.spectrum import Spectrum
 from anqs_dist.methods.sci.perturbation import Estimate
 from anqs_dist.methods.sci.screening import Bound
 from anqs_dist.methods.sci.shortfall import Shortfall
-from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
+from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.methods.vmc.control import Control
 from anqs_dist.methods.vmc.estimation import VmcEstimate
+from anqs_dist.solver.settings import CHEMICAL_ACCURACY
 
-_CHEMICAL_ACCURACY, _ROUNDING = 1.6e-3, 1e-6
+_ROUNDING = 1e-6  # hartree
+# Up to so many orbitals, a short SCF stands in for a Hartree-Fock energy that the input lacks.
 _MOST_MEAN_FIELD_ORBITALS = 40
-_SAMPLED_SPIN, _LEAST_ACCEPTANCES = 0.05, 3
+# Monte Carlo gets a note beyond this excess of S^2, and below so many accepted moves for each chain.
+_SAMPLED_SPIN = 0.05
+_LEAST_ACCEPTANCES = 3
 # Below this weight of the leading determinant, whole families of determinants may be out of PT2's sight.
 _LEAST_WEIGHT = 0.25
 # The median weight over the mean: about 2e-4 where a batch holds a molecule's state to 0.1 mHa.
@@ -37,7 +41,15 @@ def doubt_state(
     bound: Bound | None,
     shortfall: Shortfall | None,
 ) -> list[str]:
-    """Return a note on the state's spin, and one on the strongest evidence that its energy is too high."""
+    """Return a note on the state's spin, and one on the strongest evidence that its energy is too high.
+
+    Args:
+        hamiltonian: Gives the mean field's energy.
+        state: The final one.
+        spin: Gives the wanted spin.
+        bound: What the screening says of the exact energy.
+        shortfall: The latest quick PT2 estimate. It counts only if it is this state's.
+    """
     notes = []
     excess = state.energy - bound.energy if bound else 0.0
     shortfall = shortfall if shortfall and shortfall.energy == state.energy else None
@@ -53,7 +65,7 @@ def doubt_state(
             f"The energy is {1e3 * above:.3g} mHa above even the mean field's, so these determinants do not "
             f"hold the state. {_ADVICE}; or give integrals over canonical or natural orbitals."
         )
-    elif max(excess, gain) > _CHEMICAL_ACCURACY:
+    elif max(excess, gain) > CHEMICAL_ACCURACY:
         cause = (
             "by a rough second-order estimate" if gain > excess else "since the screening got so much lower"
         )
@@ -74,7 +86,7 @@ def doubt_state(
 
 def doubt_spin(state: State, spin: SpinControl, options: str) -> list[str]:
     """Return a note if the state is mixed in spin, with the options that may help."""
-    if spin.measure_excess(state) <= SPIN_TOLERANCE:
+    if spin.is_pure(state):
         return []
     return [
         f"The state is mixed in spin: S^2 is {state.s_squared:.3f} in place of {spin.target:g}. "
@@ -92,7 +104,7 @@ def doubt_extrapolation(
         return f"The extrapolation misses {known} by {1e3 * abs(miss):.3g} mHa, so it gets no error bar."
     if is_whole or (bound and bound.is_exact):
         return None
-    if is_spread(state) or spin.measure_excess(state) > SPIN_TOLERANCE:
+    if is_spread(state) or not spin.is_pure(state):
         return (
             "PT2 can be blind to much of what a state lacks if, like this one, it is mixed in spin or has no "
             "leading determinant. So the extrapolation gets no error bar; compare sizes of --determinants."

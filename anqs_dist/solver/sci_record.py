@@ -9,12 +9,12 @@ from anqs_dist.methods.sci.perturbation import Estimate
 from anqs_dist.methods.sci.refinement import Refinement
 from anqs_dist.methods.sci.screening import Bound
 from anqs_dist.methods.sci.shortfall import Shortfall
-from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
+from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.solver import checkpoints
 from anqs_dist.solver.accuracy import Assessment, assess_energy
-from anqs_dist.solver.notes import doubt_extrapolation, doubt_spin
-from anqs_dist.solver.record import RunRecord, describe_state
+from anqs_dist.solver.record import RunRecord
 from anqs_dist.solver.result import Result
+from anqs_dist.solver.summary import describe_selected_state
 from anqs_dist.storage.snapshot import Snapshot
 from anqs_dist.storage.store import Store
 
@@ -49,7 +49,7 @@ class SciRecord(RunRecord):
         values = saved.values
         self.growth = Growth(
             state=checkpoints.unpack_state(saved),
-            sector=replace(self.hamiltonian.sector, reference=int(values["reference"], 16), settled=True),
+            sector=checkpoints.unpack_sector(values["reference"], self.hamiltonian.sector),
             spin=SpinControl(**values["spin"]),
             history=checkpoints.unpack_history(saved),
             reach=values["reach"] and Reach(*values["reach"]),
@@ -59,7 +59,7 @@ class SciRecord(RunRecord):
         known = (Shortfall(*each) for each in status.get("shortfalls", []))
         self.shortfalls = [each for each in known if each.energy in self.history.to_columns()["energy"]]
         if status.get("round", status.get("iteration")) == self.iteration:
-            self.pt2, self.extrapolation = (each and Estimate(*each) for each in status["correction"])
+            self.pt2, self.extrapolation = map(checkpoints.unpack_estimate, status["correction"])
 
     def _describe_findings(self) -> dict[str, Any]:
         findings = {"shortfalls": self.shortfalls, "correction": [self.pt2, self.extrapolation]}
@@ -87,22 +87,25 @@ class SciRecord(RunRecord):
 
     def assess(self, growth: Growth) -> Assessment:
         """Judge the last round's energy."""
-        is_pure = growth.spin.measure_excess(growth.state) <= SPIN_TOLERANCE
+        is_pure = growth.spin.is_pure(growth.state)
         return assess_energy(growth.state.energy, self.shortfalls, self.bound, is_pure=is_pure, pt2=self.pt2)
 
     def _describe_ground_state(self) -> Result:
         if (growth := self.growth) is None or not self.iteration:
             return self._fill_result()
-        state, pt2, extrapolation = growth.unfold(), self.pt2, self.extrapolation
-        hamiltonian = replace(self.hamiltonian, sector=growth.sector)
-        doubt = extrapolation and doubt_extrapolation(
-            state, growth.spin, extrapolation, self.bound, is_whole=growth.is_complete
+        found = describe_selected_state(
+            replace(self.hamiltonian, sector=growth.sector),
+            growth.state,
+            growth.spin,
+            self.pt2,
+            self.extrapolation,
+            is_whole=growth.is_complete,
+            bound=self.bound,
         )
+        found["notes"] = self.notes + found["notes"]
         return self._fill_result(
             assessment=self.assess(growth),
             shortfalls=self.shortfalls,
-            **describe_state(hamiltonian, state, pt2, extrapolation, is_doubted=bool(doubt)),
-            refined_energy=state.energy,
             converged=self.stop_reason == "converged",
-            notes=[*self.notes, *filter(None, [doubt]), *doubt_spin(state, growth.spin, "--determinants")],
+            **found,
         )

@@ -17,7 +17,8 @@ from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.storage.files import remove_directory
 from anqs_dist.storage.store import Store
 from anqs_dist.studies.curve_plan import CurvePlan, plan_curve
-from anqs_dist.studies.curve_result import CurveResult, label_values, load_curve
+from anqs_dist.studies.curve_result import CurveResult, load_curve
+from anqs_dist.studies.curve_rows import label_values
 from anqs_dist.studies.exports import export_study
 from anqs_dist.studies.guide_record import obeys_guide
 from anqs_dist.studies.guides import make_guides
@@ -43,20 +44,28 @@ def run_curve(
     points: int | None = None,
     **overrides: Any,
 ) -> CurveResult:
-    """Run a study's missing points, and write its CSV and plot. A failed point is a row, not an exception.
+    """Run a dissociation curve, or any sweep over geometries, settings and seeds.
+
+    Only the points that the store lacks are run, so calling it again goes on after a stop. A CSV and a plot
+    are written beside the store. A failed point is a row with the status ``failed``, not an exception.
 
     Args:
-        study: The TOML file.
-        out: Its store, new or from an earlier sitting; by default the study's name with ``.zarr``.
-        client: Any ``distributed.Client``, or None for this process.
+        study: The TOML file; docs/studies.md describes its keys.
+        out: Its store, new or from an earlier call; by default the file's name with ``.zarr``, in the working
+            directory.
+        client: Any ``distributed.Client``, a cluster from ``open_cluster``, or None for this process.
         device: ``cpu``, ``cuda`` or ``auto``.
         threads: The threads of each worker.
         time_limit: Seconds after which to stop, as on SIGTERM or Ctrl-C.
         points: Keep only the first so many points.
-        **overrides: Settings that replace the file's, swept or not.
+        **overrides: Options of the molecule and fields of ``Settings`` that replace the file's, swept or not.
+
+    Raises:
+        InputError: If the file or an override is wrong. No point has then been run.
+        RunError: If the cluster is lost, or a file cannot be written. Finished points are kept.
     """
     stop, plan = StopRequest(time_limit), plan_curve(study, overrides=overrides, points=points)
-    cluster = nullcontext(describe_cluster(client, device, threads))
+    cluster = nullcontext(describe_cluster(client, device, threads, None, stop.is_due))
     return complete_curve(plan, choose_store(study, out), cluster, stop)
 
 
@@ -67,7 +76,15 @@ def complete_curve(
     stop: StopRequest,
     watch: Watch = nullcontext,
 ) -> CurveResult:
-    """As ``run_curve``, with a cluster that is entered only if anything is missing."""
+    """Do as ``run_curve`` for a study that has been read.
+
+    Args:
+        plan: Its points.
+        out: Its store.
+        cluster: Entered only if a point is missing.
+        stop: The time limit and the signals.
+        watch: Gives a callback for the progress of each point that runs on all workers.
+    """
     described = {
         "title": plan.title,
         "angles": plan.angles,
@@ -138,7 +155,7 @@ def _run_jobs(jobs: list[Job], plan: CurvePlan, store: Store, runner: Runner) ->
     else:
         from anqs_dist.studies.side_by_side import run_side_by_side
 
-        outcomes = run_side_by_side(jobs, client, runner.cluster, runner.stop, partial(_add_records, store))
+        outcomes = run_side_by_side(jobs, runner.cluster, runner.stop, partial(_add_records, store))
     with closing(outcomes):
         for job, outcome in outcomes:
             n_left -= job.settings is not None

@@ -15,7 +15,7 @@ from anqs_dist.formats.geometry import require_separated_atoms
 from anqs_dist.formats.toml_file import read_toml
 from anqs_dist.solver.settings import Settings
 from anqs_dist.studies.curve_file import CurveFile, Frame, Mode
-from anqs_dist.studies.curve_result import RESERVED_NAMES, label_values
+from anqs_dist.studies.curve_rows import RESERVED_NAMES, label_values
 from anqs_dist.studies.settings import (
     Molecule,
     keep_first,
@@ -125,6 +125,13 @@ def _list_points(
         given = fixed | swept
         given |= {"basis": locate_basis(given["basis"], folder)} if "basis" in given else {}
         variants.append((swept, *split_settings(given | overrides)))
+
+    if any(settings.roots > 1 for *_, settings in variants) and any(
+        name.startswith("root_") for name in content.scan
+    ):
+        raise InputError(
+            "names that begin with 'root_' are taken by the roots' columns; rename the coordinate"
+        )
 
     # One geometry of each molecule stands for the rest: the most compact, which should show a bond.
     compact = sorted((frame.geometry for frame in frames), key=lambda each: -_find_gap(each.coordinates))

@@ -1,7 +1,6 @@
-"""What a curve's store holds, as rows and as curves."""
+"""A curve's result: its rows, gathered into curves with their minima, kinks and crossings."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -9,63 +8,66 @@ from typing import Any
 
 import numpy as np
 
-from anqs_dist.chemistry.options import REFERENCE_METHODS
 from anqs_dist.storage.store import Store
-from anqs_dist.studies.records import Row, StudyResult, load_plan, load_values
+from anqs_dist.studies.curve_rows import (
+    find_best_seed,
+    label_states,
+    label_values,
+    list_names,
+    list_roots,
+    read_rows,
+)
+from anqs_dist.studies.records import Row, StudyResult, load_plan
 from anqs_dist.studies.shape import Minimum, find_kinks, find_minimum
-
-METHOD_NAMES = {"hf": "HF", "cisd": "CISD", "ccsd": "CCSD", "ccsd_t": "CCSD(T)", "fci": "FCI"}
-_REFERENCES = ("hf", *REFERENCE_METHODS)
-_FIGURES = (
-    *("energy", "network_energy", "subspace_energy", "refined_energy", "pt2_correction", "pt2_error"),
-    *("extrapolated_energy", "extrapolation_error", "s_squared", "ipr", "irrep", "n_qubits"),
-    *("n_determinants", "iterations", "converged", "seconds", "iteration_seconds"),
-)
-_ERRORS = (
-    "energy_error",
-    "estimated_error",
-    "best_estimate",
-    "best_estimate_error",
-    "accuracy_reached",
-    "method",
-)
-_PLACES = ("geometry", "unit", "hamiltonian", "record")
-RESERVED_NAMES = frozenset({"seed", "status", *_FIGURES, *_REFERENCES, *_PLACES, "notes", *_ERRORS})
-
-
-def label_values(values: Mapping[str, Any]) -> str:
-    """Write named values as ``r = 1.2, seed = 0``."""
-    return ", ".join(
-        f"{name} = {value:.10g}" if isinstance(value, float) else f"{name} = {value}"
-        for name, value in values.items()
-    )
+from anqs_dist.studies.states import Crossing, find_crossings
 
 
 @dataclass(frozen=True)
 class Series:
-    """The finished points that differ only along the study's axis and in their seeds.
+    """One curve: the finished points that differ only along the study's axis and in their seeds.
 
     Attributes:
         values: The other coordinates and swept settings, which they share.
-        points: For each place on the axis, in rising order, the row of each seed.
-        minimum: Of the lowest ``energy`` at each place, if the axis is a coordinate and there is a well.
-        kinks: For each place that breaks the curve's smoothness, how far its energy is off.
+        points: For each position on the axis, in rising order, the row of each seed.
+        minimum: Of the lowest ``energy`` at each position, if the axis is a coordinate and there is a well.
+        kinks: For each position that breaks the curve's smoothness, how far its energy is off, in hartree.
+        states: With several roots, each followed state's figures at each position that it has, from the
+            seed of lowest energy.
     """
 
     values: dict[str, Any]
     points: dict[float, list[Row]]
     minimum: Minimum | None
     kinks: dict[float, float]
+    states: dict[int, dict[float, Row]] = field(default_factory=dict)
+
+    @property
+    def crossings(self) -> list[Crossing]:
+        """Where two followed states change their order."""
+        states = self.states.items()
+        return find_crossings(
+            {state: {x: root["energy"] for x, root in roots.items()} for state, roots in states}
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
 class CurveResult(StudyResult):
-    """Each row is a point.
+    """A curve or a sweep, as far as it has come. Energies are in hartree.
+
+    ``pandas.DataFrame(result.rows)`` is the table of its CSV.
 
     Attributes:
+        title: That of the study, with any overrides.
+        rows: A dictionary for each point, with the coordinates, the swept settings and ``seed``; ``status``,
+            which is ``done``, ``failed`` or ``missing``; the energies and errors, named as in ``Result``; the
+            reference energies ``hf`` to ``fci``; and ``notes``. With several roots it also has
+            ``root_K_energy`` and the like for each root K. ``root_K_state`` says which state that root is,
+            as followed through crossings.
         coordinates: The names of the scanned coordinates.
-        angles: Those that are angles.
+        angles: Those of them that are angles, in degrees.
         swept: The names of the swept settings.
+        stop_reason: ``signal`` or ``time_limit`` if the call that returned this was cut short, else None.
+        files: The CSV and the plot that it wrote.
     """
 
     coordinates: list[str]
@@ -106,6 +108,7 @@ class CurveResult(StudyResult):
                 "values": series.values,
                 "minimum": series.minimum and asdict(series.minimum),
                 "kinks": [{"position": place, "offset": offset} for place, offset in series.kinks.items()],
+                "crossings": [crossing._asdict() for crossing in series.crossings],
             }
             for series in self.series
         ]
@@ -115,52 +118,41 @@ class CurveResult(StudyResult):
         points: dict[float, list[Row]] = {}
         for row in sorted(rows, key=lambda row: row[self.axis]):
             points.setdefault(row[self.axis], []).append(row)
+        states: dict[int, dict[float, Row]] = {}
+        for position, seeds in points.items():
+            for root in list_roots(find_best_seed(seeds)):
+                states.setdefault(root["state"], {})[position] = root
         formulas = {tuple(atom.split()[0] for atom in row["geometry"].split(";")) for row in rows}
         if self.axis not in self.coordinates or len(formulas) > 1:
-            return Series(values, points, None, {})
+            return Series(values, points, None, {}, states)
         positions = np.array(list(points), dtype=float)
-        energies = np.array([min(row["energy"] for row in seeds) for seeds in points.values()])
+        energies = np.array([find_best_seed(seeds)["energy"] for seeds in points.values()])
         is_length = self.axis not in (*self.angles, "frame") and positions[0] > 0
-        kinks = find_kinks(positions, energies, is_length=is_length)
+        # The lowest energy has a true kink where two states cross.
+        has_crossing = sum(any(root["root"] == 0 for root in roots.values()) for roots in states.values()) > 1
+        kinks = {} if has_crossing else find_kinks(positions, energies, is_length=is_length)
         minimum = find_minimum(
             np.delete(positions, list(kinks)), np.delete(energies, list(kinks)), is_length=is_length
         )
-        return Series(values, points, minimum, {list(points)[place]: kinks[place] for place in sorted(kinks)})
+        offsets = {list(points)[place]: kinks[place] for place in sorted(kinks)}
+        return Series(values, points, minimum, offsets, states)
 
 
 def load_curve(path: str | PathLike[str]) -> CurveResult:
-    """Return the study that was last run in a store, as far as it has come. It may still be running."""
+    """Return the curve that was last run in a store, as far as it has come. It may still be running.
+
+    Raises:
+        InputError: If the path is not the store of a curve.
+    """
     with Store.open(Path(path), "curve") as store:
-        plan, failures = load_plan(store), load_values(store, "failures") or {}
-        points = plan["points"]
-        names = {point[key] for point in points for key in ("record", "references_record")}
-        names |= {point["guide"] for point in points if point.get("guide")}
-        records = {name: load_values(store, name) for name in sorted(names)}
-    coordinates, swept = (
-        list(dict.fromkeys(name for point in points for name in point[key]))
-        for key in ("coordinates", "swept")
-    )
-    rows = []
-    for point in points:
-        result, references = records[point["record"]], records[point["references_record"]]
-        errors = [failures[point[key]] for key in ("record", "references_record") if point[key] in failures]
-        status = "failed" if errors else "done" if result and references else "missing"
-        result, references = result or {}, references or {}
-        guide = records.get(point.get("guide")) or {}
-        notes = dict.fromkeys(
-            [*errors, *guide.get("notes", []), *references.get("notes", []), *result.get("notes", [])]
-        )
-        rows.append(
-            point["coordinates"]
-            | {name: point["swept"].get(name) for name in swept}
-            | {"seed": point["seed"], "status": status}
-            | {name: result.get(name) for name in _FIGURES}
-            | {name: references.get("energies", {}).get(name) for name in _REFERENCES}
-            | {name: point[name] for name in _PLACES}
-            | point["swept"]  # What was asked for stands, where a result has the same name.
-            | {"notes": " | ".join(notes)}
-            | {name: result.get(name) for name in _ERRORS if name not in point["swept"]}
-        )
-    return CurveResult(
+        plan = load_plan(store)
+        rows, sketches = read_rows(store, plan["points"])
+    coordinates = list_names(plan["points"], "coordinates")
+    swept = list_names(plan["points"], "swept")
+    curve = CurveResult(
         title=plan["title"], rows=rows, coordinates=coordinates, angles=plan["angles"], swept=swept
     )
+    if sketches and curve.axis in coordinates:
+        for series in curve.series:
+            label_states([row for seeds in series.points.values() for row in seeds], sketches)
+    return replace(curve)  # Its series are to be made from the labelled rows.

@@ -1,7 +1,8 @@
 """The orbitals of a curve that freezes some, found before any point runs.
 
-The energy then depends on the Hartree-Fock solution and on which of its orbitals are active, so all points
-must have the same ones. They are found where Hartree-Fock is lowest, and followed outward from there.
+The energy then depends on the Hartree-Fock solution and on which of its orbitals are active, so these must
+change smoothly along the curve. They are found where Hartree-Fock is lowest, and followed outward from there.
+The solution and the active space that one geometry gets are its *guide*.
 """
 
 import logging
@@ -17,7 +18,7 @@ from anqs_dist.chemistry.solution import limit_threads, solve_orbitals
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.storage.store import Store
 from anqs_dist.studies.curve_plan import Point
-from anqs_dist.studies.curve_result import label_values
+from anqs_dist.studies.curve_rows import label_values
 from anqs_dist.studies.guide_record import pack_guide, unpack_guide
 
 logger = logging.getLogger(__name__)

@@ -2,7 +2,6 @@
 
 import logging
 import platform
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -38,11 +37,26 @@ def run_scaling(
     points: int | None = None,
     **overrides: Any,
 ) -> ScalingResult:
-    """Time a study's missing cases, and write its CSV and plot. A failed case is a row, not an exception.
+    """Time the iterations of a network against the number of workers, the batch size and the molecule.
 
-    A case runs on the first workers of ``cluster`` or ``scheduler``, as in ``open_cluster``. Without either
-    it gets new local workers, of one thread each unless ``threads`` says otherwise. The other arguments are
-    those of ``run_curve``.
+    A *case* is one combination of those. Only the cases that the store lacks are timed. A CSV and a plot are
+    written beside the store. A failed case is a row with the status ``failed``, not an exception.
+
+    Args:
+        study: The TOML file; docs/studies.md describes its keys.
+        out: Its store, new or from an earlier call; by default the file's name with ``.zarr``, in the working
+            directory.
+        cluster: A cluster file, as in ``open_cluster``. Each case runs on as many of its workers as it needs.
+        scheduler: A running Dask cluster, likewise. Without either, each case gets new local workers.
+        device: ``cpu``, ``cuda`` or ``auto``.
+        threads: The threads of each worker; by default 1 for local ones.
+        time_limit: Seconds after which to stop, as on SIGTERM or Ctrl-C.
+        points: Keep only the first so many cases.
+        **overrides: Options of the molecule and fields of ``Settings`` that replace the file's. ``samples``
+            replaces the timed sizes too, and ``iterations`` also caps those that are timed.
+
+    Raises:
+        InputError: If the file or an override is wrong. No case has then been run.
     """
     stop, plan = StopRequest(time_limit), plan_scaling(study, overrides=overrides, points=points)
     is_local = cluster is None and scheduler is None
@@ -71,7 +85,9 @@ def run_scaling(
     summary = {"title": plan.title, "is_weak": plan.is_weak, "cases": described}
     with open_study(choose_store(study, out), "scaling", summary) as store, ExitStack() as stack:
         if missing := {name: case for name, case in cases.items() if store.salvage(name) is None}:
-            given = None if is_local else stack.enter_context(open_cluster(**hardware))
+            given = (
+                None if is_local else stack.enter_context(open_cluster(**hardware, should_stop=stop.is_due))
+            )
             stack.enter_context(stop.catch_signals())
             _time_cases(missing, plan, store, _Hardware(given, hardware, stop))
         result = load_scaling(store.path)
@@ -94,13 +110,11 @@ class _Hardware:
             with open_cluster(workers=workers, **self.options) as cluster:
                 yield cluster
             return
-        end = time.monotonic() + self.given.worker_wait
-        while len(addresses := sorted(self.given.client.nthreads())) < (workers or 1):
-            if self.stop.is_due() or time.monotonic() > end:
-                raise RunError(
-                    f"the cluster has only {len(addresses)} workers; start more, or raise worker_wait"
-                )
-            time.sleep(0.2)
+        from anqs_dist.cluster.waiting import wait_for_workers
+
+        addresses = sorted(wait_for_workers(self.given, workers or 1, self.stop.is_due))
+        if self.stop.is_due():
+            raise RunError("stopped while waiting for workers")
         yield replace(self.given, addresses=frozenset(addresses[:workers]))
 
 

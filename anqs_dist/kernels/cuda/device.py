@@ -17,6 +17,7 @@ from anqs_dist.kernels.cuda.heat_bath import CudaHeatBathSearch
 from anqs_dist.kernels.cuda.launch import Kernels
 from anqs_dist.kernels.cuda.memory import choose_chunk, measure_room
 from anqs_dist.kernels.cuda.search import CudaStringsSearch
+from anqs_dist.kernels.cupy_cache import check_cupy_cache
 from anqs_dist.kernels.device import Twin
 from anqs_dist.kernels.excitations import list_excitations
 from anqs_dist.kernels.pairs import Array, Pairs
@@ -119,6 +120,7 @@ class CudaDevice:
 
 def list_cuda_problems() -> list[str]:
     """Return what keeps this process from using a GPU, each with its cure; nothing if it can."""
+    check_cupy_cache()
     problems = []
     try:
         if import_module("cupy").cuda.runtime.getDeviceCount() == 0:

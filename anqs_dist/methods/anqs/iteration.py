@@ -1,7 +1,15 @@
-"""One iteration, on the workers: sample, take the energy, find the gradient, update the network."""
+"""One iteration, on the workers: sample, take the energy, find the gradient, update the network.
+
+The *batch* is the distinct determinants that were sampled. The energy is that of the network's state cut down
+to them (arXiv:2408.07625), with both sums over the batch:
+
+    E = sum_xy conj(psi_x) H_xy psi_y / sum_x |psi_x|^2.
+
+It is no Monte Carlo mean, and is an upper bound at every iteration.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +21,7 @@ from anqs_dist.methods.anqs.batch import Batch, Draw, Sampler, Survey
 from anqs_dist.methods.anqs.settings import TrainingSettings
 from anqs_dist.methods.anqs.targets import weigh_local_energies, weigh_teacher
 from anqs_dist.methods.history import StageClock
+from anqs_dist.methods.sharded_state import copy_to_host
 from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.parallel.descent import Descent, OptimizerState
 from anqs_dist.parallel.matrix import Expectation, ShardedMatrix
@@ -97,8 +106,7 @@ def collect_learner(worker: Worker) -> LearnerShard:
     learner, to_host, is_first = worker.recall(Learner), worker.device.to_host, worker.group.rank == 0
     best, learner.best = learner.best, None
     if best is not None:
-        determinants, coefficients = map(to_host, best.state.terms)
-        state = replace(best.state, determinants=determinants, coefficients=coefficients)
+        state = copy_to_host(worker, best.state)
         best = Best(state, to_host(best.parameters) if is_first else None)
     parameters = to_host(learner.descent.parameters) if is_first else None
     return LearnerShard(parameters, learner.descent.read_state(), best)

@@ -31,7 +31,15 @@ _WINDOWS = {"teacher": 25, "energy": 500}
 
 @dataclass(frozen=True)
 class TrainingCheckpoint:
-    """Everything that the next iteration depends on, on the host."""
+    """Everything that the next iteration depends on, on the host.
+
+    Attributes:
+        parameters: The network's, flat.
+        optimizer: The optimiser's state; empty before the first iteration.
+        best: The lowest state on any batch so far, and the parameters that gave it.
+        sampler: The threshold and the cuts for the next batch.
+        schedule: The decay of the learning rate, and whether training has converged.
+    """
 
     ansatz: AutoregressiveAnsatz
     parameters: np.ndarray
@@ -139,8 +147,7 @@ class Training(ReplayedTraining[TrainingCheckpoint]):
         shards = coordinator.broadcast(bind(collect_learner))
         best = self._saved.best
         if news := [shard.best for shard in shards if shard.best]:
-            determinants, coefficients = join_terms([each.state.terms for each in news], np)
-            state = replace(news[0].state, determinants=determinants, coefficients=coefficients)
+            state = news[0].state.change_terms(join_terms([each.state.terms for each in news], np))
             best = Best(state, news[0].parameters)
         return replace(
             self._saved,

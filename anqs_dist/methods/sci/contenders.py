@@ -6,19 +6,23 @@ from anqs_dist.bits import pack_integers, unpack_integers
 from anqs_dist.hamiltonian.candidates import list_spin_partners
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.kernels.external import Terms
-from anqs_dist.kernels.spin_flip import fold, unfold
+from anqs_dist.kernels.spin_flip import fold
 from anqs_dist.methods.sci.external import Gains
+from anqs_dist.methods.sci.rounds import unfold_state
 from anqs_dist.methods.sci.subspace import LOOSE, TIGHT, Subspaces
-from anqs_dist.methods.sharded_state import sort_terms
+from anqs_dist.methods.sharded_state import copy_to_host, sort_terms
 from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.parallel.group import Group
 from anqs_dist.parallel.worker import Worker
 
 TIE = 2e-6
-"""States closer than this are taken as degenerate, and the one with the lower determinant wins."""
+"""In hartree. States closer than this count as degenerate, and the one with the lower determinant wins."""
 
+# How many determinants each round selects.
 _SIZES = (20, 80, 300, 1200, 5000, 20_000)
-_FIRST_VERDICT, _MOST_STEPS = 2, 8
+# The round after which sectors are first compared, and the most selections in one round.
+_FIRST_VERDICT = 2
+_MOST_STEPS = 8
 # A truncated state that is more mixed in spin, or spread more thinly, may lie far above its estimate.
 _MOST_EXCESS, _LEAST_IPR = 0.1, 0.03
 # Beyond this weight of the first-order state, as in a lattice, the second order may overshoot by any amount.
@@ -29,6 +33,13 @@ _LEAST_GAP = 5e-5
 
 class Contender:
     """A sector's growing selected CI, or with ``whole`` its full CI. All workers know where it stands.
+
+    Args:
+        worker: This one.
+        sector: Where to look, from its reference determinant.
+        spin: The wanted spin, and the penalty on the others.
+        owner: The rank that computes it, modulo the number of workers.
+        whole: Whether to diagonalise the whole sector.
 
     Attributes:
         energy, s_squared: Those of its state.
@@ -68,10 +79,8 @@ class Contender:
         """Return the leading determinant: the first of those whose coefficients are about the largest."""
         lead = pack_integers([0], self.sector.n_qubits)
         if self._is_own:
-            terms = Terms(*map(group.device.to_host, self._state.terms))
-            determinants, coefficients = (
-                sort_terms(unfold(terms, np), np) if self._spaces.spin.is_folded else terms
-            )
+            state = copy_to_host(self._spaces.worker, self._state)
+            determinants, coefficients = unfold_state(state, self._spaces.spin).terms
             lead = determinants[[np.argmax(np.abs(coefficients) > 0.999 * np.abs(coefficients).max())]]
         return unpack_integers(group.agree(lead, self._owner))[0]
 
@@ -79,8 +88,8 @@ class Contender:
         """Return the state on the host, folded if its sector allows; None on any worker but the owner."""
         if not self._is_own:
             return None
-        terms = Terms(*map(self._spaces.worker.device.to_host, self._state.terms))
-        return self._state.change_terms(sort_terms(terms, np))
+        state = copy_to_host(self._spaces.worker, self._state)
+        return state.change_terms(sort_terms(state.terms, np))
 
     def _take_round(self) -> None:
         """Where few determinants couple to each, as in a chain, it takes several steps to find enough."""

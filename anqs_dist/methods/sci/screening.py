@@ -12,7 +12,7 @@ from anqs_dist.hamiltonian.candidates import is_small, list_higher_spin_sectors,
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.methods.sci.contenders import TIE, Contender, eliminate, find_lower
-from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
+from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.parallel.pool import bind
 from anqs_dist.parallel.worker import Worker
@@ -32,9 +32,14 @@ class Bound(NamedTuple):
 
 @dataclass(frozen=True)
 class Verdict:
-    """The sector to solve in, with its leading determinant as reference; the spin control; and warnings.
+    """The outcome of a screening.
 
-    ``state`` is the one that won, folded wherever ``spin.fold_in`` allows.
+    Attributes:
+        sector: The one to solve in, with its leading determinant as the reference.
+        spin: The wanted spin, and a penalty that is enough to keep it.
+        notes: Warnings for the user. One on a lower state of another spin comes last.
+        bound: The winner's energy, if it has the wanted spin.
+        state: The winner, folded wherever ``spin.fold_in`` allows.
     """
 
     sector: Sector
@@ -49,7 +54,11 @@ def screen_sectors(
 ) -> Verdict:
     """Find the sector of the lowest state of the wanted spin, and say so if another spin lies lower.
 
-    Without ``screening`` the Hamiltonian's own sector is trusted.
+    Args:
+        coordinator: Of the workers.
+        hamiltonian: Gives the sectors and the multiplicity.
+        spin_penalty: The least weight of S^2, in hartree.
+        screening: If False, the Hamiltonian's own sector is trusted and nothing is computed.
     """
     integrals, whole = hamiltonian.integrals, is_small(hamiltonian)
     multiplicity = integrals.multiplicity if integrals else None
@@ -89,6 +98,7 @@ def compare_sectors(
     lowest = find_lower(worker.group, winner, _enter(worker, higher, SpinControl(penalty=0.0), whole))
     if multiplicity and lowest:
         gap = winner.estimate - lowest.estimate
+        # From S to S + 1, S^2 rises by the multiplicity plus 1. So this lifts that state by twice the gap.
         spin = replace(
             spin, penalty=spin.penalty and max(spin.penalty, 2 * gap / (multiplicity + 1)), gap=gap
         )
@@ -97,7 +107,7 @@ def compare_sectors(
             f"A {_name(other)} lies lower than this {_name(multiplicity)}, by about {1e3 * gap:.3g} mHa; "
             f"multiplicity {other or f'{multiplicity + 2} or more'} selects it."
         )
-    is_pure = spin.measure_excess(winner) < SPIN_TOLERANCE
+    is_pure = spin.is_pure(winner)
     bound = Bound(spin.penalise(winner), whole) if is_pure else None
     sector = replace(winner.sector, reference=winner.find_reference(worker.group), settled=True)
     return Verdict(sector, spin, tuple(notes), bound, winner.fetch_state())
