@@ -1,4 +1,5 @@
 import threading
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -40,6 +41,10 @@ def test_one_two_and_three_workers_take_the_same_steps(alone):
             result = anqs.solve(load(NITROGEN), client=cluster.client, threads=1, **SETTINGS)
             assert set(result.history["workers"]) == {count}
             check_same(result, alone)
+            deadline = time.monotonic() + 60
+            while any(cluster.client.has_what().values()):  # Dask retires no worker that holds an actor.
+                assert time.monotonic() < deadline, "the run has left its actors behind"
+                time.sleep(0.02)
             if count > 1:
                 cluster.client.retire_workers(list(cluster.client.nthreads())[:1], close_workers=True)
 

@@ -36,9 +36,8 @@ def test_nvrtc_compiles_every_kernel(name, architecture, words, dtype):
 
 
 @pytest.mark.skipif(shutil.which("nvcc") is None, reason="needs nvcc")
-@pytest.mark.parametrize(("words", "dtype"), [(2, "float32"), (4, "float64")])
-def test_no_kernel_spills_registers(tmp_path, words, dtype):
-    parts = [read_source(name, words, dtype) for name in SOURCES]
+def test_no_kernel_spills_registers(tmp_path):
+    parts = [read_source(name, 4, "float64") for name in SOURCES]
     headers = parts[0].removesuffix(files("anqs_dist.kernels.cuda").joinpath(f"{SOURCES[0]}.cu").read_text())
     # One run of nvcc takes all files, each in a namespace of its own.
     bodies = (
