@@ -230,7 +230,8 @@ def test_an_adaptive_cluster_scales_up_and_late_workers_get_their_threads():
     ):
         with pytest.raises(RunError, match=r"within 0\.1 s.*worker_wait, an argument of solve"):
             anqs_dist.solve(load(LIH), client=client, worker_wait=0.1)
-        servers.adapt(minimum=0, maximum=4, interval="50ms")
+        # Several workers that close at once in one process can hold each other up for half a minute.
+        servers.adapt(minimum=0, maximum=1, interval="50ms")
         with start_workers(describe_cluster(client, "cpu", None), useful_threads=3) as coordinator:
             threads = coordinator.attempt(lambda: coordinator.broadcast(bind(count_threads)))
             assert set(threads) == {coordinator.threads} == {3}

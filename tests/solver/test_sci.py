@@ -11,8 +11,11 @@ import anqs_dist as anqs
 from anqs_dist.bits import unpack_integers
 from anqs_dist.parallel import worker
 from anqs_dist.parallel.worker import Worker
+from anqs_dist.solver.methods import execute_run, make_record
+from anqs_dist.solver.stopping import StopRequest
 from tests import dense
 from tests.molecules import NITROGEN, WATER, load
+from tests.parallel.groups import make_coordinator
 
 WATER_FCI = -76.12087435  # PySCF's, in 6-31G
 
@@ -73,8 +76,9 @@ def test_a_complex_qubit_operator():
 def test_workers_threads_and_little_memory_give_the_same_state(monkeypatch):
     settings = {"determinants": 6000, "pt2": True, "device": "cpu"}
     alone = solve(load_water(), **settings)
-    with anqs.open_cluster(workers=3, device="cpu", threads=1) as cluster:
-        results = [solve(load_water(), client=cluster.client, **settings)]
+    record = make_record(load_water(), anqs.Settings(method="sci", determinants=6000, pt2=True))
+    execute_run(record, make_coordinator(3, load_water()), StopRequest(), None)
+    results = [record.make_result()]
     monkeypatch.setattr(worker, "DETERMINANTS_PER_THREAD", 10)
     results.append(solve(load_water(), threads=3, **settings))
     for result in results:
