@@ -47,7 +47,7 @@ def print_result(result: Result, *, as_json: bool) -> None:
         print(
             f"No energy has been estimated yet, after {result.iterations} iterations."
             if result.iterations
-            else "No iteration has been recorded yet."
+            else f"No {'round' if result.method == 'sci' else 'iteration'} has been recorded yet."
         )
         return
     references = result.reference_energies
@@ -126,5 +126,9 @@ def _print_roots(result: Result) -> None:
 
 def _describe_error(result: Result) -> str:
     error = "unknown" if result.estimated_error is None else f"{1e3 * result.estimated_error:.3f} mHa"
-    verdicts = {None: "", True: "; the accuracy is reached", False: "; the accuracy is NOT reached"}
+    verdicts = {
+        None: "",
+        True: "; the best estimate meets the accuracy",
+        False: "; the accuracy is NOT reached",
+    }
     return f"Estimated error: {error}{verdicts[result.accuracy_reached]}"

@@ -37,7 +37,8 @@ def describe_cluster(
 
     Args:
         client: A user's own client, what ``open_cluster`` yielded, or None for this process.
-        device, threads: As in ``solve``. A ``Cluster`` has its own.
+        device: As in ``solve``. A ``Cluster`` has its own.
+        threads: Likewise.
         worker_wait: Seconds to wait without any worker, in place of the cluster's.
         should_stop: Whether to give up asking the workers for their device.
     """

@@ -133,7 +133,7 @@ class AnqsRecord(RunRecord):
             )
         if extrapolation:
             is_whole = len(final.determinants) == training.ansatz.masks.size
-            doubt = doubt_extrapolation(final, training.spin, extrapolation, self.bound, is_whole=is_whole)
+            doubt = doubt_extrapolation(final, training.spin, extrapolation, self.bound, is_trusted=is_whole)
             notes += [doubt] if doubt else []
         shortfall = (
             self.shortfalls[-1] if self.shortfalls and (not pt2 or self.shortfalls[-1].is_exact) else None

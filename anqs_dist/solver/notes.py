@@ -95,14 +95,14 @@ def doubt_spin(state: State, spin: SpinControl, options: str) -> list[str]:
 
 
 def doubt_extrapolation(
-    state: State, spin: SpinControl, extrapolation: Estimate, bound: Bound | None, *, is_whole: bool
+    state: State, spin: SpinControl, extrapolation: Estimate, bound: Bound | None, *, is_trusted: bool
 ) -> str | None:
-    """Return why the extrapolated energy gets no error bar, if so. ``is_whole``: nothing is external."""
+    """Return why the extrapolated energy gets no error bar, if so. ``is_trusted``: PT2 is known to hold."""
     miss = extrapolation.value - bound.energy if bound else 0.0
     if bound and (abs(miss) if bound.is_exact else miss) > extrapolation.error + _ROUNDING:
         known = "the exact energy" if bound.is_exact else "a variational energy that the screening found"
         return f"The extrapolation misses {known} by {1e3 * abs(miss):.3g} mHa, so it gets no error bar."
-    if is_whole or (bound and bound.is_exact):
+    if is_trusted or (bound and bound.is_exact):
         return None
     if is_spread(state) or not spin.is_pure(state):
         return (

@@ -71,11 +71,12 @@ class RunRecord(ABC):
 
     def _describe_root(self, block: Block, root: Root) -> Result:
         hamiltonian = replace(self.hamiltonian, sector=block.sector)
+        assessment = assess_root(block, root)
         found = describe_selected_state(
-            hamiltonian, root.state, block.spin, root.pt2, root.extrapolation, is_whole=block.is_complete
+            hamiltonian, root.state, block.spin, root.pt2, root.extrapolation, is_trusted=not assessment.doubt
         )
         return self._fill_result(
-            assessment=assess_root(block, root),
+            assessment=assessment,
             shortfalls=root.shortfalls,
             converged=self.stop_reason == "converged",
             **found,

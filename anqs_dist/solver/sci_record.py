@@ -99,7 +99,7 @@ class SciRecord(RunRecord):
             growth.spin,
             self.pt2,
             self.extrapolation,
-            is_whole=growth.is_complete,
+            is_trusted=growth.is_complete,
             bound=self.bound,
         )
         found["notes"] = self.notes + found["notes"]

@@ -53,7 +53,7 @@ def describe_selected_state(
     pt2: Estimate | None,
     extrapolation: Estimate | None,
     *,
-    is_whole: bool,
+    is_trusted: bool,
     bound: Bound | None = None,
 ) -> dict[str, Any]:
     """Return the fields of ``Result`` for a state of selected CI, with the notes on that state.
@@ -64,11 +64,11 @@ def describe_selected_state(
         spin: Gives the wanted spin.
         pt2: The state's correction, if it was asked for.
         extrapolation: Its extrapolated energy, likewise.
-        is_whole: Whether no determinant is external to the state.
+        is_trusted: Whether PT2 is known to see what the state lacks, as when nothing is external.
         bound: What the screening says of its exact energy.
     """
     state = unfold_state(state, spin)
-    doubt = extrapolation and doubt_extrapolation(state, spin, extrapolation, bound, is_whole=is_whole)
+    doubt = extrapolation and doubt_extrapolation(state, spin, extrapolation, bound, is_trusted=is_trusted)
     return describe_state(hamiltonian, state, pt2, extrapolation, is_doubted=bool(doubt)) | {
         "refined_energy": state.energy,
         "notes": [*filter(None, [doubt]), *doubt_spin(state, spin, "--determinants")],

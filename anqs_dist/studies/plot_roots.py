@@ -24,7 +24,10 @@ def draw_roots(curve: CurveResult, axis_name: str) -> Figure:
             style = {
                 "color": figures.COLOURS[state % len(figures.COLOURS)],
                 "linestyle": dashes,
-                "marker": ".",
+                # Hollow markers of different shapes keep degenerate states from hiding each other.
+                "marker": "osD^v"[state % 5],
+                "markersize": 5,
+                "markerfacecolor": "none",
             }
             energies, corrections, estimates = (
                 np.array([root[name] for root in roots.values()], dtype=float)

@@ -11,6 +11,7 @@ from anqs_dist.studies.curve_rows import METHOD_NAMES
 
 def draw_run(result: Result, title: str) -> Figure:
     """Draw the network's error and IPR at each iteration, beside the energies found after training."""
+    title += f": the lowest of {len(result.roots)} roots" * bool(result.excited)
     figure = figures.make_figure(title, size=(7.5, 6))
     errors, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
     history, references = result.history, result.reference_energies

@@ -49,7 +49,7 @@ def test_the_error_bar_covers_the_exact_sum_as_often_as_it_should():
 def test_extrapolating_a_line():
     corrections = [Estimate(value, 0.0) for value in (-0.01, -0.02, -0.05)]
     energies = [-1.0 - 1.1 * correction.value for correction in corrections]
-    assert extrapolate(energies, corrections) == pytest.approx((-1.0, 0.001 / 5))
+    assert extrapolate(energies, corrections) == pytest.approx((-1.0, np.hypot(0.001 / 5, 0.03 * 0.01)))
 
 
 def test_a_stored_run_keeps_its_best_refinement(tmp_path):

@@ -1,6 +1,7 @@
 """A stand-in for torch's NCCL process group: gloo, behind NCCL's demands on the tensors."""
 
 import os
+import threading
 from contextlib import suppress
 from datetime import timedelta
 from types import SimpleNamespace
@@ -11,7 +12,7 @@ import torch.distributed as dist
 from tests.cluster.workers import pretend_gpus
 from tests.simulated_gpu import simulate_gpu
 
-_ENTERED = []
+_ENTERED = {}
 
 
 def require_cuda(*tensors):
@@ -50,8 +51,9 @@ def give_worker_a_gpu():
     from anqs_dist.cluster import coordination
 
     def start_with_gpu(*arguments):
-        _ENTERED.append(simulate_gpu())
-        _ENTERED[-1].__enter__()
+        if (thread := threading.current_thread()) not in _ENTERED:  # The doctor starts runs within a run.
+            _ENTERED[thread] = simulate_gpu()
+            _ENTERED[thread].__enter__()
         return start(*arguments)
 
     pretend_gpus([f"GPU-{number}" for number in range(8)])

@@ -160,7 +160,10 @@ def test_the_command_needs_no_torch():
         "try: main()\nfinally: print('torch' in sys.modules)"
     )
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
-    assert "Selected CI" in output and "Estimated error: 0.000 mHa; the accuracy is reached" in output
+    assert (
+        "Selected CI" in output
+        and "Estimated error: 0.000 mHa; the best estimate meets the accuracy" in output
+    )
     assert output.endswith("False\n")
 
 
@@ -175,3 +178,9 @@ def test_the_command_needs_no_torch():
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(anqs.InputError, match=message):
         anqs.solve(load(WATER), **settings)
+
+
+def test_an_accuracy_finer_than_rounding_is_answered_in_a_space_taken_whole():
+    result = solve(load(WATER), method="anqs", accuracy=1e-12, iterations=2)
+    assert result.accuracy_reached is False and result.estimated_error < 1e-8
+    assert any("good to 1e-05 mHa." in note for note in result.notes)

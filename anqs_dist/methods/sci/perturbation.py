@@ -1,5 +1,6 @@
 """The Epstein-Nesbet second-order correction, and the extrapolation to where it vanishes."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,6 +24,8 @@ _STEP = 3.0
 _LEAST_THRESHOLD = 1e-12
 # Each step adds less than a fifth of what the one before did, so all later ones add this part of the last.
 _REST = 0.25
+# Even a flat line can miss by this part of the correction, as that of four roots of H2O/6-31G does.
+_CURVATURE = 0.03
 
 
 class Estimate(NamedTuple):
@@ -84,9 +87,9 @@ def extrapolate(energies: Sequence[float], corrections: Sequence[Estimate]) -> E
     """Return E_exact from the fit E + E2 = E_exact + slope * E2, weighted by 1 / E2^2.
 
     The correction E2 vanishes in the full space, where the variational energy E is exact. The error is a
-    guide and no standard error: a fifth of the distance extrapolated, with the statistical error added in
-    quadrature. If the corrections hardly differ there is no line. The result is then the corrected energy of
-    the best state, with its whole correction as the error.
+    guide and no standard error: a fifth of the distance extrapolated, a part of the correction and the
+    statistical error, in quadrature. If the corrections hardly differ there is no line. The result is then
+    the corrected energy of the best state, with its whole correction as the error.
     """
     values, errors = np.array(corrections).T
     totals = np.array(energies) + values
@@ -95,6 +98,5 @@ def extrapolate(energies: Sequence[float], corrections: Sequence[Estimate]) -> E
         return Estimate(float(totals[nearest]), float(abs(values[nearest])))
     weights = np.linalg.pinv(np.stack([1 / np.abs(values), np.sign(values)], axis=1))[0] / np.abs(values)
     shift = weights @ (totals - totals[nearest])
-    return Estimate(
-        float(totals[nearest] + shift), float(np.hypot(shift / 5, np.linalg.norm(weights * errors)))
-    )
+    error = math.hypot(shift / 5, _CURVATURE * values[nearest], np.linalg.norm(weights * errors))
+    return Estimate(float(totals[nearest] + shift), error)
