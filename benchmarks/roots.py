@@ -17,7 +17,7 @@ CHAIN = "; ".join(f"H 0 0 {1.8 * atom}" for atom in range(8))
 # The geometry, its options, the number of roots, and that of determinants.
 CASES: dict[str, tuple[str, dict[str, Any], int, int]] = {
     "N2-1.112": ("N 0 0 0; N 0 0 1.112", {}, 4, 4000),
-    "N2-2.1": ("N 0 0 0; N 0 0 2.1", {}, 4, 4000),
+    "N2-2.1": ("N 0 0 0; N 0 0 2.1", {}, 4, 3000),
     "O2": ("O 0 0 0; O 0 0 1.2075", {"multiplicity": 3}, 3, 300),
     "C2": ("C 0 0 0; C 0 0 1.25", {"frozen_core": True}, 8, 2000),
     "CN": ("C 0 0 0; N 0 0 1.17", {}, 5, 5000),
