@@ -47,7 +47,11 @@ def test_a_run_goes_on_to_the_energies_of_the_release(anqs, unpack, name, sequel
     unpack(name)
     expected = RUNS[name]["sequels"][sequel]
     printed = read_json(anqs(*sequel.split(), f"{name}.zarr", "--json"))
-    assert_kept(printed, expected["json"], tolerance=1e-6, unpinned=("seconds", *SENSITIVE))
+    corrected = dict(expected["json"])
+    if "--pt2" in sequel and (error := corrected["extrapolation_error"]):
+        # The release's error bar vanished where the line was flat, and lacks 3% of the correction.
+        corrected["extrapolation_error"] = float(np.hypot(error, 0.03 * corrected["pt2_correction"]))
+    assert_kept(printed, corrected, tolerance=1e-6, unpinned=("seconds", *SENSITIVE))
     assert_kept(printed, {key: expected["json"][key] for key in SENSITIVE}, tolerance=1e-4)
     assert_kept(printed["network_energy"], expected["json"]["network_energy"], tolerance=1e-8)
 

@@ -24,7 +24,7 @@ _STEP = 3.0
 _LEAST_THRESHOLD = 1e-12
 # Each step adds less than a fifth of what the one before did, so all later ones add this part of the last.
 _REST = 0.25
-# Even a flat line can miss by this part of the correction, as that of four roots of H2O/6-31G does.
+# Even a flat line can miss by this part of the correction, as for H2O/6-31G with 1,000 determinants.
 _CURVATURE = 0.03
 
 
