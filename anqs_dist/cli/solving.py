@@ -150,6 +150,7 @@ def _check_hardware(given: dict[str, Any]) -> None:
 def _check_continuation(given: dict[str, Any], path: Path, changes: dict[str, Any]) -> int:
     """Refuse bad options or a bad store, and return how many GPUs the run can keep busy."""
     from anqs_dist.solver.settings import Settings
+    from anqs_dist.solver.status import read_status
     from anqs_dist.solver.workers import count_useful_gpus
     from anqs_dist.storage.store import Store
     from anqs_dist.validation import validate
@@ -157,8 +158,7 @@ def _check_continuation(given: dict[str, Any], path: Path, changes: dict[str, An
     validate(Settings, changes)
     _check_hardware(given)
     with Store.open(path, "run", write=True) as store:
-        status = saved.values if (saved := store.salvage("status")) else {}
-        stored = validate(Settings, store.settings | status.get("changes", {}), source=path)
+        _, stored = read_status(store)
     return count_useful_gpus(stored.model_copy(update={name: each for name, each in changes.items() if each}))
 
 

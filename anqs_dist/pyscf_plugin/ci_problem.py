@@ -16,7 +16,7 @@ from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.kernels.external import Terms
 from anqs_dist.methods.interface import Listener
 from anqs_dist.methods.roots.block import Block
-from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
+from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.properties.transitions import align_states
 from anqs_dist.pyscf_plugin import ci_following, ci_search
@@ -24,10 +24,9 @@ from anqs_dist.pyscf_plugin.ci_vector import CISpace, CIVectors, can_be_dense, o
 from anqs_dist.solver.methods import execute_run, make_record
 from anqs_dist.solver.notes import doubt_last_root
 from anqs_dist.solver.result import Result
-from anqs_dist.solver.rounds import DEFAULT_DETERMINANTS
 from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.stopping import StopRequest
-from anqs_dist.solver.workers import open_coordinator
+from anqs_dist.solver.workers import DEFAULT_DETERMINANTS, open_coordinator
 
 logger = logging.getLogger(__name__)
 
@@ -110,7 +109,7 @@ class CIProblem:
     def make_space(self, blocks: list[Block], earlier: CISpace | None) -> CISpace:
         """Return the space of the final states. ``earlier`` is that from which they were followed, if any."""
         integrals, states, spin = self.integrals, ci_following.list_states(blocks), blocks[0].spin
-        if spin.measure_excess(worst := max(states, key=spin.measure_excess)) > SPIN_TOLERANCE:
+        if not spin.is_pure(worst := max(states, key=spin.measure_excess)):
             logger.warning(
                 "A state is mixed in spin: S^2 is %.3f. Raise determinants or spin_penalty.", worst.s_squared
             )

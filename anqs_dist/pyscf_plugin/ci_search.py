@@ -33,7 +33,7 @@ _LEAST_LEAD = 1e-4
 def collect_states(record: RunRecord) -> tuple[list[State], SpinControl]:
     """Return the roots of a finished run, unfolded, and a spin control that serves them all."""
     if record.spectrum is not None:
-        places = record.spectrum.rank_roots()[: record.spectrum.n_roots]
+        places = record.spectrum.list_roots()
         spin = max((block.spin for block, _ in places), key=lambda each: each.penalty or 0.0)
         return [unfold_state(root.state, block.spin) for block, root in places], spin
     if (found := record.find_ground_state()) is None:
@@ -73,10 +73,10 @@ def are_lowest(
     leading = (
         each.determinants[np.argsort(-abs(each.coefficients))[:_KNOWN_DETERMINANTS]] for each in states
     )
-    if not settings.screening:
-        hamiltonian = replace(hamiltonian, sector=replace(hamiltonian.sector, settled=True))
     spin, known = blocks[0].spin, np.vstack(list(leading))
-    spectrum = Spectrum.begin(coordinator, hamiltonian, spin, known, len(states), order)
+    spectrum = Spectrum.begin(
+        coordinator, hamiltonian, spin, known, len(states), order, screening=settings.screening
+    )
     for _ in range(_SCREENING_ROUNDS):
         if not spectrum.is_complete and len(spectrum.rank_roots()) > len(states):
             spectrum = spectrum.grow(coordinator, spectrum.size, settle=False)

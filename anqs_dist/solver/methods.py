@@ -17,6 +17,7 @@ from anqs_dist.solver.roots_run import RootsRun
 from anqs_dist.solver.sci_record import SciRecord
 from anqs_dist.solver.sci_run import SciRun
 from anqs_dist.solver.settings import Settings
+from anqs_dist.solver.status import read_status
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.solver.vmc_record import VmcRecord
 from anqs_dist.solver.vmc_run import VmcRun, adapt_hamiltonian
@@ -54,8 +55,7 @@ def load_record(store: Store) -> RunRecord:
     """Read a run, as far as its last good checkpoints."""
     if (packed := store.load(RECORD)) is None:
         raise InputError(f"{store.path} has lost its Hamiltonian")
-    status = saved.values if (saved := store.salvage("status")) else {}
-    settings = validate(Settings, store.settings | status.get("changes", {}), source=store.path)
+    status, settings = read_status(store)
     record = _RECORDS[settings.method](unpack_hamiltonian(packed), settings, store)
     record.seconds, record.notes = status.get("seconds", 0.0), status.get("notes", [])
     record.restore(store, status)

@@ -36,9 +36,9 @@ from anqs_dist.methods.sci.screening import Verdict, screen_sectors
 from anqs_dist.optimize.quasi_newton import QuasiNewton
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.properties.densities import DensityMatrices
-from anqs_dist.solver.rounds import DEFAULT_DETERMINANTS
 from anqs_dist.solver.settings import Settings
 from anqs_dist.solver.stopping import StopRequest
+from anqs_dist.solver.workers import DEFAULT_DETERMINANTS
 
 logger = logging.getLogger(__name__)
 

@@ -66,7 +66,7 @@ class RunRecord(ABC):
         own = self._describe_ground_state()
         if (spectrum := self.spectrum) is None:
             return own
-        roots = [self._describe_root(*each) for each in spectrum.rank_roots()[: spectrum.n_roots]]
+        roots = [self._describe_root(*each) for each in spectrum.list_roots()]
         return join_roots(roots, spectrum, own, self.notes)
 
     def _describe_root(self, block: Block, root: Root) -> Result:

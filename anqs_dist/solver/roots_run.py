@@ -20,7 +20,8 @@ from anqs_dist.properties.observables import compute_transition_dipole, has_dipo
 from anqs_dist.properties.transitions import make_transition_rdm1
 from anqs_dist.solver.accuracy import assess_root
 from anqs_dist.solver.record import RunRecord
-from anqs_dist.solver.rounds import DEFAULT_DETERMINANTS, RoundsRun
+from anqs_dist.solver.rounds import RoundsRun
+from anqs_dist.solver.workers import DEFAULT_DETERMINANTS
 
 logger = logging.getLogger(__name__)
 
@@ -52,10 +53,16 @@ class RootsRun(RoundsRun[RunRecord, Spectrum]):
         if known is not None:
             share = (settings.determinants or DEFAULT_DETERMINANTS) // settings.roots
             determinants = known.determinants[np.argsort(-np.abs(known.coefficients), kind="stable")[:share]]
-        if not settings.screening:
-            hamiltonian = replace(hamiltonian, sector=replace(hamiltonian.sector, settled=True))
         order = Order(None, seed=settings.seed, thorough=settings.accuracy is not None)
-        spectrum = Spectrum.begin(self.coordinator, hamiltonian, spin, determinants, settings.roots, order)
+        spectrum = Spectrum.begin(
+            self.coordinator,
+            hamiltonian,
+            spin,
+            determinants,
+            settings.roots,
+            order,
+            screening=settings.screening,
+        )
         self._save(spectrum)
         return spectrum
 
@@ -80,7 +87,7 @@ class RootsRun(RoundsRun[RunRecord, Spectrum]):
         self.record.save_spectrum(space)
 
     def _judge(self, space: Spectrum, *, is_last: bool) -> bool:
-        accuracy, places = self.record.settings.accuracy, space.rank_roots()[: space.n_roots]
+        accuracy, places = self.record.settings.accuracy, space.list_roots()
         return bool(
             accuracy and space.is_settled and all(assess_root(*each).meets(accuracy) for each in places)
         )
@@ -91,7 +98,7 @@ class RootsRun(RoundsRun[RunRecord, Spectrum]):
         seed = self.record.settings.seed
         if spectrum is None:
             return
-        for number, (block, root) in enumerate(spectrum.rank_roots()[: spectrum.n_roots]):
+        for number, (block, root) in enumerate(spectrum.list_roots()):
             if root.pt2 is None:
                 self._report(Progress("pt2", number, spectrum.n_roots))
                 step = bind(correct_energy, block.sector, block.spin, seed)
@@ -111,7 +118,7 @@ class RootsRun(RoundsRun[RunRecord, Spectrum]):
         if spectrum is None or spectrum.transition_dipoles or not has_dipole(hamiltonian):
             return
         self._report(Progress("transitions"))
-        places = spectrum.rank_roots()[: spectrum.n_roots]
+        places = spectrum.list_roots()
         lowest, *others = (unfold_state(root.state, block.spin).terms for block, root in places)
         dipoles = [
             compute_transition_dipole(

@@ -68,6 +68,8 @@ class Spectrum(GrowingSpace):
         known: np.ndarray,
         n_roots: int,
         order: Order,
+        *,
+        screening: bool,
     ) -> "Spectrum":
         """Take the first round, in every sector unless the Hamiltonian's is settled.
 
@@ -78,11 +80,14 @@ class Spectrum(GrowingSpace):
             known: Determinants to include, such as a network's; shape ``(n, words)``.
             n_roots: How many states are wanted.
             order: As in the attribute.
+            screening: False takes the Hamiltonian's sector as settled.
 
         Raises:
             InputError: If there are fewer states than that.
         """
         began, costs = time.perf_counter(), coordinator.measure_costs()
+        if not screening:
+            hamiltonian = replace(hamiltonian, sector=replace(hamiltonian.sector, settled=True))
         # The order within a sector changes as the space grows, so each has a few states to spare.
         count = n_roots + 2 + n_roots // 4
         sectors = list_sectors(hamiltonian)
@@ -121,6 +126,10 @@ class Spectrum(GrowingSpace):
             Place(block, root) for block in self.blocks for root in block.roots if block.has_wanted_spin(root)
         ]
         return sorted(places, key=lambda place: place.root.state.energy)
+
+    def list_roots(self) -> list[Place]:
+        """Return the wanted states by rising energy."""
+        return self.rank_roots()[: self.n_roots]
 
     def change_root(self, old: Root, new: Root) -> "Spectrum":
         """Return the spectrum with more known of one root."""
