@@ -160,7 +160,8 @@ def _continue(
                 f"{run} is a selected CI, which has no iterations to set; use `anqs refine --determinants`"
             )
         has_begun = record.iteration > 0
-        record.restore_spectrum()
+        if record.settings.roots != planned.roots:
+            record.restore_spectrum()
         if not train and not has_begun:
             raise InputError(f"{run} has no trained network yet; go on with it by `anqs resume` first")
         if changes.get("iterations", record.iteration) < record.iteration:
