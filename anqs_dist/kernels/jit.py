@@ -17,6 +17,7 @@ VECTOR = 8
 """The elements that the vector intrinsics handle at once. Arrays need this much slack at their end."""
 # "Flush to zero" and "denormals are zero", in x86's control register.
 _DENORMAL_BITS = 0x8040
+_IS_X86 = platform.machine() == "x86_64"
 
 
 # Callers do not pass an intrinsic's first parameter, which its declared type cannot express.
@@ -48,7 +49,7 @@ def compile_inner_kernel(function: Callable[..., Any]) -> Any:
 @contextmanager
 def flush_denormals() -> Iterator[None]:
     """Have the calling thread take denormal numbers as zero, on x86, where they are slow."""
-    if platform.machine() != "x86_64":
+    if not _IS_X86:
         yield
         return
     before = _swap_control_bits(_DENORMAL_BITS)
@@ -144,14 +145,27 @@ def compress_vector(_typing: Any, flags: Any, source: Any, start: Any, target: A
         pointer, kind = point_at_vector(context, builder, target, *arguments[3:])
         if target.dtype == numba.int32:
             vector = builder.trunc(builder.lshr(vector, vector.type([32] * VECTOR)), kind)
-        name = f"llvm.experimental.vector.compress.v{VECTOR}{kind.element.intrinsic_name}"
-        compress = get_or_insert_function(
-            builder.module, ir.FunctionType(kind, [kind, mask.type, kind]), name
-        )
-        builder.store(builder.call(compress, [vector, mask, kind(ir.Undefined)]), pointer, align=1)
-        return builder.zext(builder.ctpop(builder.bitcast(mask, ir.IntType(VECTOR))), ir.IntType(64))
+        return (_compress_at_once if _IS_X86 else _compress_by_element)(builder, vector, mask, pointer)
 
     return numba.int64(flags, source, start, target, place), generate
+
+
+def _compress_at_once(builder: Any, vector: Any, mask: Any, pointer: Any) -> Any:
+    """Emit LLVM's own instruction. Only x86-64 may use it: on ARM with SVE, LLVM compiles it wrongly."""
+    kind = vector.type
+    name = f"llvm.experimental.vector.compress.v{VECTOR}{kind.element.intrinsic_name}"
+    compress = get_or_insert_function(builder.module, ir.FunctionType(kind, [kind, mask.type, kind]), name)
+    builder.store(builder.call(compress, [vector, mask, kind(ir.Undefined)]), pointer, align=1)
+    return builder.zext(builder.ctpop(builder.bitcast(mask, ir.IntType(VECTOR))), ir.IntType(64))
+
+
+def _compress_by_element(builder: Any, vector: Any, mask: Any, pointer: Any) -> Any:
+    """Emit a store of every element. The next store overwrites one that is not kept."""
+    first, count = builder.bitcast(pointer, vector.type.element.as_pointer()), ir.IntType(64)(0)
+    for lane in map(ir.IntType(32), range(VECTOR)):
+        builder.store(builder.extract_element(vector, lane), builder.gep(first, [count]), align=1)
+        count = builder.add(count, builder.zext(builder.extract_element(mask, lane), count.type))
+    return count
 
 
 @define_intrinsic
