@@ -4,6 +4,7 @@ import shutil
 
 import pytest
 
+from tests.conftest import NO_GPU
 from tests.simulated_gpu import simulate_gpu
 
 
@@ -13,7 +14,7 @@ def cuda_device(request):
 
     if request.param == "real":
         if problems := list_cuda_problems():
-            pytest.skip(problems[0])
+            pytest.skip(f"{NO_GPU}: {problems[0]}")
         yield CudaDevice()
     else:
         if shutil.which("g++") is None:

@@ -20,7 +20,7 @@ SOURCES = sorted(
 )
 def test_nvrtc_compiles_every_kernel(name, architecture, words, dtype):
     # compile_using_nvrtc would ask the driver for a device; the layer below it needs none.
-    nvrtc = pytest.importorskip("cupy.cuda.nvrtc")
+    nvrtc = pytest.importorskip("cupy.cuda").nvrtc
     source = read_source(name, words, dtype)
     program = nvrtc.createProgram(source, f"{name}.cu", [], [])
     options = [*OPTIONS, "-ftz=true", "--device-as-default-execution-space", f"-arch={architecture}"]
