@@ -18,7 +18,10 @@ from anqs_dist.kernels.cupy_cache import check_cupy_cache
 from anqs_dist.kernels.jit import compile_kernel
 
 HEAD = "from anqs_dist.kernels.jit import compile_kernel\n"
-HELPER = HEAD + "@compile_kernel\ndef get_factor():\n    return {}\n"
+HELPER = (
+    HEAD
+    + "from anqs_dist.constants import SHIFT\n@compile_kernel\ndef get_factor():\n    return {} + SHIFT\n"
+)
 KERNEL = (
     HEAD
     + "from anqs_dist.helper import get_factor\n@compile_kernel\ndef scale(x):\n    return get_factor() * x\n"
@@ -26,17 +29,19 @@ KERNEL = (
 PROGRAM = "from anqs_dist.kernel import scale; print(scale(10), len(scale.stats.cache_hits))"
 
 
-def test_a_changed_helper_in_another_file_is_never_served_from_the_cache(tmp_path):
+def test_a_kernel_is_compiled_again_only_if_a_helper_or_a_constant_has_changed(tmp_path):
     package = tmp_path / "anqs_dist"
     shutil.copytree(Path(anqs_dist.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     (package / "kernel.py").write_text(KERNEL)
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
 
-    def run(factor):
+    def run(factor, shift=0, message=""):
+        (package / "constants.py").write_text(f"SHIFT = {shift}\nMESSAGE = {message!r}\n")
         (package / "helper.py").write_text(HELPER.format(factor))
         return subprocess.check_output([sys.executable, "-B", "-c", PROGRAM], cwd=tmp_path, env=environment)
 
     assert [run(2), run(3), run(2)] == [b"20 0\n", b"30 0\n", b"20 1\n"]
+    assert [run(2, shift=5), run(2, message="edited")] == [b"70 0\n", b"20 1\n"]
 
 
 def double(x):
@@ -120,10 +125,10 @@ def test_nodes_of_different_kinds_have_no_file_in_common(directory, other):
 
 def test_only_the_last_three_versions_are_kept(directory, monkeypatch):
     for age, version in enumerate("abcd"):
-        monkeypatch.setattr(cache, "hash_source", lambda version=version: version)
+        monkeypatch.setattr(cache, "hash_source", lambda _, version=version: version)
         run()
-        os.utime(next(directory.glob(f"*/kernels-{version}")), (age, age))
-    assert sorted(path.name for path in directory.glob("*/*")) == ["kernels-b", "kernels-c", "kernels-d"]
+        os.utime(next(directory.glob(f"*/*-{version}")), (age, age))
+    assert sorted(path.name[-1] for path in directory.glob("*/*")) == ["b", "c", "d"]
 
 
 @pytest.mark.parametrize("is_full", [False, True])
