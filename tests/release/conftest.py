@@ -1,27 +1,32 @@
 import io
 import lzma
 import tarfile
+from contextlib import ExitStack
 
 import pytest
 
 from tests.cli.conftest import anqs  # noqa: F401
-from tests.release.record import ARCHIVE, HOST
+from tests.release.record import COMMITS, HERE, HOST
 
 
 @pytest.fixture(scope="session")
-def archive():
-    with tarfile.open(fileobj=io.BytesIO(lzma.decompress(ARCHIVE.read_bytes()))) as opened:
-        yield opened
+def archives():
+    packed = ((HERE / f"{commit}.tar.xz").read_bytes() for commit in COMMITS.values())
+    with ExitStack() as stack:
+        yield [
+            stack.enter_context(tarfile.open(fileobj=io.BytesIO(lzma.decompress(each)))) for each in packed
+        ]
 
 
 @pytest.fixture
-def unpack(archive, monkeypatch, tmp_path):
-    """Copy the archive's entries of these stems to the working directory, and take their machine's name."""
+def unpack(archives, monkeypatch, tmp_path):
+    """Copy the archives' entries of these stems to the working directory, and take their machine's name."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("platform.node", lambda: HOST)
 
     def unpack(*stems):
-        members = [member for member in archive.getmembers() if member.name.partition(".")[0] in stems]
-        archive.extractall(tmp_path, members, filter="data")
+        for archive in archives:
+            members = [member for member in archive.getmembers() if member.name.partition(".")[0] in stems]
+            archive.extractall(tmp_path, members, filter="data")
 
     return unpack

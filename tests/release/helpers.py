@@ -1,13 +1,15 @@
-"""The release's answers, and comparisons that let keys, columns and notes be added but never lost."""
+"""The releases' answers, and comparisons that let keys, columns and notes be added but never lost."""
 
 import csv
 import json
+from pathlib import Path
 
 import pytest
 
-from tests.release.record import RECORDED
+from tests.release.record import COMMITS, HERE
 
-RELEASE = json.loads(RECORDED.read_text())
+RELEASES = {commit: json.loads((HERE / f"{commit}.json").read_text()) for commit in COMMITS.values()}
+RELEASE, LATEST = RELEASES["db02ab1"], RELEASES["15647b5"]
 
 
 def assert_kept(found, expected, *, tolerance=0, unpinned=(), where="result"):
@@ -37,6 +39,10 @@ def read_csv(lines):
     return list(csv.DictReader(lines))
 
 
+def read_files(path):
+    return {file: file.read_bytes() for file in Path(path).rglob("*") if file.is_file()}
+
+
 def read_json(outcome):
     assert outcome.status == 0, outcome.err
     return json.loads(outcome.out)
@@ -48,6 +54,8 @@ def assert_callable_as_before(found, expected, where):
     for name, description in expected.items():
         if description.startswith("VAR_"):
             assert description in kinds, f"{where} has lost *{name}"
+        elif " = <function" in description:  # Its address changes from run to run.
+            assert found.get(name, "").startswith(description.partition("<function")[0]), f"{where}({name})"
         else:
             assert found.get(name) == description, f"{where}({name})"
     positional = [name for name, description in expected.items() if description.startswith("POSITIONAL")]

@@ -1,11 +1,11 @@
-"""Write ``stores.tar.xz`` and ``recorded.json``: what the release, commit db02ab1, stores and reports.
+"""Write ``COMMIT.tar.xz`` and ``COMMIT.json``: what the release of that commit stores and reports.
 
-Both files are evidence, so only the release may write them. To add a case, run from the repository's root:
+Both files are evidence, so only their release may write them. To add a case, run from the repository's root:
 
-    git worktree add ../release db02ab1
+    git worktree add ../release 15647b5
     PYTHONPATH=../release python tests/release/record.py
 
-To check the tests themselves against the release:
+To check the tests themselves against the latest release:
 
     python -m pytest -o "pythonpath=../release ." tests/release
 """
@@ -20,7 +20,7 @@ import signal
 import sys
 import tarfile
 import tempfile
-from contextlib import chdir, redirect_stdout
+from contextlib import chdir, nullcontext, redirect_stdout
 from importlib import import_module
 from pathlib import Path
 from unittest import mock
@@ -30,10 +30,8 @@ import numpy as np
 import anqs_dist
 
 HERE = Path(__file__).resolve().parent
-ARCHIVE = HERE / "stores.tar.xz"
-RECORDED = HERE / "recorded.json"
-# What `hash_source` gives for db02ab1.
-RELEASE_SOURCE = "47f6cdcb651d1ee2"
+# Each release's commit, by what `hash_source` gives for it. No two of their stores have the same name.
+COMMITS = {"47f6cdcb651d1ee2": "db02ab1", "8bbb5bff654b62e6": "15647b5"}
 # A timing is stored under its machine's name, so both the recording and the tests go by this one.
 HOST = "release"
 
@@ -44,6 +42,10 @@ CHAIN = " +\n".join(
     f"{0.4 + 0.07 * site:.2f} [Z{site}] +\n{-0.9 + 0.05 * site:.2f} [X{site} X{site + 1}] +\n"
     f"0.2 [X{site} Y{site + 1}]"
     for site in range(6)
+)
+LONG_CHAIN = " + ".join(
+    f"{1 + 0.07 * site:.2f} [Z{site}] + -0.5 [X{site} X{site + 1}] + 0.2 [X{site} Y{site + 1}]"
+    for site in range(14)
 )
 CURVE = """\
 title = "Hydrogen"
@@ -77,7 +79,7 @@ width = 4
 qudit_size = 4
 """
 
-# For each stored run, the commands that go on with it. Each starts from a fresh copy.
+# For each run of db02ab1, the commands that go on with it. Each starts from a fresh copy.
 SEQUELS = {
     "stopped": ["resume", "refine --determinants 60 --pt2"],
     "paper": ["resume --iterations 12", "refine --determinants 60"],
@@ -93,14 +95,97 @@ FRESH = {
     "check-curve": "curve curve.toml --check",
     "check-scaling": "scaling scaling.toml --check",
 }
-# What the docs name below the top level. `Chooser` is a type alias, and has no signature to record.
-DEEP_NAMES = (
-    "storage.store.Store",
-    "kernels.pairs.PairSearch",
-    "kernels.device.Device",
-    "solver.settings.Settings",
-    "inputs.load_hamiltonian",
-)
+
+# A study names each point after a hash of its settings, so this one has a point for each kind of run.
+METHODS_CURVE = """\
+title = "Lithium hydride"
+geometry = "Li 0 0 0; H 0 0 {r}"
+
+[scan]
+r = [1.6, 2.0]
+
+[settings]
+frozen_core = true
+references = ["fci"]
+
+[[sweep]]
+method = "sci"
+roots = [1, 2]
+
+[[sweep]]
+method = "sci"
+optimize_orbitals = true
+pt2 = true
+
+[[sweep]]
+accuracy = 0.001
+
+[[sweep]]
+method = "vmc"
+samples = 16
+width = 4
+iterations = 10
+
+[[sweep]]
+samples = 4
+width = 4
+iterations = 6
+determinants = 20
+"""
+# Stopped in the training of its second point.
+STOPPED_CURVE = CURVE.replace("0.7, 0.9, 1.3]", "0.7, 0.9]")
+
+_SCI = {"method": "sci", "determinants": 1500}
+_NETWORK = {"samples": 20, "width": 4, "qudit_size": 4, "dtype": "float64", "iterations": 10}
+_VMC = {"method": "vmc", "samples": 64, "width": 4, "iterations": 60, "dtype": "float64"}
+# The runs of 15647b5: the Hamiltonian, the settings, and the stage and count at which SIGTERM comes, if any.
+METHOD_RUNS = {
+    "sci": ("water", _SCI | {"determinants": 500}, None),
+    "sci-stopped": ("water", _SCI, ("refinement", 1)),
+    "sci-unstarted": ("water", _SCI, ("screening", 0)),
+    "sci-pt2": ("cation", _SCI | {"determinants": 500, "pt2": True}, None),
+    "sci-pt2-stopped": ("cation", _SCI | {"pt2": True}, ("pt2", 0)),
+    "sci-accuracy": ("water", {"accuracy": 1e-3}, None),
+    "sci-accuracy-stopped": ("water", {"accuracy": 1e-3}, ("refinement", 1)),
+    "sci-complex-stopped": ("spins", _SCI | {"determinants": 3000}, ("refinement", 1)),
+    "roots": ("water", _SCI | {"roots": 3, "pt2": True}, None),
+    "roots-stopped": ("water-a1", _SCI | {"roots": 2, "determinants": 3000}, ("refinement", 1)),
+    "roots-network": ("water-a1", _NETWORK | {"roots": 2, "determinants": 500}, None),
+    "orbitals": ("water", _SCI | {"determinants": 500, "optimize_orbitals": True}, None),
+    "orbitals-stopped": ("water", _SCI | {"optimize_orbitals": True}, ("refinement", 1)),
+    "vmc": ("hydrogens", _VMC, None),
+    "vmc-stopped": ("hydrogens", _VMC, ("training", 20)),
+    "vmc-estimate-stopped": ("hydrogens", _VMC, ("estimate", 0)),
+    "anqs": ("water", _NETWORK | {"determinants": 500, "pt2": True}, None),
+    "anqs-stopped": ("water", _NETWORK | {"determinants": 1500, "pt2": True}, ("refinement", 1)),
+}
+
+# What each release's docs name below the top level, and has a signature to record.
+DEEP_NAMES = {
+    "db02ab1": (
+        "storage.store.Store",
+        "kernels.pairs.PairSearch",
+        "kernels.device.Device",
+        "solver.settings.Settings",
+        "inputs.load_hamiltonian",
+    ),
+    "15647b5": (
+        "storage.store.Store",
+        "storage.snapshot.Snapshot",
+        "cluster.coordination.describe_cluster",
+        "cluster.coordination.start_workers",
+        "parallel.pool.bind",
+    ),
+}
+# The settings that change the defaults of others.
+DEFAULTS = {
+    "default": {},
+    "paper": {"preset": "paper"},
+    "sci": {"method": "sci"},
+    "vmc": {"method": "vmc"},
+    "accuracy": {"accuracy": 0.001},
+    "roots": {"roots": 2},
+}
 
 
 def find_object(path):
@@ -130,8 +215,8 @@ def describe_object(thing):
         "methods": {name: describe_parameters(getattr(thing, name)) for name in methods},
         "attributes": [name for name in names if name not in methods],
     }
-    # Programs construct these two. They only receive the others, or get them from class methods.
-    if thing.__name__ in ("FCISolver", "Progress"):
+    # Programs construct these. They only receive the others, or get them from class methods.
+    if thing.__name__ in ("FCISolver", "Progress", "Snapshot"):
         described["call"] = describe_parameters(thing)
     return described
 
@@ -194,8 +279,8 @@ def stop_at(stage, done):
     return callback
 
 
-def write_stores():
-    """Fill the working directory, and return what the two studies printed."""
+def write_network_stores():
+    """Fill the working directory with the stores of db02ab1, and return what the two studies printed."""
     Path("hydrogen.xyz").write_text("2\n\nH 0 0 0\nH 0 0 0.74\n")
     Path("water.xyz").write_text("3\n\n" + WATER.replace("; ", "\n") + "\n")
     Path("chain.txt").write_text(CHAIN + "\n")
@@ -230,22 +315,81 @@ def write_stores():
     )
     solve(chain, out="chain.zarr", iterations=6, optimizer="adam", **double)
 
-    studies = {}
-    for kind in ("curve", "scaling"):
-        printed = call_json(f"{kind} {kind}.toml")
-        studies[kind] = {"json": printed, "csv": Path(f"{kind}.csv").read_text().splitlines()}
+    return {kind: record_study(kind, kind) for kind in ("curve", "scaling")}
+
+
+def make_hamiltonians(spins):
+    """Return the Hamiltonians of ``METHOD_RUNS``. A sector of water has about 11,000 determinants."""
+    load = anqs_dist.load_hamiltonian
+    water = {"basis": "6-31g", "active_space": (8, 10)}
+    return {
+        "water": load(WATER, **water),
+        "water-a1": load(WATER, irrep="A1", **water),
+        "cation": load(WATER, charge=1, multiplicity=2, basis="6-31g", active_space=(7, 10)),
+        "spins": anqs_dist.Hamiltonian.from_openfermion(spins),
+        "hydrogens": load("H 0 0 0; H 0 0 1.6; H 0 0 3.3; H 0 0 4.8"),
+    }
+
+
+def solve_exactly(integrals, irrep):
+    """Return PySCF's three lowest energies of the lowest spin, in one irrep or in any."""
+    from pyscf import fci
+
+    solver = fci.direct_spin1.FCI() if irrep is None else fci.direct_spin1_symm.FCI()
+    if irrep is not None:
+        solver.orbsym, solver.wfnsym = np.array(integrals.orbital_irreps), 0
+    spin = abs(integrals.nelec[0] - integrals.nelec[1]) / 2
+    fci.addons.fix_spin_(solver, shift=0.5, ss=spin * (spin + 1))
+    problem = (integrals.h1, integrals.eri, integrals.norb, integrals.nelec)
+    return solver.kernel(*problem, ecore=integrals.core_energy, nroots=5, max_cycle=300)[0][:3].tolist()
+
+
+def write_method_stores():
+    """Fill the working directory with the stores of 15647b5, and return the exact energies of their runs."""
+    from openfermion import QubitOperator, get_sparse_operator
+    from scipy.sparse.linalg import eigsh
+
+    from anqs_dist.cluster.coordination import describe_cluster
+    from anqs_dist.solver.stopping import StopRequest
+    from anqs_dist.studies.curve import complete_curve
+    from anqs_dist.studies.curve_plan import plan_curve
+
+    spins = QubitOperator(LONG_CHAIN)
+    hamiltonians = make_hamiltonians(spins)
+    for name, (system, settings, stop) in METHOD_RUNS.items():
+        callback = stop and stop_at(*stop)
+        anqs_dist.solve(hamiltonians[system], out=f"{name}.zarr", callback=callback, threads=1, **settings)
+
+    Path("methods-curve.toml").write_text(METHODS_CURVE)
+    Path("stopped-curve.toml").write_text(STOPPED_CURVE)
+    callbacks = iter([None, stop_at("training", 2)])
+    complete_curve(
+        plan_curve("stopped-curve.toml"),
+        Path("stopped-curve.zarr"),
+        nullcontext(describe_cluster(None, "cpu", 1)),
+        StopRequest(None),
+        lambda *_: nullcontext(next(callbacks)),
+    )
+    exact = {"spins": eigsh(get_sparse_operator(spins), k=1, which="SA")[0].tolist()}
+    for name in hamiltonians.keys() - {"spins"}:
+        exact[name] = solve_exactly(hamiltonians[name].integrals, "A1" if name == "water-a1" else None)
+    return dict(sorted(exact.items()))
+
+
+def record_study(kind, name):
+    printed = call_json(f"{kind} {name}.toml")
+    return {"json": printed, "csv": Path(f"{name}.csv").read_text().splitlines()}
+
+
+def pack_stores(commit):
+    """Archive the working directory, without owners, times, or the tables and plots of studies."""
     for export in (*Path().glob("*.csv"), *Path().glob("*.png")):
         export.unlink()
-    return studies
-
-
-def pack_stores():
-    """Archive the working directory, without owners or times."""
 
     def anonymise(member):
         return member.replace(uid=0, gid=0, uname="", gname="", mtime=0, deep=False)
 
-    with tarfile.open(ARCHIVE, "w:xz", format=tarfile.GNU_FORMAT) as archive:
+    with tarfile.open(HERE / f"{commit}.tar.xz", "w:xz", format=tarfile.GNU_FORMAT) as archive:
         for path in sorted(Path().iterdir()):
             archive.add(path, filter=anonymise)
 
@@ -268,17 +412,35 @@ def record_run(name):
     return recorded
 
 
-def record_surface():
+def record_method_run(name):
+    """Return what a stored run shows and, if it was stopped, what it gives when resumed."""
+    path = f"{name}.zarr"
+    result = anqs_dist.load_result(path)
+    recorded = {
+        "show": call_json(f"show {path}"),
+        "history": call(f"show {path} --history").splitlines(),
+        "states": [hash_state(root) for root in result.roots],
+    }
+    if result.energy is not None:
+        recorded["properties"] = call_json(f"show {path} --properties --leading 3")
+        for key in recorded["show"]:
+            del recorded["properties"][key]
+    if METHOD_RUNS[name][2]:
+        recorded["resumed"] = call_json(f"resume {path} --threads 1")
+    return recorded
+
+
+def record_surface(commit, run, defaults):
     with anqs_dist.open_cluster(device="cpu", threads=1) as cluster:
         attributes = dataclasses.asdict(cluster)
     doctor = call_json("doctor --device cpu")
-    call("show refined.zarr --densities densities.npz")
+    call(f"show {run}.zarr --densities densities.npz")
     with np.load("densities.npz") as densities:
         shapes = {name: array.shape for name, array in densities.items()}
     return {
         "names": {name: describe_object(find_object(name)) for name in anqs_dist.__all__},
-        "deep_names": {name: describe_object(find_object(name)) for name in DEEP_NAMES},
-        "settings": {name: anqs_dist.Settings(preset=name).model_dump() for name in ("default", "paper")},
+        "deep_names": {name: describe_object(find_object(name)) for name in DEEP_NAMES[commit]},
+        "settings": {name: anqs_dist.Settings(**DEFAULTS[name]).model_dump() for name in defaults},
         "cluster": attributes,
         "commands": describe_commands(),
         "densities": shapes,
@@ -291,21 +453,41 @@ def record_surface():
     }
 
 
+def record_db02ab1():
+    studies = write_network_stores()
+    pack_stores("db02ab1")
+    integrals = anqs_dist.load_hamiltonian("integrals.zarr").integrals
+    return {
+        "studies": studies,
+        "runs": {name: record_run(name) for name in SEQUELS},
+        "integrals": hash_arrays(h1=integrals.h1, eri=integrals.eri),
+        "fresh": {name: call_json(command) for name, command in FRESH.items()},
+        **record_surface("db02ab1", "refined", ("default", "paper")),
+    }
+
+
+def record_15647b5():
+    exact = write_method_stores()
+    finished = record_study("curve", "methods-curve")
+    pack_stores("15647b5")
+    stopped = anqs_dist.load_curve("stopped-curve.zarr").to_dict()
+    return {
+        "exact": exact,
+        "studies": {
+            "methods-curve": finished,
+            "stopped-curve": {"json": stopped, "resumed": call_json("curve stopped-curve.toml")},
+        },
+        "runs": {name: record_method_run(name) for name in METHOD_RUNS},
+        **record_surface("15647b5", "sci", DEFAULTS),
+    }
+
+
 def main():
-    if hash_source() != RELEASE_SOURCE:
-        sys.exit(f"{anqs_dist.__file__} is not that of db02ab1; put a checkout of it on PYTHONPATH")
+    if (commit := COMMITS.get(hash_source())) is None:
+        sys.exit(f"{anqs_dist.__file__} is not that of a release; put a checkout of one on PYTHONPATH")
     with tempfile.TemporaryDirectory() as folder, chdir(folder), mock.patch("platform.node", lambda: HOST):
-        studies = write_stores()
-        pack_stores()
-        integrals = anqs_dist.load_hamiltonian("integrals.zarr").integrals
-        recorded = {
-            "studies": studies,
-            "runs": {name: record_run(name) for name in SEQUELS},
-            "integrals": hash_arrays(h1=integrals.h1, eri=integrals.eri),
-            "fresh": {name: call_json(command) for name, command in FRESH.items()},
-            **record_surface(),
-        }
-    RECORDED.write_text(json.dumps(recorded, indent=1) + "\n")
+        recorded = {"db02ab1": record_db02ab1, "15647b5": record_15647b5}[commit]()
+    (HERE / f"{commit}.json").write_text(json.dumps(recorded, indent=1) + "\n")
 
 
 if __name__ == "__main__":

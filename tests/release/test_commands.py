@@ -2,17 +2,20 @@
 
 import pytest
 
-from tests.release.helpers import RELEASE, assert_kept, read_csv, read_json
+from tests.release.helpers import LATEST, RELEASE, RELEASES, assert_kept, read_csv, read_json
 from tests.release.record import FRESH
 
-COMMANDS = RELEASE["commands"]
+COMMANDS = {
+    f"{command}-{commit}": (command, flags)
+    for commit, release in RELEASES.items()
+    for command, flags in release["commands"].items()
+}
 
 
-@pytest.mark.parametrize("command", COMMANDS)
-def test_a_command_takes_every_flag(anqs, command):
+@pytest.mark.parametrize(("command", "flags"), COMMANDS.values(), ids=COMMANDS)
+def test_a_command_takes_every_flag(anqs, command, flags):
     # The parser refuses an unknown flag, a switch with a value and an option without one. Only then does it
     # act on --help, which ends the command before any value is used.
-    flags = COMMANDS[command]
     options = [f"{option}=1" for option in flags["options"]]
     outcome = anqs(command, "--help", *options, *flags["switches"])
     assert outcome.status == 0, outcome.err
@@ -45,6 +48,7 @@ def test_a_new_run_fills_every_key_and_column(anqs, unpack):
     expected = RELEASE["runs"]["refined"]
     printed = read_json(anqs(*command.split()))
     assert_kept(printed, expected["show"], unpinned=expected["show"])
+    assert printed.keys() >= LATEST["runs"]["anqs"]["show"].keys()
     assert printed["reference_energies"].keys() >= expected["show"]["reference_energies"].keys()
     assert (printed["iterations"], printed["n_determinants"], printed["n_qubits"]) == (3, 30, 12)
 
@@ -55,7 +59,7 @@ def test_a_new_run_fills_every_key_and_column(anqs, unpack):
 
 
 def test_the_doctor_keeps_its_keys(anqs):
-    expected = RELEASE["doctor"]
+    expected = LATEST["doctor"]
     report = read_json(anqs("doctor", "--device", "cpu", "--json"))
     (worker,) = report["workers"]
     assert report["passed"] is True

@@ -6,24 +6,32 @@ from importlib import import_module
 import pytest
 
 import anqs_dist
-from tests.release.helpers import RELEASE, assert_callable_as_before, assert_kept
-from tests.release.record import describe_parameters, find_object
+from tests.release.helpers import LATEST, RELEASES, assert_callable_as_before
+from tests.release.record import DEFAULTS, describe_parameters, find_object
 
-OBJECTS = RELEASE["names"] | RELEASE["deep_names"]
-# All that the release's docs name, most of them in the table of architecture.md.
+OBJECTS = {
+    f"{path}-{commit}": (path, described)
+    for commit, release in RELEASES.items()
+    for path, described in (release["names"] | release["deep_names"]).items()
+}
+# All that the releases' docs name, most of them in the table of architecture.md.
 MODULES = [
     *("ansatz", "chemistry", "cli", "cluster", "hamiltonian", "inputs", "kernels", "optimize", "solver"),
     *("storage", "studies", "ansatz.fused", "ansatz.tree", "kernels.cuda", "kernels.device"),
     *("kernels.outside", "kernels.pairs", "kernels.paper", "kernels.selfcheck", "kernels.strings"),
-    *("solver.settings", "storage.store"),
+    *("solver.settings", "storage.store", "formats", "parallel", "methods", "properties", "pyscf_plugin"),
+    *("ansatz.autoregressive", "ansatz.backflow", "kernels.cpu", "kernels.partition", "kernels.spin_flip"),
+    *("ansatz.autoregressive.fused", "ansatz.autoregressive.portable", "ansatz.backflow.fused", "moved"),
+    *("ansatz.backflow.portable", "methods.anqs", "methods.sci", "methods.roots", "methods.vmc"),
+    "solver.methods",
 ]
 # Only the package's own devices had this method of the protocol, and no documented path led to one.
 RENAMED = {("kernels.device.Device", "make_outside_search")}
 
 
 def test_the_top_level_lists_every_name():
-    assert set(RELEASE["names"]) <= set(anqs_dist.__all__)
-    assert {*RELEASE["names"], "__version__"} <= set(dir(anqs_dist))
+    assert set(LATEST["names"]) <= set(anqs_dist.__all__)
+    assert {*LATEST["names"], "__version__"} <= set(dir(anqs_dist))
 
 
 @pytest.mark.parametrize("module", MODULES)
@@ -32,8 +40,15 @@ def test_a_documented_module_is_imported(module):
     assert import_module(f"anqs_dist.{module}").__file__
 
 
-def test_a_sampler_has_its_documented_type():
-    assert find_object("ansatz.tree.Chooser")
+@pytest.mark.parametrize(
+    "path",
+    [
+        *("ansatz.tree.Chooser", "ansatz.autoregressive.tree.Chooser", "ansatz.interface.Ansatz"),
+        *("methods.interface.Method", "kernels.device.Device", "kernels.pairs.PairSearch"),
+    ],
+)
+def test_a_documented_type_is_found(path):
+    assert find_object(path)
 
 
 @pytest.mark.parametrize("path", ["solver.settings.Settings", "inputs.load_hamiltonian"])
@@ -41,9 +56,9 @@ def test_both_paths_lead_to_one_object(path):
     assert find_object(path) is find_object(path.rpartition(".")[2])
 
 
-@pytest.mark.parametrize("path", OBJECTS)
-def test_an_object_keeps_its_signatures_and_attributes(path):
-    thing, expected = find_object(path), OBJECTS[path]
+@pytest.mark.parametrize(("path", "expected"), OBJECTS.values(), ids=OBJECTS)
+def test_an_object_keeps_its_signatures_and_attributes(path, expected):
+    thing = find_object(path)
     if "call" in expected:
         assert_callable_as_before(describe_parameters(thing), expected["call"], path)
     for name, parameters in expected.get("methods", {}).items():
@@ -55,13 +70,13 @@ def test_an_object_keeps_its_signatures_and_attributes(path):
         assert set(expected["attributes"]) - {*dir(thing), *fields} == set()
 
 
-@pytest.mark.parametrize("preset", RELEASE["settings"])
-def test_settings_keep_their_defaults(preset):
-    expected = RELEASE["settings"][preset]
-    defaults = anqs_dist.Settings() if preset == "default" else anqs_dist.Settings(preset=preset)
-    for settings in (defaults, anqs_dist.Settings(**expected)):
+@pytest.mark.parametrize("case", LATEST["settings"])
+def test_settings_keep_their_defaults(case):
+    expected = LATEST["settings"][case]
+    for settings in (anqs_dist.Settings(**DEFAULTS[case]), anqs_dist.Settings(**expected)):
         assert {name: getattr(settings, name) for name in expected} == expected
-        assert_kept(settings.model_dump(), expected)
+        # A study names its stored points after a hash of the dump, so not even a key may be added.
+        assert settings.model_dump() == expected
 
 
 @pytest.mark.parametrize(

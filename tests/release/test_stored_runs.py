@@ -1,4 +1,4 @@
-"""Runs and Hamiltonians that the release stored open whole, and go on as they would have under it."""
+"""Runs and Hamiltonians that db02ab1 stored open whole, and go on as they would have under it."""
 
 from pathlib import Path
 
@@ -7,7 +7,7 @@ import pytest
 
 import anqs_dist
 from anqs_dist.storage.store import Store
-from tests.release.helpers import RELEASE, assert_kept, read_csv, read_json
+from tests.release.helpers import RELEASE, assert_kept, read_csv, read_files, read_json
 from tests.release.record import FRESH, SEQUELS, hash_arrays, hash_state
 
 RUNS = RELEASE["runs"]
@@ -15,10 +15,6 @@ RUNS = RELEASE["runs"]
 DERIVED = ("ipr",)
 # These are of first order in the error of an eigenvector, where an energy is of second order.
 SENSITIVE = ("s_squared", "ipr")
-
-
-def read_files(path):
-    return {file: file.read_bytes() for file in Path(path).rglob("*") if file.is_file()}
 
 
 @pytest.mark.parametrize("name", RUNS)
