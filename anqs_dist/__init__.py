@@ -15,7 +15,7 @@ __version__ = "0.1.0"
 sys.meta_path.insert(0, MovedModules())
 
 if TYPE_CHECKING:
-    from anqs_dist.cluster.launch import open_cluster as open_cluster
+    from anqs_dist.cluster.launch.opening import open_cluster as open_cluster
     from anqs_dist.errors import InputError as InputError
     from anqs_dist.errors import RunError as RunError
     from anqs_dist.hamiltonian.model import Hamiltonian as Hamiltonian
@@ -48,7 +48,7 @@ _HOMES = {
     "load_hamiltonian": "inputs",
     "load_result": "solver.api",
     "local_energies": "solver.local_energy",
-    "open_cluster": "cluster.launch",
+    "open_cluster": "cluster.launch.opening",
     "refine": "solver.api",
     "resume": "solver.api",
     "solve": "solver.api",

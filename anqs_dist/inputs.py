@@ -8,14 +8,13 @@ from typing import Any
 
 from anqs_dist.chemistry.options import DEFAULT_BASIS, MoleculeOptions
 from anqs_dist.errors import InputError
+from anqs_dist.formats.detection import Source, identify_source, names_basis, parse_frames, parse_inline
 from anqs_dist.formats.fcidump import parse_fcidump
-from anqs_dist.formats.frames import names_basis, parse_frames, parse_inline
 from anqs_dist.formats.geometry import Geometry
-from anqs_dist.formats.kinds import Source, identify_source
 from anqs_dist.formats.qubit_text import parse_qubit_operator
 from anqs_dist.hamiltonian.files import convert_file, require_integral_options
-from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.orbitals.integrals import Integrals
 from anqs_dist.validation import validate
 
 logger = logging.getLogger(__name__)
@@ -78,7 +77,7 @@ def load_hamiltonian(
     if found.kind in ("fcidump", "openfermion"):
         return Hamiltonian.build(_load_integrals(found, chosen))
     if found.kind == "operator":
-        from anqs_dist.hamiltonian.operators import build_qubit_hamiltonian
+        from anqs_dist.hamiltonian.qubits.operators import build_qubit_hamiltonian
 
         chosen.require_only(("electrons", "multiplicity", "encoding"), "a qubit operator")
         terms, n_qubits = parse_qubit_operator(found.text, source=found.name)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import psutil
 from pyscf.tools import fcidump
 
-from anqs_dist.hamiltonian.integrals import Integrals
+from anqs_dist.orbitals.integrals import Integrals
 
 
 class Outcome(NamedTuple):

@@ -22,8 +22,8 @@ import numpy as np
 import psutil
 
 import anqs_dist as anqs
-from anqs_dist.cluster.channel import Channel
-from anqs_dist.cluster.launch import Cluster, open_cluster
+from anqs_dist.cluster.launch.opening import Cluster, open_cluster
+from anqs_dist.cluster.runtime.channel import Channel
 
 MOLECULE = "N 0 0 0; N 0 0 1.112"
 SETTINGS = {"samples": 400, "iterations": 80, "dtype": "float64", "seed": 0}

@@ -22,15 +22,14 @@ import numpy as np
 
 with atheris.instrument_imports(include=["anqs_dist"]):
     from anqs_dist import limits
-    from anqs_dist.chemistry.basis_choice import join_basis, split_basis
+    from anqs_dist.chemistry.options import join_basis, split_basis
     from anqs_dist.errors import InputError
     from anqs_dist.formats.basis_file import parse_basis
+    from anqs_dist.formats.detection import identify_source, parse_frames, parse_inline
     from anqs_dist.formats.fcidump import parse_fcidump
-    from anqs_dist.formats.frames import parse_frames, parse_inline
-    from anqs_dist.formats.kinds import identify_source
     from anqs_dist.formats.qubit_text import parse_qubit_operator
     from anqs_dist.formats.text import normalize_text
-    from anqs_dist.studies.template import fill_template
+    from anqs_dist.studies.curve_plan import fill_template
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.formats import samples

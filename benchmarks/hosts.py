@@ -18,7 +18,7 @@ from pathlib import Path
 from faults import MOLECULE, Outcome, arm_worker, report, solve_disturbed
 
 import anqs_dist as anqs
-from anqs_dist.cluster.launch import Cluster
+from anqs_dist.cluster.launch.opening import Cluster
 
 HUB, HOSTS, SUBNET = "anqs-hub", [f"anqs-host{number}" for number in range(1, 5)], "10.77.0"
 SCHEDULER = f"tcp://{SUBNET}.100:8786"

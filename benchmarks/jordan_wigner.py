@@ -11,8 +11,8 @@ import numpy as np
 import openfermion
 from openfermion.chem.molecular_data import spinorb_from_spatial
 
-from anqs_dist.hamiltonian.jordan_wigner import transform_integrals
 from anqs_dist.hamiltonian.pauli import add_tables, tabulate_terms
+from anqs_dist.hamiltonian.qubits.jordan_wigner import transform_integrals
 from anqs_dist.inputs import load_hamiltonian
 
 MOLECULES = {"Li2O": "Li 0 0 -1.51903; O 0 0 0; Li 0 0 1.51903", "BeI2": "I 0 0 -2.13; Be 0 0 0; I 0 0 2.13"}

@@ -12,9 +12,9 @@ from threadpoolctl import threadpool_limits
 from workers import open_rivals
 
 import anqs_dist as anqs
-from anqs_dist.ansatz.backflow.forward import BLOCK
+from anqs_dist.ansatz.backflow.fused import BLOCK
+from anqs_dist.kernels.compile.jit import compile_kernel
 from anqs_dist.kernels.cpu.matrices import multiply_rows
-from anqs_dist.kernels.jit import compile_kernel
 from anqs_dist.methods.vmc import training as vmc_training
 from anqs_dist.methods.vmc.sampler import Chains, Sampler, SamplerPlan
 from anqs_dist.methods.vmc.training import VmcCheckpoint, VmcTraining

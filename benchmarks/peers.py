@@ -6,7 +6,7 @@ import numpy as np
 
 from anqs_dist.bits import pack_bits, unpack_bits
 from anqs_dist.errors import import_optional
-from anqs_dist.hamiltonian.integrals import Integrals
+from anqs_dist.orbitals.integrals import Integrals
 
 Product = Callable[[], np.ndarray]
 

@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from anqs_dist.cluster.dask_pool import DaskPool
-from anqs_dist.cluster.launch import open_cluster
+from anqs_dist.cluster.launch.opening import open_cluster
+from anqs_dist.cluster.runtime.dask_pool import DaskPool
 from anqs_dist.parallel.pool import bind
 from anqs_dist.storage.snapshot import Snapshot
 from anqs_dist.storage.store import Store

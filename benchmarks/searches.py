@@ -17,7 +17,7 @@ from anqs_dist.bits import pack_integers
 from anqs_dist.inputs import load_hamiltonian
 from anqs_dist.kernels.cpu.device import CpuDevice
 from anqs_dist.kernels.pairs import Share
-from anqs_dist.kernels.paper.choice import choose_search
+from anqs_dist.kernels.paper import choose_search
 from anqs_dist.kernels.rows import unique_rows
 from anqs_dist.kernels.select import Searches
 

@@ -16,7 +16,7 @@ from dice import Outcome, run_dice
 from molecules import MOLECULES, describe_hardware
 
 import anqs_dist as anqs
-from anqs_dist.studies.memory import measure_peak_memory, reset_peak_memory
+from anqs_dist.studies.timing import measure_peak_memory, reset_peak_memory
 
 # For each race: our size, and the fastest of the schedules tried for Dice. Both just pass the target.
 RACES = {"C2": (146_000, [1e-2, 1e-3, 2e-4, 1.38e-4]), "Cr2": (480_000, [1e-2, 3e-3, 1e-3, 4e-4, 2.08e-4])}

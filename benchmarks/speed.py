@@ -23,7 +23,7 @@ from molecules import WATER, describe_hardware
 from threadpoolctl import threadpool_limits
 
 import anqs_dist as anqs
-from anqs_dist.ansatz.autoregressive.fused.levels import BLOCK
+from anqs_dist.ansatz.autoregressive.fused import BLOCK
 from anqs_dist.ansatz.autoregressive.samplers import Leaves, Span
 from anqs_dist.kernels.cpu.device import CpuDevice
 

@@ -25,7 +25,7 @@ from anqs_dist.parallel.coordinator import Coordinator, Costs
 from anqs_dist.parallel.pool import bind
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.solver.workers import open_coordinator
-from anqs_dist.studies.memory import measure_peak_memory
+from anqs_dist.studies.timing import measure_peak_memory
 
 WARMUP = 4
 SPIN = SpinControl(anqs.Settings().spin_penalty, 0.0)

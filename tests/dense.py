@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from anqs_dist.bits import pack_integers
-from anqs_dist.hamiltonian.integrals import Integrals
+from anqs_dist.orbitals.integrals import Integrals
 
 
 def make_random_integrals(norb, nelec, seed=0, *, eightfold=True):

@@ -7,9 +7,9 @@ import anqs_dist
 
 ROOT = Path(anqs_dist.__file__).parent
 LAYERS = [
-    *("formats", "chemistry", "hamiltonian", "kernels", "ansatz", "optimize", "parallel", "methods"),
-    *("cluster", "storage", "inputs", "properties", "solver", "pyscf_plugin", "studies", "cli"),
-    *("__init__", "__main__"),
+    *("formats", "chemistry", "orbitals", "hamiltonian", "kernels", "ansatz", "optimize", "parallel"),
+    *("methods", "cluster", "storage", "inputs", "properties", "solver", "pyscf_plugin", "studies", "doctor"),
+    *("cli", "__init__", "__main__"),
 ]
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text() for path in ROOT.rglob("*.py")

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import torch
 
-from anqs_dist.kernels.jit import flush_denormals
+from anqs_dist.kernels.compile.jit import flush_denormals
 
 
 @contextmanager

@@ -8,11 +8,10 @@ from pathlib import Path
 import numpy as np
 from pyscf import gto
 
-from anqs_dist.chemistry.basis_choice import DEFAULT, split_basis
-from anqs_dist.chemistry.options import DEFAULT_BASIS, MoleculeOptions
+from anqs_dist.chemistry.options import DEFAULT, DEFAULT_BASIS, MoleculeOptions, split_basis
 from anqs_dist.errors import InputError
 from anqs_dist.formats.basis_file import BasisFile, parse_basis
-from anqs_dist.formats.elements import GHOST
+from anqs_dist.formats.geometry import GHOST
 
 logger = logging.getLogger(__name__)
 

@@ -10,8 +10,7 @@ from anqs_dist.chemistry.basis import load_basis
 from anqs_dist.chemistry.options import MoleculeOptions
 from anqs_dist.chemistry.space import choose_electrons
 from anqs_dist.errors import InputError
-from anqs_dist.formats.elements import GHOST
-from anqs_dist.formats.geometry import BOHR, Geometry, require_separated_atoms
+from anqs_dist.formats.geometry import BOHR, GHOST, Geometry, require_separated_atoms
 from anqs_dist.limits import MAX_BASIS_FUNCTIONS, measure_available_memory
 
 logger = logging.getLogger(__name__)

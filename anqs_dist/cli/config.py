@@ -3,10 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from anqs_dist.chemistry.basis_choice import locate_basis
-from anqs_dist.chemistry.options import MoleculeOptions
+from anqs_dist.chemistry.options import MoleculeOptions, locate_basis
 from anqs_dist.errors import InputError
-from anqs_dist.formats.toml_file import read_toml
+from anqs_dist.formats.text import read_toml
 from anqs_dist.solver.settings import Settings, separate_settings
 from anqs_dist.validation import validate
 

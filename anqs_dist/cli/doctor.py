@@ -10,7 +10,7 @@ from anqs_dist.cli import options as o
 from anqs_dist.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from anqs_dist.checks import Check
+    from anqs_dist.kernels.selfcheck import Check
 
 _REPORT = "send the output of `anqs doctor --json` in a bug report"
 
@@ -23,13 +23,13 @@ def doctor(
     json: o.Json = False,
 ) -> None:
     """Check this machine or a cluster: each kernel, a short run by each method, and the collectives."""
-    from anqs_dist.cluster.launch import open_cluster
+    from anqs_dist.cluster.launch.opening import open_cluster
 
     report: dict[str, Any] = {"passed": False, "workers": [], "together": [], "problem": None}
     try:
         with open_cluster(workers=workers, cluster=cluster, scheduler=scheduler, device=device) as opened:
             print("Checking. The first time, compiling the kernels takes a few minutes.", file=sys.stderr)
-            from anqs_dist.solver.diagnosis import examine_cluster
+            from anqs_dist.doctor import examine_cluster
 
             report["workers"], report["together"] = examine_cluster(opened)
     except (InputError, RunError) as error:
@@ -71,7 +71,7 @@ def _advise(report: dict[str, Any], *, is_idle: bool) -> str:
 
 
 def _print_json(report: dict[str, Any]) -> None:
-    from anqs_dist.solver.diagnosis import describe_process
+    from anqs_dist.doctor import describe_process
 
     print(json_module.dumps(report | {"coordinator": describe_process()}))
 

@@ -1,17 +1,44 @@
-"""A result, as a table or as JSON."""
+"""Results, properties and studies, as tables or as JSON."""
 
 import json
 import math
+import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from anqs_dist.cli.tables import format_cell, print_table
+from anqs_dist.cluster.launch.opening import Cluster
+from anqs_dist.properties import observables
 from anqs_dist.properties.observables import EV_PER_HARTREE
 from anqs_dist.solver.result import Result
-from anqs_dist.studies.curve_rows import METHOD_NAMES
+from anqs_dist.studies.curve_result import CurveResult, Series
+from anqs_dist.studies.curve_rows import METHOD_NAMES, find_best_seed, label_values
+from anqs_dist.studies.records import Row
+from anqs_dist.studies.scaling_result import ScalingResult
+
+# Tables of figures on standard output.
+
+
+def format_cell(value: float | None, form: str, *, unit: float | None = None) -> str:
+    """Write a figure in some unit; nothing for None."""
+    return "" if value is None else format(value / unit if unit else value, form)
+
+
+def print_table(lines: Sequence[dict[str, str]]) -> None:
+    """Leave out empty columns, and never cut a number to fit the terminal."""
+    names = [name for name in lines[0] if any(line[name] for line in lines)]
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for name in names:
+        table.add_column(name, justify="right", no_wrap=True)
+    for line in lines:
+        table.add_row(*(line[name] for name in names))
+    Console(highlight=False, markup=False, emoji=False, width=200).print(table)
+
+
+# A result, as a table or as JSON.
 
 _METHODS = METHOD_NAMES | {"hf": "Hartree-Fock"}
 _ENDINGS = {
@@ -132,3 +159,152 @@ def _describe_error(result: Result) -> str:
         False: "; the accuracy is NOT reached",
     }
     return f"Estimated error: {error}{verdicts[result.accuracy_reached]}"
+
+
+# The properties of a run's final state, as text or as JSON values.
+
+
+def gather_properties(result: Result, cluster: Cluster, *, leading: int, spins: bool) -> dict[str, Any]:
+    """Return JSON values; None for whatever the input cannot give.
+
+    Args:
+        result: Holds the state.
+        cluster: Where to compute its density matrices.
+        leading: How many determinants to list.
+        spins: Whether to add the spin correlations, which ``vmc`` always gets.
+    """
+    hamiltonian = result.hamiltonian
+    determinants = [] if result.sampled else result.list_leading_determinants(leading)
+    properties: dict[str, Any] = dict.fromkeys(("natural_occupations", "dipole_debye", "dipole_au"))
+    if observables.has_spin_orbitals(hamiltonian):
+        dm1 = result.make_rdm1(client=cluster)
+        properties["natural_occupations"] = observables.compute_natural_occupations(dm1).tolist()
+        for unit in ("debye", "au") if observables.has_dipole(hamiltonian) else ():
+            properties[f"dipole_{unit}"] = observables.compute_dipole(hamiltonian, dm1, unit=unit).tolist()
+    if spins or result.sampled:
+        properties["spin_correlations"] = result.compute_spin_correlations(client=cluster).tolist()
+    properties["leading_determinants"] = [
+        {
+            "occupations": each.occupations,
+            "coefficient": each.coefficient.real,
+            "coefficient_imaginary": each.coefficient.imag,
+            "weight": each.weight,
+        }
+        for each in determinants
+    ]
+    return properties
+
+
+def print_properties(properties: dict[str, Any]) -> None:
+    """Write what ``gather_properties`` returns to standard output."""
+    occupations, dipole = properties["natural_occupations"], properties["dipole_debye"]
+    if occupations is not None:
+        print("\nNatural occupations")
+        print(textwrap.fill(" ".join(f"{each:.5f}" for each in occupations), 80))
+        if dipole is None:
+            print("\nDipole moment: unknown, as the input holds no dipole integrals")
+        else:
+            axes = ", ".join(
+                f"{axis} {round(part, 5) + 0:.5f}" for axis, part in zip("xyz", dipole, strict=True)
+            )
+            print(f"\nDipole moment: {sum(part**2 for part in dipole) ** 0.5:.5f} debye ({axes})")
+    if correlations := properties.get("spin_correlations"):
+        print("\nSpin correlations <S_p . S_q> between the orbitals")
+        for line in correlations:
+            print(" ".join(f"{round(each, 3) + 0:6.3f}" for each in line))
+    if not (rows := properties["leading_determinants"]):
+        return
+    is_complex = any(row["coefficient_imaginary"] for row in rows)
+    legend = "Qubits, from 0" if occupations is None else "Orbitals (2 both, a up, b down, 0 empty)"
+    print(f"\nLeading determinants\n{'Weight':>8}  {'Coefficient':>{21 if is_complex else 11}}  {legend}")
+    for row in rows:
+        imaginary = f"{row['coefficient_imaginary']:+.6f}j" if is_complex else ""
+        print(f"{row['weight']:8.6f}  {row['coefficient']:+11.6f}{imaginary}  {row['occupations']}")
+
+
+# The result of a study as a table.
+
+
+def print_curve(curve: CurveResult) -> None:
+    """Write the best seed of each point, the minimum, and the points that are off the curve."""
+    for series in curve.series:
+        if series.values:
+            print(label_values(series.values))
+        print_table([_sum_up_seeds(curve, seeds) for seeds in series.points.values()])
+        if series.states:
+            print()
+            _print_states(curve, series)
+        _print_shape(curve.axis, series)
+        print()
+
+
+def print_scaling(study: ScalingResult) -> None:
+    """Write the main figures of each case."""
+    lines = [
+        {
+            "Molecule": row["molecule"],
+            "Samples": f"{row['samples']:,}",
+            "Workers": format_cell(row["workers"] or None, "d"),
+            "Iteration\n/ ms": f"{1e3 * row['iteration_seconds']:.1f}",
+            "Speed-up": format_cell(row["speedup"], ".2f"),
+            "Critical path\n/ ms": format_cell(row["critical_path_seconds"], ".1f", unit=1e-3),
+            "Its\nspeed-up": format_cell(row["critical_path_speedup"], ".2f"),
+            "Pairs": f"{row['n_pairs']:,}",
+            "Coordinator\n/ MB": format_cell(row["bytes_moved"] or None, ".2f", unit=1e6),
+            "A worker\n/ MB": format_cell(row["bytes_exchanged"] or None, ".2f", unit=1e6),
+            "Memory\n/ GB": f"{row['total_peak_bytes'] / 1e9:.2f}",
+        }
+        for row in study.rows
+        if row["status"] == "done"
+    ]
+    if lines:
+        print_table(lines)
+
+
+def _sum_up_seeds(curve: CurveResult, seeds: list[Row]) -> dict[str, str]:
+    best = find_best_seed(seeds)
+    energy, correction = best["energy"], best["pt2_correction"]
+    line = {
+        curve.axis: f"{best[curve.axis]:.10g}",
+        "Energy\n/ Ha": f"{energy:.8f}",
+        "Sampled, +-\n/ mHa": format_cell(best["energy_error"], ".3f", unit=1e-3),
+        "Estimated error\n/ mHa": format_cell(best["estimated_error"], ".3f", unit=1e-3),
+        "Accuracy": {None: "", True: "reached", False: "missed"}[best["accuracy_reached"]],
+        "Network\n/ Ha": format_cell(best["network_energy"], ".8f"),
+        "With PT2\n/ Ha": "" if correction is None else f"{energy + correction:.8f}",
+    }
+    if curve.reference:
+        reference = best[curve.reference]
+        error = None if reference is None else round(1e3 * (energy - reference), 3) + 0
+        line[f"Above {METHOD_NAMES[curve.reference]}\n/ mHa"] = format_cell(error, ".3f")
+    spread = 1e3 * (max(row["energy"] for row in seeds) - energy) if len(seeds) > 1 else None
+    return line | {
+        "Spread\n/ mHa": format_cell(spread, ".3f"),
+        "IPR": format_cell(best["ipr"], ".3f"),
+        "S^2": f"{abs(best['s_squared']):.3f}",
+        "Irrep": best["irrep"] or "",
+    }
+
+
+def _print_states(curve: CurveResult, series: Series) -> None:
+    lines = [{curve.axis: f"{position:.10g}"} for position in series.points]
+    for state, roots in series.states.items():
+        name = f"State {state} {next(iter(roots.values()))['irrep'] or ''}".strip()
+        for line, position in zip(lines, series.points, strict=True):
+            line[f"{name}\n/ Ha"] = f"{roots[position]['energy']:.8f}" if position in roots else ""
+    print_table(lines)
+    for (one, other), position in series.crossings if curve.axis in curve.coordinates else ():
+        print(f"States {one} and {other} cross near {curve.axis} = {position:.3g}.")
+
+
+def _print_shape(axis: str, series: Series) -> None:
+    if minimum := series.minimum:
+        print(
+            f"Interpolated minimum: {minimum.energy:.5f} Ha at {axis} = {minimum.position:.4g}, "
+            f"{1e3 * minimum.depth:.1f} mHa below the last point."
+        )
+    for position, offset in series.kinks.items():
+        print(
+            f"Not smooth at {axis} = {position:.10g}: {1e3 * offset:+.1f} mHa off its neighbours' curve. "
+            "Check its irrep, spin and convergence."
+        )

@@ -66,7 +66,7 @@ def run(
     """Find the ground state, or several of the lowest states."""
     given = dict(locals())
     from anqs_dist.cli.config import gather_settings
-    from anqs_dist.cluster.launch import render_job_script
+    from anqs_dist.cluster.launch.opening import render_job_script
 
     molecule, settings = gather_settings(given, config, assignments or [])
     if dry_run:
@@ -140,7 +140,7 @@ def refine(
 
 def _check_hardware(given: dict[str, Any]) -> None:
     """Refuse bad options before anything slow begins."""
-    from anqs_dist.cluster.launch import choose_cluster
+    from anqs_dist.cluster.launch.opening import choose_cluster
     from anqs_dist.solver.stopping import StopRequest
 
     StopRequest(given["time_limit"])
@@ -166,7 +166,7 @@ def _execute(given: dict[str, Any], path: Path | None, most_gpus: int, work: Cal
     """Start the cluster, do the work on it under a progress display, and report."""
     from anqs_dist.cli.progress import show_progress
     from anqs_dist.cli.report import print_result
-    from anqs_dist.cluster.launch import open_cluster
+    from anqs_dist.cluster.launch.opening import open_cluster
 
     end = _STARTED + (given["time_limit"] or math.inf)
     hardware = {name: given[name] for name in _HARDWARE}

@@ -52,9 +52,8 @@ def show(
     from anqs_dist.storage.store import Store
 
     Store.open(path, "run").close()
-    from anqs_dist.cli.properties import gather_properties, print_properties
-    from anqs_dist.cli.report import print_result
-    from anqs_dist.cluster.launch import open_cluster
+    from anqs_dist.cli.report import gather_properties, print_properties, print_result
+    from anqs_dist.cluster.launch.opening import open_cluster
     from anqs_dist.solver.api import load_result
 
     result = load_result(path)

@@ -56,7 +56,7 @@ def curve(
     from anqs_dist.solver.stopping import StopRequest
 
     stop = StopRequest(time_limit)
-    from anqs_dist.cluster.launch import choose_cluster, open_cluster
+    from anqs_dist.cluster.launch.opening import choose_cluster, open_cluster
     from anqs_dist.studies.curve_plan import plan_curve
 
     hardware: dict[str, Any] = {"workers": workers, "cluster": cluster, "scheduler": scheduler}
@@ -70,7 +70,7 @@ def curve(
         _list_points([f"{point}: {point.molecule.geometry}" for point in plan.points], as_json=json)
         return
     from anqs_dist.cli.progress import show_progress
-    from anqs_dist.cli.study_report import print_curve
+    from anqs_dist.cli.report import print_curve
     from anqs_dist.studies.curve import complete_curve
     from anqs_dist.studies.records import choose_store
 
@@ -99,7 +99,7 @@ def scaling(
     json: o.Json = False,
 ) -> None:
     """Measure time per stage, traffic and memory against workers, samples and molecule size."""
-    from anqs_dist.cli.study_report import print_scaling
+    from anqs_dist.cli.report import print_scaling
     from anqs_dist.studies.scaling import run_scaling
     from anqs_dist.studies.scaling_plan import plan_scaling
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, TypeAlias
 from threadpoolctl import threadpool_limits
 
 from anqs_dist.cluster import gpus, hardware
-from anqs_dist.cluster.choice import check_hardware
 from anqs_dist.cluster.description import Cluster
+from anqs_dist.cluster.launch.choice import check_hardware
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.parallel.coordinator import Coordinator
@@ -50,8 +50,8 @@ def describe_cluster(
     cluster = client if worker_wait is None else replace(client, worker_wait=worker_wait)
     if cluster.client is None:
         return replace(cluster, device=gpus.choose_device()) if cluster.device == "auto" else cluster
-    from anqs_dist.cluster.dask_pool import require_client
-    from anqs_dist.cluster.waiting import find_worker_device
+    from anqs_dist.cluster.launch.waiting import find_worker_device
+    from anqs_dist.cluster.runtime.dask_pool import require_client
 
     require_client(cluster.client)
     if cluster.device == "auto":
@@ -84,8 +84,8 @@ def start_workers(
         with report_gpu_errors():
             pool = LocalPool(start_worker(hamiltonian, pairs, cluster.device, threads))
     else:
-        from anqs_dist.cluster.dask_pool import open_pool
-        from anqs_dist.cluster.group_pool import GroupPool
+        from anqs_dist.cluster.runtime.dask_pool import open_pool
+        from anqs_dist.cluster.runtime.group_pool import GroupPool
 
         bare = hamiltonian and Hamiltonian(hamiltonian.operator, hamiltonian.sector)
         factory = partial(_start_remote_worker, bare, pairs, cluster.device)

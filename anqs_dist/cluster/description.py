@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from anqs_dist.cluster.config import Collectives
-from anqs_dist.cluster.job_monitor import JobMonitor
+from anqs_dist.cluster.launch.config import Collectives
+from anqs_dist.cluster.launch.job_monitor import JobMonitor
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -8,8 +8,7 @@ import re
 from dataclasses import dataclass, field
 
 from anqs_dist.errors import InputError
-from anqs_dist.formats.elements import find_element
-from anqs_dist.formats.geometry import is_number, parse_number
+from anqs_dist.formats.geometry import find_element, is_number, parse_number
 
 _LETTERS = "SPDFGHI"
 _MAX_PRIMITIVES = 64  # in one shell; the limit of PySCF's integral library

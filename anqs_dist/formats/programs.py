@@ -6,9 +6,8 @@ from dataclasses import replace
 
 from anqs_dist.errors import InputError
 from anqs_dist.formats.geometry import Geometry, is_number, make_geometry, parse_atom, split_fields
-from anqs_dist.formats.inline import parse_atom_lines
 from anqs_dist.formats.statements import apply_statements
-from anqs_dist.formats.zmatrix import VARIABLE, is_zmatrix
+from anqs_dist.formats.zmatrix import VARIABLE, is_zmatrix, parse_atom_lines
 
 logger = logging.getLogger(__name__)
 

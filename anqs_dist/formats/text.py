@@ -4,9 +4,11 @@ import codecs
 import gzip
 import io
 import re
+import tomllib
 import zlib
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from anqs_dist import limits
 from anqs_dist.errors import InputError
@@ -101,3 +103,14 @@ def _decode(data: bytes, path: str | PathLike[str]) -> str:
         if wide:
             raise InputError(f"{path} begins as {wide.upper()} text, but is damaged or not text") from None
         return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+
+
+# Reading users' TOML files.
+
+
+def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
+    """Parse a TOML file, in whatever encoding it was saved."""
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None

@@ -10,9 +10,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from anqs_dist.errors import InputError
-from anqs_dist.formats.elements import SYMBOLS, find_element
 from anqs_dist.formats.geometry import (
+    SYMBOLS,
     Geometry,
+    find_element,
     is_atom,
     is_number,
     make_geometry,

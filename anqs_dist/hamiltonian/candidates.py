@@ -7,9 +7,9 @@ import numpy as np
 
 from anqs_dist.bits import pack_integers, unpack_integers
 from anqs_dist.errors import InputError
-from anqs_dist.hamiltonian.blocks import list_block_references
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.pauli import PauliTable
+from anqs_dist.hamiltonian.qubits.blocks import list_block_references
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.hamiltonian.symmetry import list_references
 

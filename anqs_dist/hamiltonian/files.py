@@ -6,15 +6,139 @@ from dataclasses import replace
 
 import numpy as np
 
-from anqs_dist.chemistry.irreps import clear_forbidden, measure_symmetry_breaking
+from anqs_dist.chemistry.irreps import (
+    clear_forbidden,
+    find_irrep,
+    measure_symmetry_breaking,
+    require_reachable,
+)
 from anqs_dist.chemistry.options import MoleculeOptions
-from anqs_dist.chemistry.space import choose_electrons
+from anqs_dist.chemistry.space import choose_active_orbitals, choose_electrons, report_frozen_core
 from anqs_dist.errors import InputError
 from anqs_dist.formats.integral_file import SYMMETRY_TOLERANCE, IntegralFile
-from anqs_dist.hamiltonian.integrals import Integrals, make_integrals
-from anqs_dist.hamiltonian.restriction import apply_options
+from anqs_dist.orbitals.integrals import Integrals, make_integrals
+
+# Apply the options that choose an irrep and an active space to integrals that came from a file.
 
 logger = logging.getLogger(__name__)
+
+
+def apply_options(
+    integrals: Integrals, options: MoleculeOptions, *, chemical_core: int | None = None
+) -> Integrals:
+    """Return the integrals of the wanted irrep and active space, with an FCI energy if that is asked for.
+
+    Args:
+        integrals: Those of all the file's orbitals, in any order.
+        options: Of these, ``irrep``, ``frozen_core``, ``active_space`` and ``references`` are read.
+        chemical_core: The number of orbitals that ``frozen_core=True`` freezes, if the atoms are known.
+
+    Raises:
+        InputError: If the irrep or the active space is impossible for these orbitals and electrons.
+    """
+    if options.irrep is not None:
+        integrals = replace(integrals, irrep=find_irrep(options.irrep, integrals.irrep_names))
+    active = choose_active_orbitals(options, integrals.nelec, integrals.norb, chemical_core=chemical_core)
+    report_frozen_core(options, active)
+    if len(active) < integrals.norb:
+        order = order_by_occupation(integrals)
+        integrals = _freeze(integrals, order[: active.start], order[active])
+    if integrals.irrep is not None and integrals.orbital_irreps is not None:
+        require_reachable(integrals.irrep, integrals.irrep_names, integrals.orbital_irreps, integrals.nelec)
+        if options.irrep is None:
+            _warn_if_excited(integrals, np.array(integrals.orbital_irreps))
+    return add_fci_energy(integrals) if options.references == ("fci",) else integrals
+
+
+def add_fci_energy(integrals: Integrals) -> Integrals:
+    """Add the FCI energy of the wanted spin and irrep to the reference energies, if it can be had."""
+    from anqs_dist.chemistry.fci import compute_fci_energy
+
+    energy = compute_fci_energy(
+        integrals.h1,
+        integrals.eri,
+        integrals.nelec,
+        orbital_irreps=np.array(integrals.orbital_irreps or [0] * integrals.norb),
+        irreps=range(len(integrals.irrep_names) or 1) if integrals.irrep is None else [integrals.irrep],
+        pure_spin=integrals.multiplicity is not None,
+    )
+    found = {} if energy is None else {"fci": energy + integrals.core_energy}
+    return replace(integrals, reference_energies=integrals.reference_energies | found)
+
+
+def order_by_occupation(integrals: Integrals) -> np.ndarray:
+    """Order orbitals as doubly occupied, singly occupied and empty in a low determinant, each by energy.
+
+    A file's own order proves nothing: many are sorted by irrep.
+    """
+    diagonal = integrals.h1.diagonal()
+    coulomb, exchange = np.einsum("ppqq->pq", integrals.eri), np.einsum("pqqp->pq", integrals.eri)
+    candidates = []
+    for ranks in (np.arange(integrals.norb), np.argsort(np.argsort(diagonal, kind="stable"))):
+        filled = np.array([ranks < count for count in integrals.nelec], dtype=float)  # by spin and orbital
+        fock = _swap_downhill(filled, diagonal, coulomb, exchange)
+        order = np.lexsort((fock.mean(axis=0).round(8), -filled.sum(axis=0)))
+        candidates.append((round(np.vdot(filled, fock + diagonal) / 2, 8), order))
+    return min(candidates, key=lambda candidate: candidate[0])[1]
+
+
+def _swap_downhill(
+    filled: np.ndarray, diagonal: np.ndarray, coulomb: np.ndarray, exchange: np.ndarray
+) -> np.ndarray:
+    """Swap two orbitals' occupations, in place, while that lowers the energy; return the Fock diagonals.
+
+    ``filled`` and the result have the shape ``(2, norb)``. If m electrons of each spin go from p to q, the
+    energy changes by sum_spin [m (f_q - f_p) - m^2 k_pq] + (sum_spin m)^2 j_pq, exactly, since it is
+    quadratic in the occupations. Here j_pq = (J_pp + J_qq) / 2 - J_pq, and k is the same of the exchange K.
+    """
+    coulomb_cost, exchange_cost = (
+        np.add.outer(x.diagonal(), x.diagonal()) / 2 - x for x in (coulomb, exchange)
+    )
+    while True:
+        fock = diagonal + filled.sum(axis=0) @ coulomb - filled @ exchange
+        moved = filled[:, :, None] - filled[:, None, :]
+        change = (moved * (fock[:, None, :] - fock[:, :, None]) - moved**2 * exchange_cost).sum(axis=0)
+        change += moved.sum(axis=0) ** 2 * coulomb_cost
+        if change.min() > -1e-9 * max(1, np.abs(fock).max()):
+            return fock
+        p, q = np.unravel_index(change.argmin(), change.shape)
+        filled[:, [p, q]] = filled[:, [q, p]]
+
+
+def _freeze(integrals: Integrals, core: np.ndarray, active: np.ndarray) -> Integrals:
+    """Freeze the doubly occupied ``core`` orbitals, and keep the ``active`` ones.
+
+    The core acts on the other electrons as the potential V_pq = sum_c [2 (pq|cc) - (pc|cq)], which is added
+    to h. Its own energy, sum_c (2 h_cc + V_cc), is added to the constant.
+    """
+    eri = integrals.eri
+    irreps = integrals.orbital_irreps
+    field = 2 * eri[:, :, core, core].sum(axis=2) - eri[:, core, core, :].sum(axis=1)
+    return replace(
+        integrals,
+        h1=(integrals.h1 + (field + field.T) / 2)[np.ix_(active, active)],
+        eri=np.ascontiguousarray(eri[np.ix_(active, active, active, active)]),
+        nelec=(integrals.nelec[0] - len(core), integrals.nelec[1] - len(core)),
+        core_energy=integrals.core_energy + float((2 * integrals.h1 + field)[core, core].sum()),
+        orbital_irreps=irreps and tuple(irreps[orbital] for orbital in active),
+        reference_energies={},
+        source=integrals.source | {"frozen_orbitals": len(core), "active_orbitals": (active + 1).tolist()},
+    )
+
+
+def _warn_if_excited(integrals: Integrals, irreps: np.ndarray) -> None:
+    """Some writers put ISYM=1 whatever the state, which for an open shell may name an excited one."""
+    open_shells = order_by_occupation(integrals)[min(integrals.nelec) : max(integrals.nelec)]
+    lowest = int(np.bitwise_xor.reduce(irreps[open_shells]))
+    if integrals.irrep == 0 and lowest:
+        logger.warning(
+            "The file's ISYM=1 is obeyed, but the lowest determinant has irrep %s. For the lowest state of "
+            "any symmetry, give --irrep any.",
+            integrals.irrep_names[lowest],
+        )
+
+
+# From a file of integrals to the integrals that the options ask for.
 
 _APPLICABLE = ("multiplicity", "electrons", "frozen_core", "active_space", "irrep", "references")
 

@@ -10,9 +10,9 @@ import numpy as np
 from pyscf import ao2mo, scf
 
 from anqs_dist.errors import InputError
-from anqs_dist.hamiltonian.integrals import Integrals, make_integrals
-from anqs_dist.hamiltonian.restricted_energy import evaluate_mean_field
 from anqs_dist.limits import require_orbitals
+from anqs_dist.orbitals.integrals import Integrals, make_integrals
+from anqs_dist.orbitals.mean_field import evaluate_mean_field
 
 logger = logging.getLogger(__name__)
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from anqs_dist.hamiltonian.integrals import Integrals, make_integrals
 from anqs_dist.hamiltonian.pauli import PauliTable
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.hamiltonian.symmetry import compute_irrep, find_integral_sector
+from anqs_dist.orbitals.integrals import Integrals, make_integrals
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,7 +116,7 @@ class Hamiltonian:
                 or has no integrals yet; if ``nelec`` is needed and missing, or given and not conserved; or
                 if the electrons, the multiplicity or the encoding do not fit the operator.
         """
-        from anqs_dist.hamiltonian.fermions import convert_openfermion
+        from anqs_dist.hamiltonian.qubits.fermions import convert_openfermion
 
         return cls(*convert_openfermion(operator, nelec=nelec, multiplicity=multiplicity, encoding=encoding))
 
@@ -149,7 +149,7 @@ class Hamiltonian:
         """The Pauli terms, from the Jordan-Wigner transform if need be."""
         if isinstance(self.operator, PauliTable):
             return self.operator
-        from anqs_dist.hamiltonian.jordan_wigner import transform_integrals
+        from anqs_dist.hamiltonian.qubits.jordan_wigner import transform_integrals
 
         return transform_integrals(self.operator)
 

@@ -23,11 +23,11 @@ from anqs_dist.chemistry.solution import (
 from anqs_dist.chemistry.space import report_frozen_core
 from anqs_dist.errors import InputError
 from anqs_dist.formats.geometry import Geometry
-from anqs_dist.hamiltonian.integrals import Integrals
-from anqs_dist.hamiltonian.localisation import find_local_rotation
+from anqs_dist.hamiltonian.files import add_fci_energy
 from anqs_dist.hamiltonian.mean_field import transform_orbitals
-from anqs_dist.hamiltonian.restriction import add_fci_energy
 from anqs_dist.limits import require_orbitals
+from anqs_dist.orbitals.integrals import Integrals
+from anqs_dist.orbitals.localisation import find_local_rotation
 
 logger = logging.getLogger(__name__)
 

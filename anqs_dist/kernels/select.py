@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, cast
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.kernels import spin_flip
-from anqs_dist.kernels.cpu import spin_flip as cpu_spin_flip
+from anqs_dist.kernels.cpu import spin as cpu_spin
 from anqs_dist.kernels.cpu.spin import CpuSpinSearch
-from anqs_dist.kernels.cuda.spin import CudaSpinSearch
+from anqs_dist.kernels.cuda.search import CudaSpinSearch
 from anqs_dist.kernels.device import Device
 from anqs_dist.kernels.external import ExternalSearch
 from anqs_dist.kernels.pairs import PairSearch
@@ -18,7 +18,7 @@ from anqs_dist.kernels.spin import SpinSearch
 from anqs_dist.kernels.tables import has_holes
 
 if TYPE_CHECKING:
-    from anqs_dist.kernels.paper.terms import TermsSearch
+    from anqs_dist.kernels.paper import TermsSearch
 
 SEARCHES = ("auto", "strings", "terms", "batch", "trie")
 
@@ -46,7 +46,7 @@ def resolve_search(hamiltonian: Hamiltonian, name: str, n_determinants: int) -> 
         return name
     if hamiltonian.integrals is not None:
         return "strings"
-    from anqs_dist.kernels.paper.choice import choose_search
+    from anqs_dist.kernels.paper import choose_search
 
     return choose_search(hamiltonian.paulis, n_determinants)
 
@@ -94,7 +94,7 @@ class Searches:
         """The fastest search for couplings that leave a state."""
         if self.hamiltonian.integrals is not None:
             return self.device.make_external_search(self.hamiltonian.integrals)
-        from anqs_dist.kernels.paper.external import PauliExternalSearch
+        from anqs_dist.kernels.paper import PauliExternalSearch
 
         return PauliExternalSearch(self.terms, self.hamiltonian.n_qubits)
 
@@ -103,7 +103,7 @@ class Searches:
         if isinstance(self.spin, spin_flip.FoldedSpinSearch):
             return self
         integrals, folded = self.hamiltonian.integrals, copy.copy(self)
-        tools = (self.device.select(numba=cpu_spin_flip, cuda=spin_flip), self.device.xp)
+        tools = (self.device.select(numba=cpu_spin, cuda=spin_flip), self.device.xp)
         holes = integrals is not None and has_holes(integrals)
         folded._made = {self._pairs: spin_flip.FoldedSearch(self.pairs, *tools, has_holes=holes)}
         folded.spin = spin_flip.FoldedSpinSearch(self.spin, *tools)
@@ -113,9 +113,7 @@ class Searches:
     def _make(self, name: str) -> PairSearch:
         if name == "strings" and self.hamiltonian.integrals is not None:
             return self.device.make_strings_search(self.hamiltonian.integrals)
-        from anqs_dist.kernels.paper.batch import BatchSearch
-        from anqs_dist.kernels.paper.terms import TermsSearch
-        from anqs_dist.kernels.paper.trie import TrieSearch
+        from anqs_dist.kernels.paper import BatchSearch, TermsSearch, TrieSearch
 
         kinds: dict[str, Callable[..., PairSearch]] = {
             "terms": TermsSearch,

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
+from time import perf_counter
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 from scipy import sparse
 
 from anqs_dist.bits import pack_bits
-from anqs_dist.checks import Check, run_check
-from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.kernels.cpu.device import CpuDevice
@@ -17,10 +16,67 @@ from anqs_dist.kernels.device import Device
 from anqs_dist.kernels.external import HASHES, ExternalSearch, Terms
 from anqs_dist.kernels.matrix import MatrixShare
 from anqs_dist.kernels.pairs import Pairs, PairSearch, Share
-from anqs_dist.kernels.paper.external import PauliExternalSearch
+from anqs_dist.kernels.paper import PauliExternalSearch
 from anqs_dist.kernels.rows import hash_rows
 from anqs_dist.kernels.select import Searches, open_device
 from anqs_dist.kernels.spin import SpinSearch
+from anqs_dist.orbitals.integrals import Integrals
+
+# One check of ``anqs doctor``: a computation, timed and compared with what it should give.
+
+TOLERANCE = 1e-10
+
+
+class Check(TypedDict):
+    """The outcome, as plain JSON values.
+
+    Attributes:
+        kernel: What was checked.
+        error: The largest difference from the reference; None if there was no finite result.
+        seconds: The time of the last call; None likewise.
+        passed: Whether the error is within the tolerance.
+        problem: Why there was no result, or None.
+    """
+
+    kernel: str
+    error: float | None
+    seconds: float | None
+    passed: bool
+    problem: str | None
+
+
+def run_check(
+    name: str,
+    compute: Callable[[], np.ndarray],
+    expected: np.ndarray,
+    *,
+    tolerance: float = TOLERANCE,
+    calls: int = 2,
+) -> Check:
+    """Check a computation. Whatever a compiler or a driver raises is the finding, and is not raised here.
+
+    Args:
+        name: For the report.
+        compute: The computation.
+        expected: What it should give.
+        tolerance: On each element.
+        calls: How often to compute. The first call may include compilation and set-up.
+    """
+    try:
+        for _ in range(calls):
+            start = perf_counter()
+            result = compute()
+            seconds = perf_counter() - start
+        error = float(np.abs(result - expected).max())
+        if not np.isfinite(error):
+            raise FloatingPointError("the result is not finite")
+    except Exception as failure:
+        problem = f"{type(failure).__name__}: {failure}"
+        return Check(kernel=name, error=None, seconds=None, passed=False, problem=problem)
+    return Check(kernel=name, error=error, seconds=seconds, passed=error <= tolerance, problem=None)
+
+
+# Check and time this process's kernels on a device, for ``anqs doctor``.
 
 
 class _Problem(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 
 from anqs_dist.bits import pack_bits, pack_integers
 from anqs_dist.hamiltonian.diagonal import DiagonalForm, make_diagonal_form
-from anqs_dist.hamiltonian.integrals import Integrals
-from anqs_dist.hamiltonian.reference import fill_greedily
+from anqs_dist.hamiltonian.symmetry import fill_greedily
+from anqs_dist.orbitals.integrals import Integrals
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from types import ModuleType
 
 import numpy as np
 
-from anqs_dist.kernels.jit import compile_vector_kernel
+from anqs_dist.kernels.compile.jit import compile_vector_kernel
 
 LEAST_DENOMINATOR = 0.05
 """In hartree. It keeps Davidson's preconditioner positive, so that the direction leads downhill."""

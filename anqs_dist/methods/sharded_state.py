@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from anqs_dist.kernels import external
-from anqs_dist.kernels.cpu import term_sums
+from anqs_dist.kernels.cpu import heat_bath
 from anqs_dist.kernels.external import Terms
 from anqs_dist.kernels.pairs import Array
 from anqs_dist.kernels.rows import sort_rows
@@ -104,7 +104,7 @@ def send_to_owners(worker: Worker, terms: Terms) -> Terms:
 def sort_by_owner(worker: Worker, terms: Terms, parts: int) -> tuple[Terms, np.ndarray]:
     """Order terms by the part that owns their determinant. Also return, on the host, each part's number."""
     device = worker.device
-    terms, counts = device.select(numba=term_sums, cuda=external).sort_by_owner(terms, parts, device.xp)
+    terms, counts = device.select(numba=heat_bath, cuda=external).sort_by_owner(terms, parts, device.xp)
     return terms, device.to_host(counts)
 
 

@@ -6,7 +6,7 @@ from types import ModuleType
 import numpy as np
 
 from anqs_dist.ansatz.interface import Shape, split_layers
-from anqs_dist.kernels.jit import compile_vector_kernel, flush_denormals
+from anqs_dist.kernels.compile.jit import compile_vector_kernel, flush_denormals
 from anqs_dist.optimize.portable_steps import EPSILON, RIDGE, Rule, SoapLayer
 from anqs_dist.threads import Team
 

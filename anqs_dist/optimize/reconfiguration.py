@@ -3,8 +3,7 @@
 import numpy as np
 import torch
 
-from anqs_dist.ansatz.autoregressive.portable.network import Network
-from anqs_dist.ansatz.autoregressive.portable.walks import grow_tree, propagate_back
+from anqs_dist.ansatz.autoregressive.portable import Network, grow_tree, propagate_back
 from anqs_dist.ansatz.autoregressive.tree import Prefixes
 
 DAMPING = 1e-4

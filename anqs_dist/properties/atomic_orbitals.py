@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from anqs_dist.errors import InputError
-from anqs_dist.hamiltonian.integrals import Integrals
+from anqs_dist.orbitals.integrals import Integrals
 
 _HIGHEST_MOLDEN_SHELL = 4
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from anqs_dist.bits import pack_integers
-from anqs_dist.kernels.density import DensitySums, Products
+from anqs_dist.kernels.device import DensitySums, Products
 from anqs_dist.kernels.pairs import Array, Share
 from anqs_dist.limits import require_memory
 from anqs_dist.parallel.coordinator import Coordinator

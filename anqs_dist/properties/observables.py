@@ -8,9 +8,9 @@ import numpy as np
 
 from anqs_dist.bits import unpack_bits
 from anqs_dist.errors import InputError, RunError
-from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.sector import make_spin_masks
+from anqs_dist.orbitals.integrals import Integrals
 
 DEBYE_PER_AU = 2.541746473  # e a_0 in debye
 EV_PER_HARTREE = 27.211386246

@@ -11,13 +11,13 @@ from pyscf import lib
 
 from anqs_dist.bits import unpack_bits
 from anqs_dist.cluster.coordination import start_workers
-from anqs_dist.cluster.launch import Cluster
+from anqs_dist.cluster.launch.opening import Cluster
 from anqs_dist.errors import InputError
-from anqs_dist.hamiltonian.integrals import Integrals, make_integrals, split_electrons
 from anqs_dist.kernels.cpu.search import StringsSearch
 from anqs_dist.kernels.external import Terms
 from anqs_dist.kernels.pairs import PairSearch, Share
 from anqs_dist.kernels.spin import SpinSearch
+from anqs_dist.orbitals.integrals import Integrals, make_integrals, split_electrons
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.properties.densities import DensityMatrices
 from anqs_dist.properties.transitions import make_transition_rdm1, make_transition_rdm12

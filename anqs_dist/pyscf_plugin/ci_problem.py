@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from anqs_dist.cluster.launch import Cluster
+from anqs_dist.cluster.launch.opening import Cluster
 from anqs_dist.errors import RunError
-from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.kernels.external import Terms
 from anqs_dist.methods.interface import Listener
 from anqs_dist.methods.roots.block import Block
 from anqs_dist.methods.state import SpinControl, State
+from anqs_dist.orbitals.integrals import Integrals
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.properties.transitions import align_states
 from anqs_dist.pyscf_plugin import ci_following, ci_search

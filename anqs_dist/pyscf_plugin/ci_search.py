@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from anqs_dist.errors import RunError
-from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.methods.roots.block import Block, Order
 from anqs_dist.methods.roots.spectrum import Spectrum
 from anqs_dist.methods.sci.rounds import unfold_state
 from anqs_dist.methods.sci.screening import find_lower_irrep, screen_sectors
 from anqs_dist.methods.state import SpinControl, State
+from anqs_dist.orbitals.integrals import Integrals
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.pyscf_plugin.ci_following import list_states
 from anqs_dist.solver.anqs_record import AnqsRecord

@@ -15,12 +15,12 @@ from pyscf.fci import cistring
 
 from anqs_dist.bits import pack_bits, unpack_bits
 from anqs_dist.errors import InputError
-from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.kernels.external import Terms
 from anqs_dist.kernels.rows import sort_rows
 from anqs_dist.limits import measure_available_memory, require_memory
 from anqs_dist.methods.state import SpinControl
+from anqs_dist.orbitals.integrals import Integrals
 
 # PySCF keeps a string in a signed 64-bit integer.
 _MOST_DENSE_ORBITALS = 63

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from anqs_dist.cluster.coordination import Where, describe_cluster
-from anqs_dist.cluster.launch import Cluster
+from anqs_dist.cluster.launch.opening import Cluster
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.methods.interface import Listener

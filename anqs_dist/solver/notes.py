@@ -4,9 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
-from anqs_dist.hamiltonian.restricted_energy import estimate_restricted_energy
 from anqs_dist.methods.roots.spectrum import Spectrum
 from anqs_dist.methods.sci.perturbation import Estimate
 from anqs_dist.methods.sci.screening import Bound
@@ -14,6 +12,8 @@ from anqs_dist.methods.sci.shortfall import Shortfall
 from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.methods.vmc.control import Control
 from anqs_dist.methods.vmc.estimation import VmcEstimate
+from anqs_dist.orbitals.integrals import Integrals
+from anqs_dist.orbitals.mean_field import estimate_restricted_energy
 from anqs_dist.solver.settings import CHEMICAL_ACCURACY
 
 _ROUNDING = 1e-6  # hartree

@@ -20,20 +20,19 @@ from scipy.linalg import expm
 
 from anqs_dist.bits import pack_integers, unpack_bits
 from anqs_dist.cluster.coordination import start_workers
-from anqs_dist.cluster.launch import Cluster
+from anqs_dist.cluster.launch.opening import Cluster
 from anqs_dist.errors import InputError
-from anqs_dist.hamiltonian.integrals import Integrals
-from anqs_dist.hamiltonian.localisation import localise_integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
-from anqs_dist.hamiltonian.rotation import compute_curvatures, compute_fock, rotate_integrals
 from anqs_dist.hamiltonian.sector import Sector
-from anqs_dist.hamiltonian.split_localisation import find_split_rotation
 from anqs_dist.hamiltonian.symmetry import find_orbital_parities
 from anqs_dist.limits import require_orbitals
 from anqs_dist.methods.interface import Listener, Progress
 from anqs_dist.methods.sci.growth import Growth
 from anqs_dist.methods.sci.screening import Verdict, screen_sectors
 from anqs_dist.optimize.quasi_newton import QuasiNewton
+from anqs_dist.orbitals.integrals import Integrals
+from anqs_dist.orbitals.localisation import find_split_rotation, localise_integrals
+from anqs_dist.orbitals.rotation import compute_curvatures, compute_fock, rotate_integrals
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.properties.densities import DensityMatrices
 from anqs_dist.solver.settings import Settings

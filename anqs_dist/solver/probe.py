@@ -2,7 +2,7 @@
 
 import logging
 
-from anqs_dist.cluster.launch import Cluster
+from anqs_dist.cluster.launch.opening import Cluster
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.methods.interface import Listener, Progress
 from anqs_dist.solver.sci_record import SciRecord

@@ -5,12 +5,12 @@ from typing import Any
 
 from anqs_dist.ansatz.backflow.spec import BackflowAnsatz
 from anqs_dist.ansatz.interface import count_parameters
-from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.methods.history import History
 from anqs_dist.methods.vmc.control import Control
 from anqs_dist.methods.vmc.estimation import VmcEstimate
 from anqs_dist.methods.vmc.learner import LearnerState
 from anqs_dist.methods.vmc.training import VmcCheckpoint
+from anqs_dist.orbitals.integrals import Integrals
 from anqs_dist.solver.accuracy import Assessment
 from anqs_dist.solver.checkpoints import pack_history, pick_arrays, unpack_history
 from anqs_dist.solver.notes import doubt_estimate

@@ -7,13 +7,13 @@ from contextlib import suppress
 
 from anqs_dist.ansatz.backflow.spec import BackflowAnsatz
 from anqs_dist.errors import InputError, RunError
-from anqs_dist.hamiltonian.integrals import Integrals
-from anqs_dist.hamiltonian.localisation import find_local_rotation, is_local, localise_integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.methods.interface import Progress
 from anqs_dist.methods.vmc.estimation import Estimation
 from anqs_dist.methods.vmc.start import BackflowNetwork, count_particles, start_network
 from anqs_dist.methods.vmc.training import VmcCheckpoint, VmcTraining
+from anqs_dist.orbitals.integrals import Integrals
+from anqs_dist.orbitals.localisation import find_local_rotation, is_local, localise_integrals
 from anqs_dist.parallel.pool import StoppedError
 from anqs_dist.solver.result import Network
 from anqs_dist.solver.run import CLOSING_SECONDS, Run

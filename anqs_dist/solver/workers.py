@@ -4,7 +4,7 @@ from contextlib import AbstractContextManager
 
 from anqs_dist.bits import count_words
 from anqs_dist.cluster.coordination import start_workers
-from anqs_dist.cluster.launch import Cluster
+from anqs_dist.cluster.launch.opening import Cluster
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.kernels.select import resolve_search
 from anqs_dist.limits import MAX_SAMPLES, measure_available_memory, require_memory

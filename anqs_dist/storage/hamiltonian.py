@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from anqs_dist.errors import InputError
-from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.pauli import PauliTable
 from anqs_dist.hamiltonian.sector import Sector
+from anqs_dist.orbitals.integrals import Integrals
 from anqs_dist.storage.snapshot import DamagedError, Snapshot
 from anqs_dist.storage.store import Store, read_kind
 

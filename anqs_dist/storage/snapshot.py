@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
@@ -12,10 +13,47 @@ from typing import Any
 import numpy as np
 
 from anqs_dist.errors import InputError, RunError
-from anqs_dist.kernels.cupy_cache import check_cupy_cache
-from anqs_dist.storage.axes import name_axes
+from anqs_dist.kernels.compile.cupy_cache import check_cupy_cache
 from anqs_dist.storage.files import build_directory
 from anqs_dist.storage.files import check_new_path as check_new_path
+
+# The names of the arrays' axes, without which xarray cannot open a store.
+
+# A term is a determinant of a state, or a Pauli string of an operator.
+_AXES = {
+    "h1": ("p", "q"),
+    "eri": ("p", "q", "r", "s"),
+    "dipole": ("xyz", "p", "q"),
+    "core_dipole": ("xyz",),
+    "rdm1s": ("spin", "p", "q"),
+    "yz": ("term", "word"),
+    "determinants": ("term", "word"),
+    "coefficients": ("term",),
+    "best.determinants": ("term", "word"),
+    "best.coefficients": ("term",),
+    "history": ("iteration", "history_column"),
+    "costs": ("iteration", "costs_column"),
+}
+
+
+def name_axes(arrays: Mapping[str, np.ndarray]) -> dict[str, tuple[str, ...]]:
+    """Name the axes of one record's arrays, so that axes of the same name have the same length.
+
+    An array that has no usual names, or whose shape does not fit them, gets ``NAME_0``, ``NAME_1`` and so on.
+    """
+    named = {}
+    lengths: dict[str, int] = {}
+    for name, array in arrays.items():
+        axes = _AXES.get(name, ())
+        if len(axes) != array.ndim or any(
+            lengths.setdefault(axis, length) != length for axis, length in zip(axes, array.shape, strict=True)
+        ):
+            axes = tuple(f"{name}_{number}" for number in range(array.ndim))
+        named[name] = axes
+    return named
+
+
+# Named arrays and JSON values as one checksummed Zarr group.
 
 METADATA = "zarr.json"
 _ARRAY_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.]*")

@@ -1,16 +1,20 @@
 """A Zarr store of named records and checkpoints, with one writer and any number of readers."""
 
+import fcntl
 import logging
+import os
+import platform
 import re
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
+from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
+from weakref import WeakSet
 
+from anqs_dist import __version__
 from anqs_dist.errors import InputError
 from anqs_dist.storage import files
-from anqs_dist.storage.header import make_header, read_header
-from anqs_dist.storage.lock import WriterLock
 from anqs_dist.storage.snapshot import (
     METADATA,
     DamagedError,
@@ -18,11 +22,115 @@ from anqs_dist.storage.snapshot import (
     fill_group,
     read_attributes,
     read_snapshot,
+    seal_attributes,
+    verify_attributes,
     write_attributes,
     write_snapshot,
 )
 
+# The root of a store: its kind, format version, library versions and settings.
+
+FORMAT_VERSION = 1
+KINDS = ("run", "curve", "scaling", "hamiltonian")
+_FORMAT = "anqs-dist"
+_LIBRARIES = (
+    "numpy",
+    "scipy",
+    "torch",
+    "numba",
+    "pyscf",
+    "zarr",
+    "distributed",
+    "cupy-cuda12x",
+    "cupy-cuda13x",
+)
+
+
+def make_header(kind: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the root attributes of a new store."""
+    if kind not in KINDS:
+        raise ValueError(f"a store's kind is one of {', '.join(KINDS)}, not {kind!r}")
+    versions = {"anqs-dist": __version__, "python": platform.python_version()}
+    for library in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[library] = metadata.version(library)
+    header = {"format": _FORMAT, "format_version": FORMAT_VERSION, "kind": kind}
+    return seal_attributes({**header, "versions": versions, "settings": settings})
+
+
+def read_header(path: Path) -> dict[str, Any]:
+    """Return the verified root attributes of a store that this version can read."""
+    try:
+        exists, is_group = path.exists(), (path / METADATA).is_file()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    if not exists:
+        raise InputError(f"{path} does not exist; check the path of the store")
+    header = read_attributes(path) if is_group else {}
+    if header.get("format") != _FORMAT:
+        raise InputError(f"{path} is not an anqs-dist store; give the directory that --out made")
+    version = header.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and anqs-dist {__version__} reads up to version "
+            f"{FORMAT_VERSION}; upgrade anqs-dist"
+        )
+    verify_attributes(path, header)
+    return header
+
+
+# The lock that gives a store one writer.
+
 logger = logging.getLogger(__name__)
+
+
+class WriterLock:
+    """An exclusive lock on an existing file, which ends with this process and passes to no child.
+
+    Args:
+        file: The file to lock with ``flock``.
+        store: The store that it stands for, to name in messages.
+
+    Raises:
+        InputError: If another process holds the lock, or the file is read-only.
+    """
+
+    def __init__(self, file: Path, *, store: Path) -> None:
+        try:
+            # NFS grants an exclusive lock only on a file that is open for writing.
+            self._file = file.open("r+b", buffering=0)
+        except OSError as error:
+            raise InputError(f"cannot write {store}: {error.strerror}; work on a copy of it") from error
+        try:
+            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            self._file.close()
+            raise InputError(f"another run is writing {store}; wait for it to end, or stop it") from None
+        except OSError as error:
+            logger.warning(
+                "The file system of %s has no locks (%s): take care that only one run writes it.",
+                store,
+                error.strerror,
+            )
+        _held.add(self)
+
+    def release(self) -> None:
+        """Let another writer in."""
+        self._file.close()
+
+
+def _release_in_child() -> None:
+    # A forked child shares the lock and would keep it past the parent's death. Closing its copy of the
+    # descriptor leaves the parent's hold as it is.
+    for lock in _held:
+        lock.release()
+
+
+_held: WeakSet[WriterLock] = WeakSet()
+os.register_at_fork(after_in_child=_release_in_child)
+
+
+# A Zarr store of named records and checkpoints, with one writer and any number of readers.
 
 _CHECKPOINTS = "checkpoints"
 _PART = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.+=-]*")

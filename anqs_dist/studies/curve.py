@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from anqs_dist.cluster.coordination import describe_cluster
-from anqs_dist.cluster.launch import Cluster
+from anqs_dist.cluster.launch.opening import Cluster
 from anqs_dist.errors import RunError
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.storage.files import remove_directory
@@ -20,8 +20,7 @@ from anqs_dist.studies.curve_plan import CurvePlan, plan_curve
 from anqs_dist.studies.curve_result import CurveResult, load_curve
 from anqs_dist.studies.curve_rows import label_values
 from anqs_dist.studies.exports import export_study
-from anqs_dist.studies.guide_record import obeys_guide
-from anqs_dist.studies.guides import make_guides
+from anqs_dist.studies.guides import make_guides, obeys_guide
 from anqs_dist.studies.jobs import Job, Outcome, Runner, Watch
 from anqs_dist.studies.records import choose_store, open_study, save_failure
 

@@ -12,7 +12,7 @@ import numpy as np
 from anqs_dist.ansatz.autoregressive.architecture import Architecture
 from anqs_dist.ansatz.autoregressive.spec import AutoregressiveAnsatz
 from anqs_dist.ansatz.backflow.spec import BackflowAnsatz
-from anqs_dist.cluster.launch import Cluster
+from anqs_dist.cluster.launch.opening import Cluster
 from anqs_dist.errors import GpuError, InputError, RunError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.molecule import build_matched_integrals
@@ -29,7 +29,7 @@ from anqs_dist.storage.files import remove_directory
 from anqs_dist.storage.hamiltonian import RECORD, pack_hamiltonian
 from anqs_dist.storage.snapshot import DamagedError, Snapshot
 from anqs_dist.storage.store import Store
-from anqs_dist.studies.guide_record import obeys_guide, unpack_guide
+from anqs_dist.studies.guides import obeys_guide, unpack_guide
 from anqs_dist.studies.settings import Molecule
 from anqs_dist.studies.states import sketch_roots
 

@@ -9,7 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from anqs_dist.cluster.launch import Cluster, choose_cluster, open_cluster
+from anqs_dist.cluster.launch.opening import Cluster, choose_cluster, open_cluster
 from anqs_dist.errors import InputError, RunError
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.storage.store import Store
@@ -110,7 +110,7 @@ class _Hardware:
             with open_cluster(workers=workers, **self.options) as cluster:
                 yield cluster
             return
-        from anqs_dist.cluster.waiting import wait_for_workers
+        from anqs_dist.cluster.launch.waiting import wait_for_workers
 
         addresses = sorted(wait_for_workers(self.given, workers or 1, self.stop.is_due))
         if self.stop.is_due():

@@ -10,10 +10,10 @@ from typing import Annotated, Any
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from anqs_dist.errors import InputError
-from anqs_dist.formats.frames import read_frames
+from anqs_dist.formats.detection import read_frames
 from anqs_dist.formats.geometry import Geometry
-from anqs_dist.formats.inline import parse_geometry
-from anqs_dist.formats.toml_file import read_toml
+from anqs_dist.formats.text import read_toml
+from anqs_dist.formats.zmatrix import parse_geometry
 from anqs_dist.solver.settings import Settings
 from anqs_dist.studies.settings import (
     Molecule,

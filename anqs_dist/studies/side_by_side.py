@@ -15,9 +15,9 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from anqs_dist.cluster.dask_pool import open_pool
 from anqs_dist.cluster.gpus import inherit_gpu
-from anqs_dist.cluster.launch import Cluster
+from anqs_dist.cluster.launch.opening import Cluster
+from anqs_dist.cluster.runtime.dask_pool import open_pool
 from anqs_dist.errors import GpuError
 from anqs_dist.parallel.pool import WorkerLostError, bind, report_gpu_errors
 from anqs_dist.solver.stopping import StopRequest

@@ -1,11 +1,19 @@
 """Train a network, and time iterations on it."""
 
+import ctypes
+import gc
+import platform
+import re
+import resource
+import sys
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from anqs_dist.cluster.launch import Cluster
+from anqs_dist.cluster.launch.opening import Cluster
 from anqs_dist.errors import RunError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.molecule import build_integrals
@@ -19,9 +27,30 @@ from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.solver.vmc_record import VmcRecord
 from anqs_dist.solver.workers import open_coordinator
 from anqs_dist.storage.snapshot import Snapshot
-from anqs_dist.studies.memory import measure_peak_memory, reset_peak_memory
 from anqs_dist.studies.scaling_result import MEANS
 from anqs_dist.studies.settings import Molecule
+
+# A process's peak resident memory over a stretch of its life.
+
+
+def reset_peak_memory() -> None:
+    """Hand back what is free, and start a new peak. Outside Linux the peak stays that of the whole life."""
+    gc.collect()
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+    with suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")
+
+
+def measure_peak_memory() -> int:
+    """Return the peak in bytes."""
+    with suppress(OSError):
+        if peak := re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text()):
+            return 1024 * int(peak[1])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+# Train a network, and time iterations on it.
 
 
 def train_network(molecule: Molecule, settings: Settings, cluster: Cluster, stop: StopRequest) -> RunRecord:

@@ -3,8 +3,7 @@
 import numpy as np
 import torch
 
-from anqs_dist.ansatz.autoregressive.architecture import Architecture
-from anqs_dist.ansatz.autoregressive.initial import draw_parameters
+from anqs_dist.ansatz.autoregressive.architecture import Architecture, draw_parameters
 from anqs_dist.ansatz.autoregressive.spec import AutoregressiveAnsatz
 from anqs_dist.bits import pack_integers
 from anqs_dist.hamiltonian.sector import Sector, make_spin_masks

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from anqs_dist.ansatz.backflow.moves import Moves, list_moves
+from anqs_dist.ansatz.backflow.architecture import Moves, list_moves
 from anqs_dist.ansatz.backflow.spec import BackflowAnsatz
 from anqs_dist.ansatz.interface import count_parameters
 from anqs_dist.bits import pack_bits, pack_integers, unpack_integers

@@ -4,8 +4,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from anqs_dist.ansatz.autoregressive.architecture import Architecture
-from anqs_dist.ansatz.autoregressive.initial import draw_parameters
+from anqs_dist.ansatz.autoregressive.architecture import Architecture, draw_parameters
 from anqs_dist.ansatz.autoregressive.samplers import Span
 from anqs_dist.ansatz.autoregressive.spec import AutoregressiveAnsatz
 from anqs_dist.hamiltonian.sector import Sector, make_spin_masks

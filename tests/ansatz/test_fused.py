@@ -3,9 +3,8 @@ import math
 import numpy as np
 import pytest
 
-from anqs_dist.ansatz.autoregressive.architecture import Architecture
-from anqs_dist.ansatz.autoregressive.fused import functions
-from anqs_dist.ansatz.autoregressive.initial import draw_parameters
+from anqs_dist.ansatz.autoregressive.architecture import Architecture, draw_parameters
+from anqs_dist.ansatz.autoregressive.fused import activate
 from anqs_dist.ansatz.autoregressive.samplers import Span
 from anqs_dist.ansatz.autoregressive.spec import AutoregressiveAnsatz
 from anqs_dist.hamiltonian.sector import Sector, make_spin_masks
@@ -46,5 +45,5 @@ def test_sample_amplitudes_and_gradient_equal_torchs(
 def test_tanh_in_single_precision():
     values = np.concatenate([np.linspace(-12, 12, 10_001), [1e-9, 1e30, -1e30]]).astype(np.float32)
     found = values[None].copy()
-    functions.activate(found, np.zeros_like(values))
+    activate(found, np.zeros_like(values))
     np.testing.assert_allclose(found[0], np.tanh(values.astype(float)), atol=3e-7, rtol=0)

@@ -7,7 +7,7 @@ import numpy as np
 from pyscf import fci
 
 from anqs_dist.chemistry.options import MoleculeOptions
-from anqs_dist.formats.inline import parse_geometry
+from anqs_dist.formats.zmatrix import parse_geometry
 from anqs_dist.hamiltonian.molecule import build_integrals
 
 WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"

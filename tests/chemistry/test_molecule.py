@@ -7,7 +7,7 @@ from pyscf import ao2mo, cc, ci, fci, gto, mcscf, scf
 from anqs_dist.chemistry.options import MoleculeOptions
 from anqs_dist.errors import InputError
 from anqs_dist.formats.geometry import Geometry
-from anqs_dist.formats.inline import parse_geometry
+from anqs_dist.formats.zmatrix import parse_geometry
 from anqs_dist.hamiltonian.mean_field import integrals_from_pyscf
 from anqs_dist.hamiltonian.molecule import build_integrals, build_matched_integrals
 from tests.chemistry.helpers import LIH, LIH_FCI, WATER, WATER_FCI, build, solve_fci

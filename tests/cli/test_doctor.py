@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from anqs_dist.solver import diagnosis
+from anqs_dist import doctor
 
 
 def test_two_workers_are_checked_alone_and_together(anqs):
@@ -16,14 +16,14 @@ def test_two_workers_are_checked_alone_and_together(anqs):
 
 
 def test_a_run_that_differs_from_the_cpus_fails(anqs, monkeypatch):
-    make_trial = diagnosis._make_trial
+    make_trial = doctor._make_trial
 
     def make_wrong_trial(method):
         trial = make_trial(method)
         return trial._replace(expected=trial.expected + 1e-5 * (method == "sci"))
 
-    monkeypatch.setattr(diagnosis, "_make_trial", make_wrong_trial)
-    monkeypatch.setattr(diagnosis, "check_kernels", lambda device: [])
+    monkeypatch.setattr(doctor, "_make_trial", make_wrong_trial)
+    monkeypatch.setattr(doctor, "check_kernels", lambda device: [])
     monkeypatch.setenv("NCCL_DEBUG", "WARN")
     monkeypatch.setenv("SOME_TOKEN", "secret")
     outcome = anqs("doctor", "--device", "cpu", "--json")

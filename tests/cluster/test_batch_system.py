@@ -7,10 +7,10 @@ import signal
 import pytest
 
 import anqs_dist
-from anqs_dist.cluster import job_monitor
-from anqs_dist.cluster.config import JobQueue
-from anqs_dist.cluster.job_monitor import JobMonitor
-from anqs_dist.cluster.launch import open_cluster
+from anqs_dist.cluster.launch import job_monitor
+from anqs_dist.cluster.launch.config import JobQueue
+from anqs_dist.cluster.launch.job_monitor import JobMonitor
+from anqs_dist.cluster.launch.opening import open_cluster
 from anqs_dist.errors import RunError
 from anqs_dist.solver.stopping import StopRequest
 from tests.cli.conftest import anqs  # noqa: F401

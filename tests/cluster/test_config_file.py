@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from anqs_dist.cluster.config_file import read_cluster_file
+from anqs_dist.cluster.launch.config_file import read_cluster_file
 from anqs_dist.errors import InputError
 from tests.cluster.standins import ROOT
 

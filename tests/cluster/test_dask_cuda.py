@@ -10,13 +10,13 @@ from pathlib import Path
 
 import pytest
 
-from anqs_dist.cluster.gpu_claims import GpuClaims, Offer
+from anqs_dist.cluster.runtime.gpu_claims import GpuClaims, Offer
 from tests.cluster.standins import ROOT
 
 COORDINATOR = """
 import json, os, psutil
 from anqs_dist.cluster import gpus, hardware
-from anqs_dist.cluster.launch import open_cluster
+from anqs_dist.cluster.launch.opening import open_cluster
 from anqs_dist.errors import RunError
 from tests.cluster.standins import list_listening_hosts
 

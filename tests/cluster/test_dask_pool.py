@@ -12,8 +12,8 @@ from distributed import Client, LocalCluster
 
 import anqs_dist
 from anqs_dist.cluster.coordination import describe_cluster, start_workers
-from anqs_dist.cluster.dask_pool import DaskPool
-from anqs_dist.cluster.timeouts import Timeouts
+from anqs_dist.cluster.runtime.dask_pool import DaskPool
+from anqs_dist.cluster.runtime.timeouts import Timeouts
 from anqs_dist.errors import GpuError, InputError, RunError
 from anqs_dist.parallel.pool import StoppedError, WorkerLostError, bind
 from tests.cluster.standins import wait_until

@@ -14,9 +14,9 @@ import numpy as np
 import pytest
 
 import anqs_dist as anqs
-from anqs_dist.cluster.dask_pool import DaskPool
-from anqs_dist.cluster.launch import open_cluster
-from anqs_dist.cluster.timeouts import Timeouts
+from anqs_dist.cluster.launch.opening import open_cluster
+from anqs_dist.cluster.runtime.dask_pool import DaskPool
+from anqs_dist.cluster.runtime.timeouts import Timeouts
 from anqs_dist.errors import RunError
 from anqs_dist.methods import replay
 from anqs_dist.storage.hamiltonian import write_hamiltonian

@@ -12,8 +12,8 @@ import torch
 import anqs_dist
 from anqs_dist.cluster import gpus, hardware
 from anqs_dist.cluster.coordination import describe_cluster
-from anqs_dist.cluster.gpu_claims import GpuClaims, Offer
-from anqs_dist.cluster.launch import choose_cluster, open_cluster
+from anqs_dist.cluster.launch.opening import choose_cluster, open_cluster
+from anqs_dist.cluster.runtime.gpu_claims import GpuClaims, Offer
 from anqs_dist.errors import GpuError, InputError, describe_gpu_fault
 from anqs_dist.kernels.cuda.device import CudaDevice
 from anqs_dist.solver.run import Run

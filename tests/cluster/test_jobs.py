@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from anqs_dist.cluster.launch import render_job_script
+from anqs_dist.cluster.launch.opening import render_job_script
 from anqs_dist.errors import InputError
 from tests.cluster.standins import ROOT, install_commands
 

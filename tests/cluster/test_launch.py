@@ -10,8 +10,8 @@ import pytest
 from distributed import LocalCluster
 
 from anqs_dist.cluster import gpus, hardware
-from anqs_dist.cluster.dask_pool import DaskPool
-from anqs_dist.cluster.launch import open_cluster
+from anqs_dist.cluster.launch.opening import open_cluster
+from anqs_dist.cluster.runtime.dask_pool import DaskPool
 from anqs_dist.errors import InputError, RunError
 from anqs_dist.parallel.pool import bind
 from tests.cluster import standins
@@ -21,10 +21,10 @@ from tests.cluster.workers import Probe
 JOB = {"cores": 2, "memory": "1GB", "walltime": "00:10:00", "worker_wait": 100}
 COORDINATOR = """
 import json, os, resource, signal, sys
-from anqs_dist.cluster.launch import open_cluster
+from anqs_dist.cluster.launch.opening import open_cluster
 with open_cluster(device="cpu") as cluster:
     print(json.dumps([cluster.client, cluster.device, "distributed" in sys.modules]))
-from anqs_dist.cluster.dask_pool import DaskPool
+from anqs_dist.cluster.runtime.dask_pool import DaskPool
 from anqs_dist.parallel.pool import bind
 from tests.cluster.workers import Probe
 resource.setrlimit(resource.RLIMIT_NOFILE, (256, 1000))

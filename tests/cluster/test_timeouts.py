@@ -1,6 +1,6 @@
 import math
 
-from anqs_dist.cluster.timeouts import Timeouts
+from anqs_dist.cluster.runtime.timeouts import Timeouts
 
 
 def find_deadline(ahead, *, n_behind=1, longest=0.5, first=False):

@@ -71,7 +71,7 @@ def count_alive():
 
 def arm_worker(function, *fault):
     """Have this process act out a fault at its next collective inside a function of this name."""
-    from anqs_dist.cluster.channel import Channel
+    from anqs_dist.cluster.runtime.channel import Channel
 
     def mark_progress(channel):
         if any(frame.f_code.co_name == function for frame, _ in traceback.walk_stack(None)):

@@ -3,7 +3,7 @@ import pytest
 from pyscf import gto
 
 from anqs_dist import InputError, load_hamiltonian
-from anqs_dist.formats.frames import parse_frames
+from anqs_dist.formats.detection import parse_frames
 from tests.formats.samples import ATOMS, GEOMETRIES, ROWS
 
 

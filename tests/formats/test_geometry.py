@@ -4,9 +4,8 @@ from hypothesis import strategies as st
 from pyscf.data.elements import ELEMENTS
 
 from anqs_dist.errors import InputError
-from anqs_dist.formats.elements import SYMBOLS
-from anqs_dist.formats.geometry import Geometry
-from anqs_dist.formats.inline import parse_geometry
+from anqs_dist.formats.geometry import SYMBOLS, Geometry
+from anqs_dist.formats.zmatrix import parse_geometry
 
 
 def test_the_periodic_table_is_pyscfs():

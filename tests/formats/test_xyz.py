@@ -3,8 +3,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from anqs_dist.errors import InputError
-from anqs_dist.formats.frames import parse_frames
-from anqs_dist.formats.inline import parse_geometry
+from anqs_dist.formats.detection import parse_frames
+from anqs_dist.formats.zmatrix import parse_geometry
 
 ATOMS = "O 0.1 0.2 0.3\nH 1.0 0.0 0.0\nH 0.0 -1.0 0.0\n"
 CLEAN = "3\nwater\n" + ATOMS

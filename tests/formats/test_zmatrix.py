@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from pyscf import gto
 
 from anqs_dist.errors import InputError
-from anqs_dist.formats.inline import parse_geometry
+from anqs_dist.formats.zmatrix import parse_geometry
 
 
 def describe_shape(positions):

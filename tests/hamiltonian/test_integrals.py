@@ -3,7 +3,7 @@ import pytest
 from pyscf import ao2mo
 
 from anqs_dist.errors import InputError
-from anqs_dist.hamiltonian.integrals import make_integrals
+from anqs_dist.orbitals.integrals import make_integrals
 from tests.chemistry.helpers import make_random_arrays
 
 H1, ERI = make_random_arrays(3)

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from openfermion.chem.molecular_data import spinorb_from_spatial
 
-from anqs_dist.hamiltonian.integrals import Integrals
-from anqs_dist.hamiltonian.jordan_wigner import transform_integrals, transform_ladders
+from anqs_dist.hamiltonian.qubits.jordan_wigner import transform_integrals, transform_ladders
+from anqs_dist.orbitals.integrals import Integrals
 from tests.dense import make_random_integrals
 from tests.paulis import list_terms
 

@@ -6,7 +6,7 @@ from openfermion import FermionOperator, QubitOperator
 from anqs_dist.bits import pack_integers
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
-from anqs_dist.hamiltonian.operators import build_qubit_hamiltonian
+from anqs_dist.hamiltonian.qubits.operators import build_qubit_hamiltonian
 from tests.dense import make_random_integrals
 from tests.hamiltonian.test_jordan_wigner import make_interaction_operator
 from tests.paulis import TOY_TERMS, build_pauli_matrix, draw_terms, list_terms

@@ -13,11 +13,11 @@ import pytest
 from numba.core.codegen import JITCPUCodegen
 
 import anqs_dist
-from anqs_dist.kernels import cache
-from anqs_dist.kernels.cupy_cache import check_cupy_cache
-from anqs_dist.kernels.jit import compile_kernel
+from anqs_dist.kernels.compile import cache
+from anqs_dist.kernels.compile.cupy_cache import check_cupy_cache
+from anqs_dist.kernels.compile.jit import compile_kernel
 
-HEAD = "from anqs_dist.kernels.jit import compile_kernel\n"
+HEAD = "from anqs_dist.kernels.compile.jit import compile_kernel\n"
 HELPER = (
     HEAD
     + "from anqs_dist.constants import SHIFT\n@compile_kernel\ndef get_factor():\n    return {} + SHIFT\n"

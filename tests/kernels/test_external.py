@@ -3,10 +3,10 @@ import pytest
 
 from anqs_dist import Hamiltonian
 from anqs_dist.kernels import external
-from anqs_dist.kernels.cpu import term_sums
+from anqs_dist.kernels.cpu import heat_bath
 from anqs_dist.kernels.cpu.device import CpuDevice
 from anqs_dist.kernels.external import HASHES, Terms
-from anqs_dist.kernels.paper.external import PauliExternalSearch
+from anqs_dist.kernels.paper import PauliExternalSearch
 from anqs_dist.kernels.select import Searches
 from tests import dense
 from tests.kernels.matrices import sum_external
@@ -57,7 +57,7 @@ def test_both_sorts_give_a_determinant_the_same_owner(count, words, parts):
     rng = np.random.default_rng(0)
     terms = Terms(rng.integers(2**64, size=(count, words), dtype=np.uint64), rng.normal(size=count))
     (found, counts), (expected, expected_counts) = (
-        module.sort_by_owner(terms, parts, np) for module in (term_sums, external)
+        module.sort_by_owner(terms, parts, np) for module in (heat_bath, external)
     )
     np.testing.assert_equal([*found, counts], [*expected, expected_counts])
     assert sorted(found.values) == sorted(terms.values)

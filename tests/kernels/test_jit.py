@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from anqs_dist.kernels import jit
+from anqs_dist.kernels.compile import jit
 
 
 @pytest.mark.parametrize("is_x86", sorted({False, platform.machine() == "x86_64"}))

@@ -4,7 +4,7 @@ import torch
 
 from anqs_dist.ansatz.autoregressive.architecture import Architecture
 from anqs_dist.kernels.cpu.device import CpuDevice
-from anqs_dist.methods.anqs.targets import weigh_local_energies, weigh_teacher
+from anqs_dist.methods.anqs.iteration import weigh_local_energies, weigh_teacher
 from anqs_dist.optimize.optimizers import Adam, NaturalSoap, Soap
 from anqs_dist.optimize.reconfiguration import DAMPING, reconfigure_gradient
 from anqs_dist.optimize.schedule import Schedule

@@ -25,5 +25,5 @@ def cuda_device(request):
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    for name in ("cpu.device.CHUNK", "cuda.memory.SMALLEST_CHUNK", "cuda.memory.LARGEST_CHUNK"):
+    for name in ("cpu.device.CHUNK", "cuda.launch.SMALLEST_CHUNK", "cuda.launch.LARGEST_CHUNK"):
         monkeypatch.setattr(f"anqs_dist.kernels.{name}", 500)

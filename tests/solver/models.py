@@ -81,7 +81,7 @@ def draw_molecule(rng):
 
 def find_sector(operator):
     from anqs_dist.hamiltonian.pauli import tabulate_terms
-    from anqs_dist.hamiltonian.qubit_sector import find_qubit_sector
+    from anqs_dist.hamiltonian.qubits.sector import find_qubit_sector
 
     return find_qubit_sector(tabulate_terms(operator.terms, of.count_qubits(operator)), {})
 

@@ -7,10 +7,10 @@ from pyscf.tools import molden
 from scipy.linalg import expm
 
 import anqs_dist as anqs
-from anqs_dist.hamiltonian.rotation import compute_curvatures, compute_fock, rotate_integrals
-from anqs_dist.hamiltonian.split_localisation import find_split_rotation
 from anqs_dist.hamiltonian.symmetry import find_orbital_parities
 from anqs_dist.optimize.quasi_newton import QuasiNewton
+from anqs_dist.orbitals.localisation import find_split_rotation
+from anqs_dist.orbitals.rotation import compute_curvatures, compute_fock, rotate_integrals
 from tests import dense
 from tests.molecules import WATER, load
 

@@ -5,7 +5,7 @@ import pytest
 from pyscf import fci
 
 import anqs_dist as anqs
-from anqs_dist.hamiltonian.operators import build_qubit_hamiltonian
+from anqs_dist.hamiltonian.qubits.operators import build_qubit_hamiltonian
 from anqs_dist.solver.methods import execute_run, make_record
 from anqs_dist.solver.stopping import StopRequest
 from tests.molecules import WATER, load

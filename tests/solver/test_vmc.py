@@ -10,7 +10,7 @@ from pyscf import fci, gto, scf
 
 import anqs_dist
 from anqs_dist.errors import InputError
-from anqs_dist.hamiltonian.operators import build_qubit_hamiltonian
+from anqs_dist.hamiltonian.qubits.operators import build_qubit_hamiltonian
 from tests.cli.conftest import anqs  # noqa: F401
 from tests.molecules import LIH, WATER, load
 

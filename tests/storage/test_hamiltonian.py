@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from anqs_dist.errors import InputError
-from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.pauli import PauliTable
 from anqs_dist.hamiltonian.sector import Sector
+from anqs_dist.orbitals.integrals import Integrals
 from anqs_dist.storage.hamiltonian import read_hamiltonian, write_hamiltonian
 from anqs_dist.storage.run import create_run
 from anqs_dist.storage.store import Store

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 
 import pytest
 
-from anqs_dist.cluster.launch import Cluster
+from anqs_dist.cluster.launch.opening import Cluster
 from anqs_dist.solver.stopping import StopRequest
 from anqs_dist.storage.store import Store
 from anqs_dist.studies.curve import complete_curve, run_curve

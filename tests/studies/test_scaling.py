@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from anqs_dist.cluster.launch import open_cluster
+from anqs_dist.cluster.launch.opening import open_cluster
 from anqs_dist.errors import InputError
 from anqs_dist.methods.history import STAGES
 from anqs_dist.studies.scaling import run_scaling

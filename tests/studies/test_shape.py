@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from anqs_dist.studies.shape import find_kinks, find_minimum
+from anqs_dist.studies.curve_result import find_kinks, find_minimum
 
 
 def compute_morse(lengths, depth=0.25, stiffness=2.0):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import anqs_dist as anqs
-from anqs_dist.cli.study_report import print_curve
+from anqs_dist.cli.report import print_curve
 
 STUDY = """
 geometry = "C 0 0 0; C 0 0 {r}"

@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from anqs_dist.errors import InputError
-from anqs_dist.studies.template import fill_template
+from anqs_dist.studies.curve_plan import fill_template
 
 
 @pytest.mark.parametrize(

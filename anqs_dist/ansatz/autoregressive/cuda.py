@@ -16,7 +16,7 @@ import torch
 
 from anqs_dist.ansatz.autoregressive.architecture import Architecture
 from anqs_dist.ansatz.autoregressive.masks import MaskTable
-from anqs_dist.ansatz.autoregressive.portable.wave_function import TorchWaveFunction
+from anqs_dist.ansatz.autoregressive.portable import TorchWaveFunction
 from anqs_dist.ansatz.autoregressive.samplers import Leaves, Span
 from anqs_dist.ansatz.autoregressive.tree import Tree
 from anqs_dist.bits import count_words

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from anqs_dist.ansatz.autoregressive.architecture import Architecture
-from anqs_dist.ansatz.autoregressive.fused.network import FusedNetwork
+from anqs_dist.ansatz.autoregressive.fused import FusedNetwork
 from anqs_dist.ansatz.autoregressive.masks import MaskTable, build_mask_table
 from anqs_dist.ansatz.autoregressive.samplers import AutoregressiveWaveFunction
 from anqs_dist.ansatz.interface import Shape
@@ -13,7 +13,7 @@ from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.kernels.device import Device
 
 if TYPE_CHECKING:
-    from anqs_dist.ansatz.autoregressive.portable.wave_function import TorchWaveFunction
+    from anqs_dist.ansatz.autoregressive.portable import TorchWaveFunction
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class AutoregressiveAnsatz:
 
     def build_in_torch(self, device: Device) -> "TorchWaveFunction":
         """Return the torch code, which also serves the paper's baselines."""
-        from anqs_dist.ansatz.autoregressive.portable.wave_function import TorchWaveFunction
+        from anqs_dist.ansatz.autoregressive.portable import TorchWaveFunction
 
         return TorchWaveFunction(self.architecture, self.masks, self.dtype, device)
 

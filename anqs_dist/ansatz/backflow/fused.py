@@ -1,13 +1,342 @@
 """The backflow network on the CPU, in Numba kernels. ``portable.py`` is its readable twin."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from anqs_dist.ansatz.backflow.architecture import CHANNELS, BackflowArchitecture
-from anqs_dist.ansatz.backflow.forward import UNITS, Weights, evaluate_amplitudes
-from anqs_dist.ansatz.backflow.gradient import compute_gradient
-from anqs_dist.ansatz.backflow.moves import Moves, Walk
-from anqs_dist.ansatz.backflow.walk import walk_chains
-from anqs_dist.kernels.jit import VECTOR, compile_kernel, flush_denormals
+from anqs_dist.ansatz.backflow.architecture import CHANNELS, BackflowArchitecture, Layers, Moves, Walk
+from anqs_dist.kernels.compile.jit import (
+    VECTOR,
+    compile_inner_kernel,
+    compile_kernel,
+    compile_vector_kernel,
+    find_lowest_bit,
+    flush_denormals,
+)
+from anqs_dist.kernels.compile.lanes import fill, load, store, take_larger
+from anqs_dist.kernels.cpu.matrices import multiply_by_determinants, multiply_rows
+from anqs_dist.kernels.cpu.packed import flip_bit, list_bits, mix_word
+from anqs_dist.kernels.rows import GOLDEN
+
+# The backflow amplitudes of ``architecture.py`` in one CPU kernel, from Phi's occupied rows alone.
+
+# Configurations that pass through the layers together. More would push their matrices out of the cache.
+BLOCK = 64
+UNITS = 4 * VECTOR
+"""Hidden layers are padded to a multiple of this."""
+
+
+class Weights(NamedTuple):
+    """The parameters, rearranged by ``FusedBackflow.load`` so that sums run over the particles alone.
+
+    Attributes:
+        first: What a particle in spin orbital q adds to the first layer's input: row 2q if it is alone in its
+            orbital, row 2q + 1 if it is paired. The last row is the bias.
+        second, channels, orbitals: Those of ``Layers``, in the strips that ``multiply_rows`` takes.
+        jastrow: The Jastrow exponent is the sum of ``jastrow[i, j]`` over the occupied i >= j.
+    """
+
+    first: np.ndarray
+    second: np.ndarray
+    channels: np.ndarray
+    orbitals: np.ndarray
+    jastrow: np.ndarray
+
+
+@compile_kernel
+def evaluate_amplitudes(weights: Weights, n_particles: int, particles: np.ndarray) -> np.ndarray:
+    """Return psi in float64, shape ``(n,)``.
+
+    Args:
+        weights: The network.
+        n_particles: The number of bits set in every configuration. It is not checked.
+        particles: Packed configurations, shape ``(n, words)``.
+    """
+    real, width = weights.first.dtype, weights.first.shape[1]
+    columns = VECTOR * weights.orbitals.shape[1]
+    occupied = np.zeros((BLOCK, n_particles), np.uint32)
+    inner, hidden = np.zeros((BLOCK, width), real), np.zeros((BLOCK, width), real)
+    rows = np.zeros((BLOCK * n_particles + 1, columns), real)
+    channels = np.zeros((len(rows), VECTOR * weights.channels.shape[1]), real)
+    work = np.zeros((n_particles, columns, VECTOR), real)
+    lists = np.zeros((2, len(weights.jastrow), BLOCK + 8), np.uint32)
+    counts, all_rows = np.zeros(len(weights.jastrow), np.int64), np.arange(BLOCK).astype(np.uint32)
+    inputs = np.zeros(n_particles, np.int64)
+    out = np.zeros(len(particles) + VECTOR)
+    for start in range(0, len(particles), BLOCK):
+        block, values = particles[start : start + BLOCK], out[start:]
+        _apply_first_layer(weights.first, block, occupied, inputs, inner)
+        _apply_jastrow(weights.jastrow, occupied[: len(block)], values)
+        multiply_rows(inner, all_rows, weights.second, hidden, all_rows, len(block))
+        _add_activated(inner, hidden[: len(block)])
+        _list_by_qubit(occupied[: len(block)], lists[0], lists[1], counts, len(rows) - 1)
+        for qubit, count in enumerate(counts):
+            samples, places = lists[0, qubit], lists[1, qubit]
+            multiply_rows(hidden, samples, weights.channels[qubit], channels, places, count)
+            multiply_rows(channels, places, weights.orbitals[qubit], rows, places, count)
+        for first in range(0, len(block), VECTOR):
+            multiply_by_determinants(rows, first, work, values)
+    return out[: len(particles)]
+
+
+@compile_inner_kernel
+def _store_activated(array: np.ndarray, place: int, values: object, offset: object) -> None:
+    """Store f(values) + offset, for the activation f of ``architecture.py``."""
+    positive, one = take_larger(values, fill(array, 0)), fill(array, 1)
+    base = take_larger(one + (values - positive) * fill(array, 0.25), fill(array, 0))
+    base = base * base
+    store(array, place, base * base + (positive - one) + offset)
+
+
+@compile_inner_kernel
+def _apply_first_layer(
+    table: np.ndarray, block: np.ndarray, occupied: np.ndarray, inputs: np.ndarray, out: np.ndarray
+) -> None:
+    """Write h1 into ``out``, and each configuration's occupied spin orbitals into ``occupied``."""
+    width, zero = table.shape[1], fill(table, 0)
+    for sample in range(len(block)):
+        count = 0
+        for word in range(block.shape[1]):
+            bits = left = block[sample, word]
+            while left:
+                bit = find_lowest_bit(left)
+                left &= left - np.uint64(1)
+                partner = np.int64(bits >> np.uint64(bit ^ 1) & np.uint64(1))
+                occupied[sample, np.uint64(count)] = 64 * word + bit
+                inputs[np.uint64(count)] = (2 * (64 * word + bit) + partner) * width
+                count += 1
+        for unit in range(0, width, UNITS):
+            bias = (len(table) - 1) * width + unit
+            a, b = load(table, bias), load(table, bias + VECTOR)
+            c, d = load(table, bias + 2 * VECTOR), load(table, bias + 3 * VECTOR)
+            for row in inputs:
+                a += load(table, row + unit)
+                b += load(table, row + unit + VECTOR)
+                c += load(table, row + unit + 2 * VECTOR)
+                d += load(table, row + unit + 3 * VECTOR)
+            place = sample * width + unit
+            _store_activated(out, place, a, zero)
+            _store_activated(out, place + VECTOR, b, zero)
+            _store_activated(out, place + 2 * VECTOR, c, zero)
+            _store_activated(out, place + 3 * VECTOR, d, zero)
+
+
+@compile_inner_kernel
+def _add_activated(inner: np.ndarray, hidden: np.ndarray) -> None:
+    """Replace ``hidden`` by ``inner + f(hidden)``."""
+    for place in range(0, hidden.size, VECTOR):
+        _store_activated(hidden, place, load(hidden, place), load(inner, place))
+
+
+@compile_inner_kernel
+def _apply_jastrow(jastrow: np.ndarray, occupied: np.ndarray, out: np.ndarray) -> None:
+    for sample in range(len(occupied)):
+        exponent = 0.0
+        for later in range(occupied.shape[1]):
+            qubit, total = occupied[sample, later], jastrow.dtype.type(0)
+            for earlier in range(later + 1):
+                total += jastrow[qubit, occupied[sample, earlier]]
+            exponent += total
+        out[sample] = math.exp(exponent)
+
+
+@compile_inner_kernel
+def _list_by_qubit(
+    occupied: np.ndarray, samples: np.ndarray, rows: np.ndarray, counts: np.ndarray, spare_row: int
+) -> None:
+    """For each qubit, list the samples that occupy it, and its row in their stacked Slater matrices.
+
+    ``multiply_rows`` takes eight rows at a time, so each list is padded with ``spare_row``.
+    """
+    for qubit in range(len(counts)):
+        counts[qubit] = 0
+    for sample in range(len(occupied)):
+        for slot in range(occupied.shape[1]):
+            qubit = occupied[sample, slot]
+            place = np.uint64(counts[qubit])
+            samples[qubit, place] = sample
+            rows[qubit, place] = sample * occupied.shape[1] + slot
+            counts[qubit] += 1
+    for qubit in range(len(counts)):
+        for extra in range(counts[qubit], counts[qubit] + 8):
+            rows[qubit, np.uint64(extra)] = spare_row
+
+
+# Backpropagation through the backflow network, on the CPU.
+
+
+@compile_vector_kernel
+def compute_gradient(layers: Layers, particles: np.ndarray, coefficients: np.ndarray, out: Layers) -> None:
+    """Compute the gradient of sum_x coefficients[x] log|psi(x)| in the parameters.
+
+    In the notation of ``architecture.py``, log|psi| = s^T J s / 4 + log|det A|. Its derivative in J is
+    s s^T / 4, and in A it is the inverse of A^T (Jacobi's formula). The chain rule carries that back through
+    the channels and the perceptron. A local named ``at_y`` is the derivative in y.
+
+    Args:
+        layers: The parameters.
+        particles: Packed configurations, shape ``(n, words)``, at which psi is not zero.
+        coefficients: Real, shape ``(n,)``.
+        out: Receives the gradient. It must hold zeros.
+    """
+    real, count = layers.first.dtype, len(particles)
+    n_qubits, width, size = len(layers.jastrow), layers.first.shape[1], layers.orbitals.shape[2]
+    occupied, features = np.empty((count, size), np.int64), np.ones((count, len(layers.first)), real)
+    for sample in range(count):
+        features[sample, :n_qubits] = -1
+        for slot in range(list_bits(particles, sample, occupied[sample])):
+            features[sample, occupied[sample, slot]] = 1
+        for up in range(0, n_qubits, 2):
+            features[sample, n_qubits + up // 2] = features[sample, up] * features[sample, up + 1]
+    inner = np.zeros((count, width + 1), real)
+    inner[:, width] = 1
+    first_slopes = _add_and_differentiate(features @ layers.first, inner)
+    hidden = inner.copy()
+    second_slopes = _add_and_differentiate(inner @ layers.second, hidden)
+    to_channels = layers.channels.transpose(1, 0, 2).copy().reshape(width + 1, n_qubits * CHANNELS)
+    channels = (hidden @ to_channels).reshape(count, n_qubits, CHANNELS)
+
+    at_channels, matrix = np.zeros_like(channels), np.empty((size, size), real)
+    for sample in range(count):
+        for slot, qubit in enumerate(occupied[sample]):
+            for column in range(size):
+                matrix[column, slot] = layers.orbitals[qubit, CHANNELS, column]
+                for channel in range(CHANNELS):
+                    matrix[column, slot] += (
+                        channels[sample, qubit, channel] * layers.orbitals[qubit, channel, column]
+                    )
+        _invert(matrix)  # It held A^T.
+        coefficient = real.type(coefficients[sample])
+        for slot, qubit in enumerate(occupied[sample]):
+            for column in range(size):
+                matrix[slot, column] *= coefficient
+                out.orbitals[qubit, CHANNELS, column] += matrix[slot, column]
+            for channel in range(CHANNELS):
+                value, total = channels[sample, qubit, channel], real.type(0)
+                for column in range(size):
+                    out.orbitals[qubit, channel, column] += value * matrix[slot, column]
+                    total += layers.orbitals[qubit, channel, column] * matrix[slot, column]
+                at_channels[sample, qubit, channel] = total
+
+    flat = at_channels.reshape(count, n_qubits * CHANNELS)
+    out.channels[:] = (hidden.T @ flat).reshape(width + 1, n_qubits, CHANNELS).transpose(1, 0, 2)
+    at_hidden = flat @ to_channels[:width].T
+    at_second = at_hidden * second_slopes
+    np.dot(inner.T, at_second, out.second)
+    np.dot(features.T, (at_hidden + at_second @ layers.second[:width].T) * first_slopes, out.first)
+    spins = features[:, :n_qubits].copy()
+    np.dot(spins.T, spins * (coefficients / 4).astype(real).reshape(count, 1), out.jastrow)
+
+
+@compile_vector_kernel
+def _add_and_differentiate(inputs: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Add f(inputs) to ``out``. Overwrite the inputs with the derivative f'(inputs), and return them."""
+    zero, one, quarter = inputs.dtype.type(0), inputs.dtype.type(1), inputs.dtype.type(0.25)
+    for row in range(len(inputs)):
+        for unit in range(inputs.shape[1]):
+            base = max(one + quarter * min(inputs[row, unit], zero), zero)
+            out[row, unit] += max(inputs[row, unit], zero) + base * base * base * base - one
+            inputs[row, unit] = base * base * base
+    return inputs
+
+
+@compile_vector_kernel
+def _invert(matrix: np.ndarray) -> None:
+    """Gauss-Jordan elimination in place, with partial pivoting. LAPACK is slower at this size."""
+    size = len(matrix)
+    pivots, lead = np.empty(size, np.int64), np.empty(size, matrix.dtype)
+    for step in range(size):
+        pivot = step
+        for row in range(step + 1, size):
+            pivot = row if abs(matrix[row, step]) > abs(matrix[pivot, step]) else pivot
+        pivots[step], scale = pivot, matrix.dtype.type(1) / matrix[pivot, step]
+        matrix[pivot, step] = 1
+        for column in range(size):
+            lead[column] = scale * matrix[pivot, column]
+            matrix[pivot, column] = matrix[step, column]
+        for row in range(size):
+            factor, matrix[row, step] = matrix[row, step], 0
+            for column in range(size):
+                matrix[row, column] -= factor * lead[column]
+        for column in range(size):
+            matrix[step, column] = lead[column]
+    for step in range(size - 1, -1, -1):
+        for row in range(size):
+            matrix[row, step], matrix[row, pivots[step]] = matrix[row, pivots[step]], matrix[row, step]
+
+
+# Metropolis chains on the CPU: the compiled twin of ``TorchBackflow.walk``.
+
+
+@compile_kernel
+def walk_chains(
+    weights: Weights,
+    n_particles: int,
+    moves: Moves,
+    chains: np.ndarray,
+    keys: np.ndarray,
+    steps: int,
+    power: float,
+) -> Walk:
+    """Advance the chains as ``BackflowWaveFunction.walk`` does, which explains the other arguments.
+
+    Each pass evaluates one trial for every unfinished chain. A move that changes nothing, or breaks the
+    symmetry, counts as a step but needs no amplitude: its chain goes straight on to its next move.
+
+    Args:
+        weights, n_particles: The network, as for ``evaluate_amplitudes``.
+    """
+    before = evaluate_amplitudes(weights, n_particles, chains)
+    chains, amplitudes = chains.copy(), before.copy()
+    tried, accepted = np.zeros(len(keys), np.int64), np.zeros(len(keys), np.int64)
+    trials, owners, thresholds = np.empty_like(chains), np.empty(len(keys), np.int64), np.empty(len(keys))
+    while True:
+        count = 0
+        for chain in range(len(keys)):
+            while tried[chain] < steps:
+                tried[chain] += 1
+                noise = mix_word(keys[chain] + np.uint64(tried[chain]) * GOLDEN)
+                if _propose(moves, noise, chains, chain, trials, count):
+                    uniform = np.int64(mix_word(noise) >> np.uint64(11)) * 2.0**-53
+                    owners[count], thresholds[count] = chain, uniform ** (1 / power) * abs(amplitudes[chain])
+                    count += 1
+                    break
+        if not count:
+            return Walk(chains, amplitudes, before, accepted)
+        for trial, amplitude in enumerate(evaluate_amplitudes(weights, n_particles, trials[:count])):
+            if abs(amplitude) > thresholds[trial]:
+                chain = owners[trial]
+                amplitudes[chain] = amplitude
+                accepted[chain] += 1
+                for word in range(chains.shape[1]):
+                    chains[chain, word] = trials[trial, word]
+
+
+@compile_inner_kernel
+def _propose(
+    moves: Moves, noise: np.uint64, chains: np.ndarray, chain: int, trials: np.ndarray, trial: int
+) -> bool:
+    """Write a chain's next trial into ``trials[trial]``; tell whether it differs and keeps the irrep."""
+    for word in range(chains.shape[1]):
+        trials[trial, word] = chains[chain, word]
+    move, change, is_new = noise % np.uint64(len(moves.swaps)), 0, False
+    for swap in (0, 2):
+        i, a = np.int64(moves.swaps[move, swap]), np.int64(moves.swaps[move, swap + 1])
+        if _read_bit(chains, chain, i) != _read_bit(chains, chain, a):
+            flip_bit(trials, trial, i)
+            flip_bit(trials, trial, a)
+            change ^= moves.labels[i] ^ moves.labels[a]
+            is_new = True
+    return is_new and not change
+
+
+@compile_inner_kernel
+def _read_bit(words: np.ndarray, row: int, position: int) -> np.uint64:
+    return words[row, position >> 6] >> np.uint64(position & 63) & np.uint64(1)
+
+
+# The backflow network on the CPU, in Numba kernels. ``portable.py`` is its readable twin.
 
 
 class FusedBackflow:

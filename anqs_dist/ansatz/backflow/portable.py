@@ -3,8 +3,7 @@
 import numpy as np
 import torch
 
-from anqs_dist.ansatz.backflow.architecture import CHANNELS, BackflowArchitecture, Layers
-from anqs_dist.ansatz.backflow.moves import Moves, Walk
+from anqs_dist.ansatz.backflow.architecture import CHANNELS, BackflowArchitecture, Layers, Moves, Walk
 from anqs_dist.ansatz.torch_tuning import tune_torch
 from anqs_dist.kernels.device import Device
 from anqs_dist.kernels.pairs import Array

@@ -2,9 +2,8 @@
 
 from typing import Protocol
 
-from anqs_dist.ansatz.backflow.architecture import BackflowArchitecture
+from anqs_dist.ansatz.backflow.architecture import BackflowArchitecture, Moves, Walk
 from anqs_dist.ansatz.backflow.fused import FusedBackflow
-from anqs_dist.ansatz.backflow.moves import Moves, Walk
 from anqs_dist.ansatz.interface import WaveFunction
 from anqs_dist.kernels.device import Device
 from anqs_dist.kernels.pairs import Array

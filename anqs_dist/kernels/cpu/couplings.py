@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from anqs_dist.kernels.compile.jit import compile_inner_kernel, compile_vector_kernel
 from anqs_dist.kernels.couplings import UNIT, Couplings, SampledOperator
 from anqs_dist.kernels.cpu.packed import flip_bit, list_bits, mix_word
-from anqs_dist.kernels.jit import compile_inner_kernel, compile_vector_kernel
 from anqs_dist.kernels.rows import GOLDEN
 
 

@@ -1,13 +1,12 @@
-"""The sums for reduced density matrices on the CPU; ``kernels/density.py`` has the method."""
+"""The sums for reduced density matrices on the CPU; ``kernels/device.py`` has the method."""
 
 import numpy as np
 from numpy import uint64
 
-from anqs_dist.kernels.cpu.index import Residues, StringIndex, Tasks
+from anqs_dist.kernels.compile.jit import compile_kernel
+from anqs_dist.kernels.cpu.index import Ownership, Residues, StringIndex, Tasks, hash_again
 from anqs_dist.kernels.cpu.search import StringIndexer
-from anqs_dist.kernels.cpu.tasks import Ownership, hash_again
-from anqs_dist.kernels.density import Products, make_products
-from anqs_dist.kernels.jit import compile_kernel
+from anqs_dist.kernels.device import Products, make_products
 from anqs_dist.kernels.pairs import Share
 
 

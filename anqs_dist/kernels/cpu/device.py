@@ -8,17 +8,17 @@ import numpy as np
 import psutil
 from llvmlite.binding import get_host_cpu_name
 
-from anqs_dist.hamiltonian.integrals import Integrals
+from anqs_dist.kernels.compile.jit import compile_kernel
 from anqs_dist.kernels.couplings import SampledOperator
 from anqs_dist.kernels.cpu.couplings import CpuCouplingSampler
 from anqs_dist.kernels.cpu.density import CpuDensitySums
 from anqs_dist.kernels.cpu.heat_bath import HeatBathSearch
 from anqs_dist.kernels.cpu.search import StringsSearch
 from anqs_dist.kernels.device import Twin
-from anqs_dist.kernels.jit import compile_kernel
 from anqs_dist.kernels.pairs import Pairs
 from anqs_dist.kernels.tables import make_string_tables
 from anqs_dist.limits import format_bytes, measure_available_memory
+from anqs_dist.orbitals.integrals import Integrals
 
 if TYPE_CHECKING:
     import torch

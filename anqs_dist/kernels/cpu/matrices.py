@@ -2,8 +2,17 @@
 
 import numpy as np
 
-from anqs_dist.kernels.jit import VECTOR, compile_inner_kernel
-from anqs_dist.kernels.lanes import copy_sign, fill, load, spread, store, take_larger, take_root, transpose
+from anqs_dist.kernels.compile.jit import VECTOR, compile_inner_kernel
+from anqs_dist.kernels.compile.lanes import (
+    copy_sign,
+    fill,
+    load,
+    spread,
+    store,
+    take_larger,
+    take_root,
+    transpose,
+)
 
 
 @compile_inner_kernel

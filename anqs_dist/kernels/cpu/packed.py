@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from anqs_dist.kernels.jit import compile_kernel, find_lowest_bit
+from anqs_dist.kernels.compile.jit import compile_kernel, find_lowest_bit
 from anqs_dist.kernels.rows import GOLDEN, MIXERS
 
 ONE = np.uint64(1)

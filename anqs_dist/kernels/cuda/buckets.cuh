@@ -1,4 +1,4 @@
-// Rows in buckets by a label, and the pairs within each bucket; buckets.py describes the steps.
+// Rows in buckets by a label, and the pairs within each bucket; search.py describes the steps.
 // A key holds the label in its high bits, and the row in its low `row_bits`.
 
 // The places of the counters that the host reads after each launch over pairs.

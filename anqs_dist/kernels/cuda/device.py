@@ -9,20 +9,18 @@ import numpy as np
 import torch
 
 from anqs_dist.errors import InputError
-from anqs_dist.hamiltonian.integrals import Integrals
+from anqs_dist.kernels.compile.cupy_cache import check_cupy_cache
 from anqs_dist.kernels.couplings import SampledOperator
 from anqs_dist.kernels.cuda.couplings import CudaCouplingSampler
-from anqs_dist.kernels.cuda.density import CudaDensitySums
 from anqs_dist.kernels.cuda.heat_bath import CudaHeatBathSearch
-from anqs_dist.kernels.cuda.launch import Kernels
-from anqs_dist.kernels.cuda.memory import choose_chunk, measure_room
-from anqs_dist.kernels.cuda.search import CudaStringsSearch
-from anqs_dist.kernels.cupy_cache import check_cupy_cache
+from anqs_dist.kernels.cuda.launch import Kernels, choose_chunk, measure_room
+from anqs_dist.kernels.cuda.search import CudaDensitySums, CudaStringsSearch
 from anqs_dist.kernels.device import Twin
 from anqs_dist.kernels.excitations import list_excitations
 from anqs_dist.kernels.pairs import Array, Pairs
 from anqs_dist.kernels.tables import make_string_tables
 from anqs_dist.limits import format_bytes
+from anqs_dist.orbitals.integrals import Integrals
 
 # By the types of the elements and of the vector.
 _PRODUCT_KERNELS = {

@@ -9,8 +9,7 @@ from types import ModuleType
 
 import numpy as np
 
-from anqs_dist.kernels.cuda.launch import Kernels
-from anqs_dist.kernels.cuda.memory import choose_chunk
+from anqs_dist.kernels.cuda.launch import Kernels, choose_chunk
 from anqs_dist.kernels.excitations import ExcitationLists
 from anqs_dist.kernels.external import SortedSums, Terms, draw_qubit_keys
 from anqs_dist.kernels.pairs import Array

@@ -1,4 +1,4 @@
-// Coupled pairs by their residues; residues.py has the idea. `frame` holds two rows: the word to XOR with a
+// Coupled pairs by their residues; search.py has the idea. `frame` holds two rows: the word to XOR with a
 // determinant to get its particles (see StringTables), and the particles of the reference determinant.
 
 __device__ inline Bits load_particles(const Word* determinants, Index row, const Word* frame) {

@@ -16,7 +16,7 @@ from anqs_dist.parallel.selection import select_lowest
 from anqs_dist.parallel.worker import Worker
 
 if TYPE_CHECKING:
-    from anqs_dist.ansatz.autoregressive.portable.wave_function import TorchWaveFunction
+    from anqs_dist.ansatz.autoregressive.portable import TorchWaveFunction
 
 # An amplitude is never smaller than about this, so that its square is not zero.
 _LEAST_LOG_MODULUS = -300.0

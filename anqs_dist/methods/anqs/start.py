@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anqs_dist.ansatz.autoregressive.architecture import Architecture
-from anqs_dist.ansatz.autoregressive.initial import centre_on_reference, draw_parameters
+from anqs_dist.ansatz.autoregressive.architecture import Architecture, centre_on_reference, draw_parameters
 from anqs_dist.ansatz.autoregressive.spec import AutoregressiveAnsatz
 from anqs_dist.bits import pack_integers, unpack_bits
 from anqs_dist.hamiltonian.diagonal import make_diagonal_form

@@ -12,8 +12,7 @@ from anqs_dist.kernels.rows import draw_noise, flip_spins
 from anqs_dist.methods.sci.external import Candidates, Expansion, Gains, weigh_external
 from anqs_dist.methods.sharded_state import sort_terms
 from anqs_dist.methods.state import SPIN_TOLERANCE, SpinControl, State
-from anqs_dist.optimize.davidson import find_realising_phase
-from anqs_dist.optimize.deflation import find_lowest_eigenvectors
+from anqs_dist.optimize.davidson import find_lowest_eigenvectors, find_realising_phase
 from anqs_dist.parallel.matrix import ShardedMatrix
 from anqs_dist.parallel.selection import break_ties, select_lowest
 from anqs_dist.parallel.worker import Worker

@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.kernels.couplings import Couplings
 from anqs_dist.kernels.pairs import Array
 from anqs_dist.kernels.rows import sum_by_position
@@ -22,6 +21,7 @@ from anqs_dist.kernels.tables import has_holes
 from anqs_dist.methods.vmc.learner import BURN_IN
 from anqs_dist.methods.vmc.sampler import Chains, Sampler, SamplerPlan, deal_chains
 from anqs_dist.methods.vmc.start import BackflowNetwork
+from anqs_dist.orbitals.integrals import Integrals
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.parallel.pool import bind
 from anqs_dist.parallel.worker import Worker

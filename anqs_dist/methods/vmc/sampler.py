@@ -18,9 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anqs_dist.ansatz.backflow.moves import Moves, Walk, list_moves
+from anqs_dist.ansatz.backflow.architecture import Moves, Walk, list_moves
 from anqs_dist.ansatz.backflow.spec import BackflowAnsatz
-from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.kernels.couplings import (
     Couplings,
     CouplingSampler,
@@ -32,6 +31,7 @@ from anqs_dist.kernels.pairs import Array, Share
 from anqs_dist.kernels.rows import GOLDEN, make_key, mix_words, sum_by_position, unpack_rows
 from anqs_dist.kernels.tables import make_string_tables
 from anqs_dist.methods.vmc.start import count_particles, list_irreps
+from anqs_dist.orbitals.integrals import Integrals
 from anqs_dist.parallel.worker import Worker
 
 # In training, the local S^2 sums over all pairs of opposite spins if there are at most so many, and then has

@@ -10,9 +10,9 @@ from anqs_dist.ansatz.backflow.architecture import CHANNELS
 from anqs_dist.ansatz.backflow.spec import BackflowAnsatz
 from anqs_dist.ansatz.interface import count_parameters
 from anqs_dist.bits import pack_bits, pack_integers, unpack_bits
-from anqs_dist.hamiltonian.integrals import Integrals
 from anqs_dist.kernels.tables import has_holes, make_string_tables
 from anqs_dist.methods.vmc.mean_field import MeanField, MeanFieldSolver, build_densities
+from anqs_dist.orbitals.integrals import Integrals
 
 logger = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ import torch
 
 from anqs_dist.errors import InputError
 from anqs_dist.kernels.cuda import device as cuda
-from anqs_dist.kernels.cuda.memory import choose_chunk
+from anqs_dist.kernels.cuda.launch import choose_chunk
 from anqs_dist.kernels.pairs import Pairs
 from tests.dense import make_random_integrals
 from tests.simulated_gpu import module, simulate_gpu

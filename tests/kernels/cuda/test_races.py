@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from anqs_dist.cluster.launch import Cluster
+from anqs_dist.cluster.launch.opening import Cluster
+from anqs_dist.doctor import examine_cluster
 from anqs_dist.kernels.cuda.launch import read_source
-from anqs_dist.solver.diagnosis import examine_cluster
 from tests.dense import make_random_integrals
 from tests.kernels.cuda.test_launch import SOURCES
 from tests.simulated_gpu.counts import CALLS

@@ -6,7 +6,7 @@ import pytest
 import anqs_dist
 from anqs_dist.bits import pack_integers
 from anqs_dist.hamiltonian.model import Hamiltonian
-from anqs_dist.hamiltonian.operators import build_qubit_hamiltonian
+from anqs_dist.hamiltonian.qubits.operators import build_qubit_hamiltonian
 from tests.dense import build_dense_matrix, list_determinants, make_random_integrals
 from tests.paulis import build_pauli_matrix, draw_terms
 from tests.simulated_gpu.counts import CALLS, WAITS

@@ -4,14 +4,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from anqs_dist.bits import pack_integers
-from anqs_dist.hamiltonian.jordan_wigner import transform_integrals
 from anqs_dist.hamiltonian.pauli import tabulate_terms
+from anqs_dist.hamiltonian.qubits.jordan_wigner import transform_integrals
 from anqs_dist.kernels.cpu.device import CpuDevice
 from anqs_dist.kernels.pairs import Share
-from anqs_dist.kernels.paper.batch import BatchSearch
-from anqs_dist.kernels.paper.choice import choose_search
-from anqs_dist.kernels.paper.terms import TermsSearch
-from anqs_dist.kernels.paper.trie import TrieSearch
+from anqs_dist.kernels.paper import BatchSearch, TermsSearch, TrieSearch, choose_search
 from tests.dense import list_determinants, make_random_integrals
 from tests.kernels.matrices import gather_matrix
 from tests.paulis import TOY_TERMS, build_pauli_matrix, draw_terms

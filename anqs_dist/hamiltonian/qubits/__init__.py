@@ -1,0 +1,1 @@
+"""Hamiltonians that are given as Pauli strings, and the encodings between qubits and fermions."""

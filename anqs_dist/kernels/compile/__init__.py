@@ -1,0 +1,1 @@
+"""Compiling the CPU kernels with Numba, and the caches of compiled code."""

@@ -1,0 +1,77 @@
+"""Orbital rotations, and the derivatives of the energy at fixed density matrices, as in MCSCF.
+
+The spin-summed density matrices D (``dm1``) and d (``dm2``) follow PySCF's conventions, in which
+
+    E = E_0 + sum h_pq D_pq + 1/2 sum (pq|rs) d_pqrs.
+
+The new orbitals are the columns of exp(K), where K is antisymmetric. K_pq is the angle between p and q.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from anqs_dist.orbitals.integrals import Integrals
+
+
+def rotate_integrals(integrals: Integrals, rotation: np.ndarray) -> Integrals:
+    """Return the integrals over the orbitals that are the columns of an orthogonal ``(norb, norb)`` matrix.
+
+    The irrep labels are kept, so a caller that mixes irreps must drop them.
+    """
+    eri, norb = integrals.eri, integrals.norb
+    for _ in range(4):  # Each product transforms the first index, and puts it last.
+        eri = eri.reshape(norb, -1).T @ rotation
+    return replace(
+        integrals,
+        h1=rotation.T @ integrals.h1 @ rotation,
+        eri=eri.reshape((norb,) * 4),
+        dipole=None if integrals.dipole is None else rotation.T @ integrals.dipole @ rotation,
+        orbitals=rotation if integrals.orbitals is None else integrals.orbitals @ rotation,
+    )
+
+
+def compute_fock(integrals: Integrals, dm1: np.ndarray, dm2: np.ndarray) -> np.ndarray:
+    """Return the generalised Fock matrix F_pq = sum_r h_pr D_rq + sum_rst (pr|st) d_qrst, in hartree.
+
+    Adding a little of orbital p to orbital q changes each index of the integrals in turn, and so the energy
+    by 2 F_pq. A rotation also takes as much of q from p, so the orbital gradient is 2 (F - F^T).
+
+    Args:
+        integrals: h and (pq|rs).
+        dm1: D, shape ``(norb, norb)`` like the result.
+        dm2: d, shape ``(norb,) * 4``.
+    """
+    norb = integrals.norb
+    return integrals.h1 @ dm1 + integrals.eri.reshape(norb, -1) @ dm2.reshape(norb, -1).T
+
+
+def compute_curvatures(
+    integrals: Integrals, dm1: np.ndarray, dm2: np.ndarray, fock: np.ndarray
+) -> np.ndarray:
+    """Return the diagonal of the orbital Hessian, d^2 E / dK_pq^2 = 2 (A_pq + A_qp), in hartree.
+
+        A_pq = D_pp h_qq - D_pq h_pq - F_qq
+               + sum_mn [d_ppmn (qq|mn) + d_pmpn (qm|qn) + d_pmnp (qm|nq)]
+               - sum_mn [d_pqmn (qp|mn) + d_pmqn (qm|pn) + d_pmnq (qm|np)]
+
+    F comes from the term K^2 / 2 of exp(K) on one index of the integrals, and the rest from K on two.
+
+    Args:
+        integrals: h and (pq|rs).
+        dm1: D, shape ``(norb, norb)`` like the result.
+        dm2: d, shape ``(norb,) * 4``.
+        fock: F, from `compute_fock`.
+    """
+    h1, eri, norb = integrals.h1, integrals.eri, integrals.norb
+    half = np.outer(dm1.diagonal(), h1.diagonal()) - dm1 * h1 - fock.diagonal()
+    for density, repulsion in (("ppmn", "qqmn"), ("pmpn", "qmqn"), ("pmnp", "qmnq")):
+        left = np.einsum(f"{density}->pmn", dm2)
+        right = np.einsum(f"{repulsion}->qmn", eri)
+        half += left.reshape(norb, -1) @ right.reshape(norb, -1).T
+    for p in range(norb):
+        half[p] -= np.einsum("qmn,qmn->q", dm2[p], eri[:, p])
+        half[p] -= np.einsum("mqn,qmn->q", dm2[p], eri[:, :, p]) + np.einsum(
+            "mnq,qmn->q", dm2[p], eri[..., p]
+        )
+    return 2 * (half + half.T)
