@@ -15,12 +15,13 @@ from anqs_dist.cluster.launch.opening import Cluster
 from anqs_dist.errors import RunError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.kernels.selfcheck import Check, check_kernels, run_check
+from anqs_dist.methods.run import Execution
 from anqs_dist.parallel.pool import bind
 from anqs_dist.parallel.worker import Worker
-from anqs_dist.solver.methods import execute_run, make_record
+from anqs_dist.solver.methods import execute_run, make_run, open_coordinator
+from anqs_dist.solver.result import make_result
 from anqs_dist.solver.settings import Settings
-from anqs_dist.solver.stopping import StopRequest
-from anqs_dist.solver.workers import open_coordinator
+from anqs_dist.stopping import StopRequest
 
 # Check and time the collectives between the workers, for ``anqs doctor``.
 
@@ -131,10 +132,9 @@ def _check_trial(trial: _Trial, cluster: Cluster) -> Check:
 
 def _measure_run(hamiltonian: Hamiltonian, settings: Settings, cluster: Cluster) -> np.ndarray:
     """Return a run's energy, its PT2, the energy of each step and, for selected CI, its density matrix."""
-    record, stop = make_record(hamiltonian, settings), StopRequest()
-    with open_coordinator(record.hamiltonian, record.settings, cluster, stop) as coordinator:
-        execute_run(record, coordinator, stop, None)
-    result = record.make_result()
+    run, stop = make_run(hamiltonian, settings), StopRequest()
+    with open_coordinator(run, cluster, stop) as coordinator:
+        result = make_result(execute_run(run, Execution(coordinator, stop)))
     figures = [result.energy, result.pt2_correction or 0.0, *result.history["energy"]]
     if settings.method == "sci":
         figures += result.make_rdm12(client=cluster)[1].ravel().tolist()

@@ -11,6 +11,7 @@ _MOVED = {
     "anqs_dist.ansatz.tree": "anqs_dist.ansatz.autoregressive.tree",
     "anqs_dist.kernels.outside": "anqs_dist.kernels.external",
     "anqs_dist.kernels.strings": "anqs_dist.kernels.cpu.search",
+    "anqs_dist.methods.roots": "anqs_dist.methods.sci",
 }
 
 

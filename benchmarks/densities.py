@@ -12,8 +12,8 @@ import numpy as np
 from anqs_dist import Hamiltonian, load_hamiltonian, local_energies
 from anqs_dist.bits import pack_integers
 from anqs_dist.cluster.coordination import describe_cluster, start_workers
-from anqs_dist.methods.sci.subspace import Subspaces
-from anqs_dist.methods.state import SpinControl, State
+from anqs_dist.methods.ci_expansion import CIExpansion, SpinControl
+from anqs_dist.methods.sci.subspace import SubspaceSolver
 from anqs_dist.parallel.worker import start_worker
 from anqs_dist.properties.densities import DensityMatrices
 
@@ -27,21 +27,23 @@ def measure_energy(hamiltonian: Hamiltonian, determinants: np.ndarray, coefficie
     return float(coefficients**2 @ local_energies(hamiltonian, determinants, coefficients).real)
 
 
-def grow_state(hamiltonian: Hamiltonian, size: int) -> State:
+def grow_state(hamiltonian: Hamiltonian, size: int) -> CIExpansion:
     determinants, coefficients = (
         pack_integers([hamiltonian.sector.reference], hamiltonian.n_qubits),
         np.ones(1),
     )
-    spaces = Subspaces(start_worker(hamiltonian, "strings", "cpu", 1), hamiltonian.sector, SpinControl())
+    spaces = SubspaceSolver(start_worker(hamiltonian, "strings", "cpu", 1), hamiltonian.sector, SpinControl())
     for target in (size // 1000, size // 30, size):
-        state = State(
+        state = CIExpansion(
             determinants, coefficients, measure_energy(hamiltonian, determinants, coefficients), None
         )
         best = spaces.select(state, target - len(determinants)).best
         determinants = np.concatenate([determinants, best.determinants])
         coefficients = np.concatenate([coefficients, best.coefficients])
         coefficients /= np.linalg.norm(coefficients)
-    return State(determinants, coefficients, measure_energy(hamiltonian, determinants, coefficients), None)
+    return CIExpansion(
+        determinants, coefficients, measure_energy(hamiltonian, determinants, coefficients), None
+    )
 
 
 def main() -> None:
@@ -56,10 +58,10 @@ def main() -> None:
         seconds = []
         with start_workers(describe_cluster(None, "cpu", 1)) as coordinator:
             few = (state.determinants[:9], state.coefficients[:9])
-            DensityMatrices(coordinator, *few, integrals.norb).make_rdm12()  # Compile.
+            DensityMatrices.on_coordinator(coordinator, *few, integrals.norb).make_rdm12()  # Compile.
             for method in (DensityMatrices.make_rdm1s, DensityMatrices.make_rdm12):
                 began = time.process_time()
-                matrices = method(DensityMatrices(coordinator, *state.terms, integrals.norb))
+                matrices = method(DensityMatrices.on_coordinator(coordinator, *state.terms, integrals.norb))
                 seconds.append(time.process_time() - began)
         energy = (
             integrals.core_energy

@@ -14,17 +14,17 @@ from pathlib import Path
 
 import numpy as np
 import trained
+from anqs_dist.methods.anqs.seeding import sample_space
+from anqs_dist.methods.sci.refinement import Correction, Refinement, SelectedCI
+from anqs_dist.solver.workers import open_coordinator
 from molecules import describe_hardware
 
 import anqs_dist as anqs
-from anqs_dist.methods.anqs.seeding import sample_space
 from anqs_dist.methods.anqs.training import Training, TrainingCheckpoint
-from anqs_dist.methods.sci.refinement import Correction, Refinement, SelectedCI
-from anqs_dist.methods.state import SpinControl, State
+from anqs_dist.methods.ci_expansion import CIExpansion, SpinControl
 from anqs_dist.parallel.coordinator import Coordinator, Costs
 from anqs_dist.parallel.pool import bind
-from anqs_dist.solver.stopping import StopRequest
-from anqs_dist.solver.workers import open_coordinator
+from anqs_dist.stopping import StopRequest
 from anqs_dist.studies.timing import measure_peak_memory
 
 WARMUP = 4
@@ -86,7 +86,10 @@ def compare_iterations(result: anqs.Result, workers: int, samples: int, turns: i
 
 def refine(result: anqs.Result, coordinator: Coordinator, size: int) -> Iterator[Refinement]:
     """Do as ``anqs refine --pt2``, and yield after each step."""
-    (ansatz, parameters), known = result.network, State(result.determinants, result.coefficients, 0.0, None)
+    (ansatz, parameters), known = (
+        result.network,
+        CIExpansion(result.determinants, result.coefficients, 0.0, None),
+    )
     start = sample_space(coordinator, ansatz, parameters, SPIN, known, size=size, seed=0)
     refinement = Refinement(start, size, 0)
     yield refinement

@@ -8,7 +8,7 @@ import anqs_dist
 ROOT = Path(anqs_dist.__file__).parent
 LAYERS = [
     *("formats", "chemistry", "orbitals", "hamiltonian", "kernels", "ansatz", "optimize", "parallel"),
-    *("methods", "cluster", "storage", "inputs", "properties", "solver", "pyscf_plugin", "studies", "doctor"),
+    *("cluster", "storage", "inputs", "properties", "methods", "solver", "pyscf_plugin", "studies", "doctor"),
     *("cli", "__init__", "__main__"),
 ]
 SOURCES = {

@@ -6,7 +6,7 @@ from typing import Any
 from anqs_dist.chemistry.options import MoleculeOptions, locate_basis
 from anqs_dist.errors import InputError
 from anqs_dist.formats.text import read_toml
-from anqs_dist.solver.settings import Settings, separate_settings
+from anqs_dist.solver.settings import Settings, check_settings, separate_settings
 from anqs_dist.validation import validate
 
 
@@ -45,5 +45,5 @@ def _normalise(given: dict[str, Any]) -> dict[str, Any]:
 def _split(given: dict[str, Any], *, source: Path | None) -> tuple[dict[str, Any], dict[str, Any]]:
     molecule, settings = separate_settings(given)
     validate(MoleculeOptions, molecule, source=source)
-    validate(Settings, settings, source=source)
+    check_settings(settings, source=source)
     return molecule, settings

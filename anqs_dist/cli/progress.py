@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
-from anqs_dist.solver.run import Progress
+from anqs_dist.methods.interface import Progress
 
 _LOG_SECONDS = 5.0
 _STAGES = {
@@ -33,7 +33,7 @@ class _Narrator:
     def describe(self, progress: Progress) -> str:
         stage, done, total, energy, expected = progress
         if energy is None:
-            return _STAGES[stage]
+            return _STAGES.get(stage, stage)
         if stage == "refinement":
             return f"refining: {done:,}{f' of {total:,}' if total else ''} determinants, energy {energy:.8f}"
         if stage == "orbitals":

@@ -80,15 +80,16 @@ def run(
 
         check_new_path(out)
     from anqs_dist.inputs import load_hamiltonian
-    from anqs_dist.solver.settings import Settings, wants_local_orbitals
+    from anqs_dist.solver.settings import check_settings, wants_local_orbitals
 
-    auto_orbitals = "canonical" if settings.get("preset") == "paper" else "auto"
+    checked = check_settings(settings)
+    auto_orbitals = "canonical" if (checked.method, checked.preset) == ("anqs", "paper") else "auto"
     auto_orbitals = "local" if wants_local_orbitals(molecule, settings) else auto_orbitals
     hamiltonian = load_hamiltonian(source, auto_orbitals=auto_orbitals, **molecule)
     from anqs_dist.solver import api
-    from anqs_dist.solver.workers import count_useful_gpus
+    from anqs_dist.solver.methods import count_useful_gpus
 
-    gpus = count_useful_gpus(Settings(**settings), hamiltonian)
+    gpus = count_useful_gpus(checked, hamiltonian)
     _execute(given, out, gpus, lambda **where: api.solve(hamiltonian, out=out, **where, **settings))
 
 
@@ -141,7 +142,7 @@ def refine(
 def _check_hardware(given: dict[str, Any]) -> None:
     """Refuse bad options before anything slow begins."""
     from anqs_dist.cluster.launch.opening import choose_cluster
-    from anqs_dist.solver.stopping import StopRequest
+    from anqs_dist.stopping import StopRequest
 
     StopRequest(given["time_limit"])
     choose_cluster(**{name: given[name] for name in _HARDWARE})
@@ -149,9 +150,8 @@ def _check_hardware(given: dict[str, Any]) -> None:
 
 def _check_continuation(given: dict[str, Any], path: Path, changes: dict[str, Any]) -> int:
     """Refuse bad options or a bad store, and return how many GPUs the run can keep busy."""
+    from anqs_dist.solver.methods import count_useful_gpus, read_status
     from anqs_dist.solver.settings import Settings
-    from anqs_dist.solver.status import read_status
-    from anqs_dist.solver.workers import count_useful_gpus
     from anqs_dist.storage.store import Store
     from anqs_dist.validation import validate
 

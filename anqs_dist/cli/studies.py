@@ -53,7 +53,7 @@ def curve(
     json: o.Json = False,
 ) -> None:
     """Run a dissociation curve, or any sweep over geometries, seeds and settings."""
-    from anqs_dist.solver.stopping import StopRequest
+    from anqs_dist.stopping import StopRequest
 
     stop = StopRequest(time_limit)
     from anqs_dist.cluster.launch.opening import choose_cluster, open_cluster

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import combinations
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,33 @@ from anqs_dist.bits import pack_integers, unpack_bits
 
 # The sampler's mask table doubles with each parity. Leaving one out only enlarges the sector.
 MAX_PARITIES = 10
+
+SAME_CHARGE = 1e-4
+"""Values of a charge, which are of order 1, count as equal within this. Rounded coefficients blur them."""
+
+
+class Charge(NamedTuple):
+    """A conserved additive quantity, such as Lz, a lattice momentum or S_z: Q(x) = sum_k w_k n_k(x).
+
+    Attributes:
+        masks: n_k counts the set qubits of x under mask k.
+        weights: The w_k.
+        modulus: Q is conserved modulo this; or as it is, if this is 0.
+        of_parities: Whether n_k is only the parity of that count.
+    """
+
+    masks: tuple[int, ...]
+    weights: tuple[float, ...]
+    modulus: int = 0
+    of_parities: bool = False
+
+    def evaluate(self, determinants: Any, xp: ModuleType = np) -> Any:
+        """Return Q for packed determinants, shape ``(n, words)``, in arrays of ``xp``."""
+        values, masks = xp.zeros(len(determinants)), pack_integers(self.masks, 64 * determinants.shape[1])
+        for mask, weight in zip(masks, self.weights, strict=True):
+            counts = xp.bitwise_count(determinants & xp.asarray(mask)).sum(axis=1, dtype=np.int64)
+            values += weight * (counts % 2 if self.of_parities else counts)
+        return values % self.modulus if self.modulus else values
 
 
 @dataclass(frozen=True)
@@ -30,6 +57,7 @@ class Sector:
             symmetries, which for a molecule make up its irrep in an Abelian point group.
         settled: Whether these parities are known to be the wanted ones. If not, the solver screens the
             other values that they can take.
+        charges: Further conserved quantities. Only a selected CI narrows its sector by these.
     """
 
     n_qubits: int
@@ -37,6 +65,7 @@ class Sector:
     count_masks: tuple[int, ...] = ()
     parity_masks: tuple[int, ...] = ()
     settled: bool = False
+    charges: tuple[Charge, ...] = ()
 
     @property
     def counts(self) -> tuple[int, ...]:
@@ -78,6 +107,9 @@ class Sector:
             inside &= count_under(mask) == count
         for mask, parity in zip(self.parity_masks, self.parities, strict=True):
             inside &= count_under(mask) % 2 == parity
+        for charge in self.charges:
+            wanted = charge.evaluate(pack_integers([self.reference], self.n_qubits)).item()
+            inside &= xp.abs(charge.evaluate(determinants, xp) - wanted) < SAME_CHARGE
         return inside
 
 

@@ -115,21 +115,29 @@ def find_orbital_parities(integrals: Integrals) -> tuple[int, ...]:
     A mask covers both spins of its orbitals, so each of these symmetries commutes with total spin.
     """
     norb = integrals.norb
-    flips = [(1 << p) ^ (1 << q) for p in range(norb) for q in range(norb)]
-    eri = integrals.eri.reshape(norb**2, norb**2)
-    # An integral (pq|rs) makes the excitations pq and rs alike under every symmetry. Walking the classes
-    # of this relation leaves norb^2 conditions in place of norb^4.
-    conditions = {flips[pair] for pair in np.flatnonzero(np.abs(integrals.h1) > _SCF_NOISE)}
-    unseen = np.ones(norb**2, dtype=bool)
-    for root in range(norb**2):
-        pending = [root] if unseen[root] else []
-        while pending:
-            alike = np.flatnonzero(unseen & (np.abs(eri[pending.pop()]) > _SCF_NOISE)).tolist()
-            unseen[alike] = False
-            conditions.update(flips[root] ^ flips[pair] for pair in alike)
-            pending += alike
+    conditions = {(1 << p) ^ (1 << q) ^ (1 << r) ^ (1 << s) for p, q, r, s in list_moves(integrals).tolist()}
     masks = find_parity_masks(sorted(conditions), norb, implied=[2**norb - 1])
     return tuple(sum(3 << 2 * p for p in range(norb) if mask >> p & 1) for mask in masks)
+
+
+def list_moves(integrals: Integrals) -> np.ndarray:
+    """Return excitations from which all of the Hamiltonian's can be made, shape ``(n, 4)``.
+
+    A row (p, q, r, s) moves one electron from q to p and one from s to r. An integral (pq|rs) makes the
+    excitations pq and sr alike under every symmetry. Walking the classes of this relation leaves about norb^2
+    rows in place of norb^4.
+    """
+    norb = integrals.norb
+    moves = [(p, q, 0, 0) for p, q in np.argwhere(np.abs(integrals.h1) > _SCF_NOISE).tolist()]
+    unseen = np.ones((norb, norb), dtype=bool)
+    for root in np.ndindex(norb, norb):
+        pending = [root] if unseen[root] else []
+        while pending:
+            alike = np.argwhere(unseen & (np.abs(integrals.eri[pending.pop()].T) > _SCF_NOISE))
+            unseen[alike[:, 0], alike[:, 1]] = False
+            pending += map(tuple, alike.tolist())
+            moves += [(root[0], root[1], r, s) for s, r in alike.tolist()]
+    return np.array(moves, dtype=np.int64).reshape(-1, 4)
 
 
 def list_references(integrals: Integrals, parity_masks: tuple[int, ...]) -> list[int]:

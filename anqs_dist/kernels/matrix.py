@@ -28,9 +28,13 @@ class MatrixShare:
 
     def add_product(self, vector: Array, out: Array) -> Array:
         """Add this share's product with a vector to ``out``, and return that."""
-        for chunk in self._find_pairs() if self._kept is None else self._kept:
+        for chunk in self.iterate():
             self._device.add_product(chunk, vector, out)
         return out
+
+    def iterate(self) -> Iterable[Pairs]:
+        """Return this share's pairs, in chunks."""
+        return self._find_pairs() if self._kept is None else self._kept
 
     def _find_pairs(self) -> Iterable[Pairs]:
         kept, n_bytes, self.n_pairs = [], 0, 0

@@ -73,6 +73,10 @@ class Searches:
         self.spin: SpinSearch | spin_flip.FoldedSpinSearch = spin(device.xp)
         self._made: dict[str, PairSearch] = {}
 
+    def renew(self, hamiltonian: Hamiltonian) -> "Searches":
+        """Return the same kinds of search for another Hamiltonian."""
+        return Searches(hamiltonian, self.device, self._pairs)
+
     def get(self, name: str) -> PairSearch:
         """Return the search that ``resolve_search`` named."""
         if name not in self._made:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from anqs_dist.parallel.coordinator import Costs
+from anqs_dist.storage.snapshot import Snapshot
 
 STAGES = ("sample", "energy", "target", "gradient", "update")
 MAIN_COLUMNS = (
@@ -17,6 +18,8 @@ MAIN_COLUMNS = (
 )
 COST_COLUMNS = ("bytes_exchanged", "checkpoint_bytes", "coordinator_cpu_seconds", "worker_cpu_seconds")
 COLUMNS = (*MAIN_COLUMNS, *COST_COLUMNS)
+# In a store the costs are a table of their own, which it may lack and a reader may ignore.
+_TABLES = {"history": MAIN_COLUMNS, "costs": COST_COLUMNS}
 
 
 class StageClock:
@@ -52,6 +55,10 @@ class History:
     def get_last(self, name: str) -> float:
         """Return a figure of the last iteration, or 0 before the first."""
         return self.get(name, self._length) if self._length else 0.0
+
+    def get_previous(self, name: str) -> float:
+        """Return a figure of the last iteration but one, or 0 if there is none."""
+        return self.get(name, self._length - 1) if self._length > 1 else 0.0
 
     def get(self, name: str, iteration: int) -> float:
         """Return a figure of an iteration, counted from 1."""
@@ -90,3 +97,19 @@ class History:
     def to_columns(self) -> dict[str, np.ndarray]:
         """Return a copy of each column, by name."""
         return {name: self._rows[: self._length, place].copy() for place, name in enumerate(COLUMNS)}
+
+    def pack(self) -> Snapshot:
+        """Return its tables, and their columns' names."""
+        columns = self.to_columns()
+        arrays = {
+            table: np.column_stack([columns[name] for name in names]) for table, names in _TABLES.items()
+        }
+        return Snapshot(arrays, {f"{table}_columns": list(names) for table, names in _TABLES.items()})
+
+    @classmethod
+    def unpack(cls, snapshot: Snapshot) -> "History":
+        """Undo ``pack``."""
+        columns: dict[str, np.ndarray] = {}
+        for table in _TABLES.keys() & snapshot.arrays.keys():
+            columns.update(zip(snapshot.values[f"{table}_columns"], snapshot.arrays[table].T, strict=True))
+        return cls(columns)

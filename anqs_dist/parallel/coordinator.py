@@ -73,6 +73,8 @@ class Coordinator:
         self.should_stop = should_stop
         self.n_workers = 0
         self.resident: object = None
+        self._setup: Call[Worker, None] | None = None
+        self._is_set_up = True
         self._interrupt: Callable[[], bool] = lambda: False
         self._waited = self._worker_cpu = self._exchanged = 0.0
 
@@ -89,14 +91,24 @@ class Coordinator:
                 if not is_intact or self.pool.has_newcomers():
                     if is_intact:
                         save()
-                    self.resident = None
+                    self.resident, self._is_set_up = None, False
                     self.n_workers = self.pool.regroup()
                     self.threads = self.pool.threads or self.threads
+                if self._setup is not None and not self._is_set_up:
+                    self.broadcast(self._setup)
+                    self._is_set_up = True
                 return work()
             except WorkerLostError as error:
                 logger.warning("%s; repeating the step on the other workers", error)
                 last_error = error
         raise RunError(f"a step lost a worker {_MAX_ATTEMPTS} times in a row, last because: {last_error}")
+
+    def change_hamiltonian(self, setup: Call[Worker, None]) -> None:
+        """Give the workers another Hamiltonian before their next step, and so any that join later.
+
+        ``setup`` is ``Worker.load`` with its argument, or another step that ends by calling that.
+        """
+        self._setup, self._is_set_up = setup, False
 
     def scatter(self, calls: Sequence[Call[Worker, Answer]]) -> list[Answer]:
         """Run a step, with other arguments on each worker. Return the answers by rank."""

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from anqs_dist.kernels import vectors as cpu_vectors
 from anqs_dist.kernels.cuda import vectors as cuda_vectors
 from anqs_dist.kernels.matrix import MatrixShare
@@ -84,6 +86,17 @@ class ShardedMatrix:
     def multiply(self, vector: Array) -> Array:
         """From this worker's rows of a vector to the same rows of the product."""
         return self._apply(vector, measure_spin=False)[0]
+
+    def to_dense(self) -> np.ndarray:
+        """Return the whole matrix on the host. The group must be of one."""
+        to_host, size = self._worker.device.to_host, len(self.diagonal)
+        half = np.diag(to_host(self.diagonal) / 2).astype(float if self._worker.searches.is_real else complex)
+        for shares, factor in ((self._pairs, 1.0), (self._swaps, self._penalty or 0.0)):
+            for rows, columns, values in (
+                map(to_host, chunk) for share in shares for chunk in share.iterate()
+            ):
+                np.add.at(half.reshape(-1), rows.astype(np.int64) * size + columns, factor * values)
+        return half + half.conj().T
 
     def expect(self, vector: Array) -> Expectation:
         """Multiply a vector of any norm, and take its expectations."""

@@ -43,6 +43,7 @@ class Worker:
         self.team = Team(threads)
         self.warnings: list[str] = []
         self._searches = searches
+        self._first = searches and searches.hamiltonian
         self._budget = self._budget_expiry = 0.0
         self.join(Group(device), workers_per_host=1)
 
@@ -53,6 +54,11 @@ class Worker:
             raise ValueError("this worker was started without a Hamiltonian")
         return self._searches
 
+    @property
+    def first_hamiltonian(self) -> Hamiltonian:
+        """The one that it was started with, whatever ``load`` has given it since."""
+        return self._first or self.searches.hamiltonian
+
     def join(self, group: Group, *, workers_per_host: int) -> None:
         """Take a place in a new group, and forget all that was kept for the old one.
 
@@ -62,6 +68,10 @@ class Worker:
         self.cpu_mark = time.process_time()
         self._workers_per_host = workers_per_host
         self._kept: dict[type, Any] = {}
+
+    def load(self, hamiltonian: Hamiltonian) -> None:
+        """Work with another Hamiltonian from now on. What earlier steps have kept stays."""
+        self._searches = self.searches.renew(hamiltonian)
 
     def go_alone(self) -> "Worker":
         """Return this worker as a group of one, for work that is too small to share."""

@@ -6,19 +6,20 @@ themselves. The elements of the two-particle matrix that move fewer than two ele
 <a+_p a_q n_k>, where k is a spectator's spin orbital.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from anqs_dist.bits import pack_integers
-from anqs_dist.kernels.device import DensitySums, Products
+from anqs_dist.kernels.device import DensitySums
+from anqs_dist.kernels.external import Terms
 from anqs_dist.kernels.pairs import Array, Share
 from anqs_dist.limits import require_memory
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.parallel.halo import Halo, plan_routes
-from anqs_dist.parallel.pool import Answer, Call, bind
+from anqs_dist.parallel.pool import Call, bind
 from anqs_dist.parallel.worker import Worker
 
 _CHUNK = 1 << 14
@@ -29,26 +30,60 @@ class DensityMatrices:
 
         dm1[p, q] = <a+_q a_p>,    dm2[p, q, r, s] = <a+_p a+_r a_s a_q>.
 
+    Make one by ``on_coordinator`` or ``on_worker``.
+
     Args:
-        coordinator: Of the workers that do the sums.
-        determinants: Distinct, all with the same electrons of each spin, shape ``(n, words)``.
-        coefficients: Real or complex, shape ``(n,)``. They are taken as they are, not normalised.
+        ask: Runs a step on the indexed state, and returns its sums.
+        reference: One of the state's determinants, shape ``(1, words)``.
         norb: The number of spatial orbitals.
+        dtype: That of the coefficients.
     """
 
-    def __init__(
-        self, coordinator: Coordinator, determinants: np.ndarray, coefficients: np.ndarray, norb: int
-    ) -> None:
-        self._coordinator = coordinator
-        self._determinants = determinants
-        self._coefficients = np.array(coefficients, np.result_type(coefficients, np.float64))
+    def __init__(self, ask: "_Ask", reference: np.ndarray, norb: int, dtype: np.dtype) -> None:
+        self._ask = ask
         self._norb = norb
-        # In a space more than half filled the holes are fewer. Their matrices hold the same elements.
-        self._are_holes = int(np.bitwise_count(determinants[0]).sum()) > norb
+        self._dtype = dtype
+        self._are_holes = _has_holes(reference, norb)
+
+    @classmethod
+    def on_coordinator(
+        cls, coordinator: Coordinator, determinants: np.ndarray, coefficients: np.ndarray, norb: int
+    ) -> "DensityMatrices":
+        """Have the workers do the sums, and add them up.
+
+        Args:
+            coordinator: Of the workers.
+            determinants: Distinct, all with the same electrons of each spin, shape ``(n, words)``.
+            coefficients: Real or complex, shape ``(n,)``. They are taken as they are, not normalised.
+            norb: The number of spatial orbitals.
+        """
+        coefficients = np.array(coefficients, np.result_type(coefficients, np.float64))
+        reference = determinants[[np.abs(coefficients).argmax()]]
+
+        def work(step: Call[_IndexedState, _Sums]) -> _Sums:
+            if coordinator.resident is not coefficients:
+                coordinator.resident = None
+                pieces = (
+                    Terms(determinants[rows], coefficients[rows])
+                    for rows in coordinator.deal(len(determinants))
+                )
+                coordinator.scatter([bind(_keep_state, piece, reference, norb) for piece in pieces])
+                coordinator.resident = coefficients
+            return coordinator.broadcast(bind(_add_up, step))[0]
+
+        return cls(lambda step: coordinator.attempt(lambda: work(step)), reference, norb, coefficients.dtype)
+
+    @classmethod
+    def on_worker(cls, worker: Worker, shard: Terms, reference: np.ndarray, norb: int) -> "DensityMatrices":
+        """Return this worker's part of the matrices, on its host. The parts of all workers add up to them."""
+        state = index_state(worker, shard, reference, norb)
+        return cls(
+            lambda step: tuple(map(worker.device.to_host, step(state))), reference, norb, shard.values.dtype
+        )
 
     def make_rdm1s(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the one-particle matrices of spin up and of spin down, each of shape ``(norb, norb)``."""
-        occupations = self._ask(bind(sum_occupations, pairs=False))[0]
+        occupations = self._ask(bind(sum_occupations, pairs=False))[0][0]
         up, down = (
             self._sum_singles(spin, spectators=False)[0].T + np.diag(occupations[spin::2]) for spin in (0, 1)
         )
@@ -67,7 +102,7 @@ class DensityMatrices:
         return np.add(*self.make_rdm1s()), dm2
 
     def _allocate(self, count: int) -> np.ndarray:
-        norb, dtype = self._norb, self._coefficients.dtype
+        norb, dtype = self._norb, self._dtype
         require_memory(
             (count + 2) * dtype.itemsize * norb**4, f"the two-particle density matrices of {norb} orbitals"
         )
@@ -76,7 +111,7 @@ class DensityMatrices:
     def _add_blocks(self, up: np.ndarray, down: np.ndarray, *mixed: np.ndarray) -> None:
         """Add the matrices of equal spins to ``up`` and ``down``, and the up-down one to each of the rest."""
         norb = self._norb
-        k, joint = np.arange(norb), self._ask(bind(sum_occupations, pairs=True)).reshape(norb, 2, norb, 2)
+        k, joint = np.arange(norb), self._ask(bind(sum_occupations, pairs=True))[0].reshape(norb, 2, norb, 2)
         for spin, dm2 in enumerate((up, down)):
             watched = self._sum_singles(spin, spectators=True)[1]
             watched[k, k] = joint[:, spin].transpose(0, 2, 1) / 2  # Each of these is added twice below.
@@ -100,7 +135,7 @@ class DensityMatrices:
 
     def _add_doubles(self, spins: tuple[int, int], views: Sequence[np.ndarray]) -> None:
         """Add the elements in which two particles move. Among many orbitals most are zero."""
-        half, is_same = self._ask(bind(sum_products, spins, spectators=False)).moves, spins[0] == spins[1]
+        half, is_same = self._ask(bind(sum_products, spins, spectators=False))[0], spins[0] == spins[1]
         for p, block in enumerate(half.reshape((self._norb,) * 4)):
             q, r, s = np.nonzero(block)
             moved = (p != r) & (q != s) & ~(is_same & ((p == s) | (q == r)))
@@ -111,38 +146,12 @@ class DensityMatrices:
                     view[p, first, q, second] += signed
                     view[first, p, second, q] += signed.conj()
 
-    def _ask(self, step: Call[Worker, Answer]) -> Answer:
-        """Run a step whose first worker answers for all."""
-        coordinator, norb = self._coordinator, self._norb
-
-        def work() -> Answer:
-            if coordinator.resident is not self:
-                coordinator.resident = None
-                complement = pack_integers([self._are_holes * (4**norb - 1)], 2 * norb)
-                reference = self._determinants[[np.abs(self._coefficients).argmax()]]
-                coordinator.scatter(
-                    [
-                        bind(
-                            index_state,
-                            self._determinants[rows],
-                            self._coefficients[rows],
-                            complement,
-                            reference,
-                            norb,
-                        )
-                        for rows in coordinator.deal(len(self._determinants))
-                    ]
-                )
-                coordinator.resident = self
-            return coordinator.broadcast(step)[0]
-
-        return coordinator.attempt(work)
-
 
 @dataclass(frozen=True)
 class _IndexedState:
     """A worker's own determinants with their probabilities, and an index of those that it needs."""
 
+    worker: Worker
     norb: int
     determinants: Array
     probabilities: Array
@@ -151,36 +160,46 @@ class _IndexedState:
     coefficients: Array
 
 
-def index_state(
-    worker: Worker,
-    determinants: np.ndarray,
-    coefficients: np.ndarray,
-    complement: np.ndarray,
-    reference: np.ndarray,
-    norb: int,
-) -> None:
+_Sums: TypeAlias = tuple[Array, ...]
+_Ask: TypeAlias = Callable[[Call[_IndexedState, _Sums]], _Sums]
+
+
+def _has_holes(determinant: np.ndarray, norb: int) -> bool:
+    """In a space more than half filled the holes are fewer. Their matrices hold the same elements."""
+    return int(np.bitwise_count(determinant).sum()) > norb
+
+
+def index_state(worker: Worker, shard: Terms, reference: np.ndarray, norb: int) -> _IndexedState:
     """Take a shard of the state, and fetch from the other workers what this one's tasks need.
 
     Args:
-        worker: Keeps the result for the sums.
-        determinants: Its shard, shape ``(n, words)``.
-        coefficients: Theirs, shape ``(n,)``.
-        complement: The bits to flip, shape ``(1, words)``: all to work with holes, else none.
+        worker: This one.
+        shard: Its determinants and their coefficients.
         reference: The leading determinant, shape ``(1, words)``.
         norb: The number of spatial orbitals.
     """
-    group, xp = worker.group, worker.device.xp
-    own, values = xp.asarray(determinants), xp.asarray(coefficients)
+    group, (own, values) = worker.group, map(worker.device.xp.asarray, shard)
+    complement = pack_integers([_has_holes(reference, norb) * (4**norb - 1)], 2 * norb)
     sums = worker.device.make_density_sums(complement, reference, norb)
     partition, marks = plan_routes(group, sums, own, group.size)
     halo = Halo(group, marks)
     index = sums.index(halo.spread(own), partition)
-    worker.keep(_IndexedState(norb, own, xp.abs(values) ** 2, sums, index, halo.spread(values)))
+    return _IndexedState(worker, norb, own, abs(values) ** 2, sums, index, halo.spread(values))
 
 
-def sum_occupations(worker: Worker, *, pairs: bool) -> np.ndarray:
-    """Return <n_k> over spin orbitals, shape ``(1, 2 norb)``; with ``pairs``, the square matrix <n_j n_k>."""
-    state, xp = worker.recall(_IndexedState), worker.device.xp
+def _keep_state(worker: Worker, shard: Terms, reference: np.ndarray, norb: int) -> None:
+    worker.keep(index_state(worker, shard, reference, norb))
+
+
+def _add_up(worker: Worker, step: Call[_IndexedState, _Sums]) -> _Sums:
+    """Return the whole sums from the first worker, and empty ones from the others."""
+    totals = map(worker.group.add, step(worker.recall(_IndexedState)))
+    return tuple(total[:0] if worker.group.rank else total for total in totals)
+
+
+def sum_occupations(state: _IndexedState, *, pairs: bool) -> _Sums:
+    """Sum <n_k> over spin orbitals, shape ``(1, 2 norb)``; with ``pairs``, the square matrix <n_j n_k>."""
+    xp = state.worker.device.xp
     qubits = xp.arange(2 * state.norb)
     total = xp.zeros((len(qubits) if pairs else 1, len(qubits)))
     for start in range(0, len(state.probabilities), _CHUNK):
@@ -188,12 +207,10 @@ def sum_occupations(worker: Worker, *, pairs: bool) -> np.ndarray:
         bits = (octets.take(qubits // 8, axis=1) >> (qubits % 8).astype(np.uint8) & 1).astype(np.float64)
         weights = state.probabilities[start : start + _CHUNK]
         total += (bits.T * weights if pairs else weights[None]) @ bits
-    return worker.group.add(total)
+    return (total,)
 
 
-def sum_products(worker: Worker, spins: tuple[int, ...], *, spectators: bool) -> Products:
-    """Return the whole ``Products`` from the first worker, and empty ones from the others."""
-    state, group = worker.recall(_IndexedState), worker.group
-    share = Share(group.rank, group.size)
-    own = state.sums.sum_products(state.index, share, state.coefficients, spins, spectators=spectators)
-    return Products(*(total if group.rank == 0 else total[:0] for total in map(group.add, own)))
+def sum_products(state: _IndexedState, spins: tuple[int, ...], *, spectators: bool) -> _Sums:
+    """Return this worker's share of the ``Products``."""
+    share = Share(state.worker.group.rank, state.worker.group.size)
+    return state.sums.sum_products(state.index, share, state.coefficients, spins, spectators=spectators)

@@ -30,6 +30,15 @@ def has_spin_orbitals(hamiltonian: Hamiltonian) -> bool:
     return n_qubits % 2 == 0 and set(hamiltonian.sector.count_masks) == set(make_spin_masks(n_qubits))
 
 
+def require_spin_orbitals(hamiltonian: Hamiltonian) -> None:
+    """Refuse density matrices of a Hamiltonian for which ``has_spin_orbitals`` does not hold."""
+    if not has_spin_orbitals(hamiltonian):
+        raise InputError(
+            "density matrices need spin orbitals with a fixed number of electrons of each spin, and this "
+            "Hamiltonian's qubits are not such; its leading determinants can still be listed"
+        )
+
+
 def has_dipole(hamiltonian: Hamiltonian) -> bool:
     """Tell whether the input came with dipole integrals."""
     return hamiltonian.integrals is not None and hamiltonian.integrals.dipole is not None

@@ -58,7 +58,8 @@ def _polarise(
     scales = [np.linalg.norm(vector) or 1.0 for vector in vectors]
     first, second = vectors[0] / scales[0], vectors[1] / scales[1]
     plain, turned = (
-        read(DensityMatrices(coordinator, determinants, first + phase * second, norb)) for phase in (1, 1j)
+        read(DensityMatrices.on_coordinator(coordinator, determinants, first + phase * second, norb))
+        for phase in (1, 1j)
     )
     return tuple(
         scales[0] * scales[1] * (real - mixed.real + mixed.imag) / 2

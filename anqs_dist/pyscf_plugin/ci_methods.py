@@ -21,7 +21,7 @@ from anqs_dist.orbitals.integrals import Integrals, make_integrals, split_electr
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.properties.densities import DensityMatrices
 from anqs_dist.properties.transitions import make_transition_rdm1, make_transition_rdm12
-from anqs_dist.pyscf_plugin.ci_vector import CISpace, compute_signs, count_strings, read_dense
+from anqs_dist.pyscf_plugin.ci_vector import VectorBasis, compute_signs, count_strings, read_dense
 
 # The density matrices of fewer determinants take less time than forming a group of workers.
 LEAST_SHARED = 50_000
@@ -38,7 +38,7 @@ class CIMethods(lib.StreamObject):
     """
 
     spin: int | None = None
-    _space: CISpace | None = None
+    _space: VectorBasis | None = None
     _cluster: Cluster
 
     def make_rdm1s(
@@ -145,7 +145,7 @@ class CIMethods(lib.StreamObject):
     def _open_densities(self, fcivec: Any, norb: int, nelec: Any) -> Iterator[DensityMatrices]:
         terms = self._read(fcivec, norb, nelec)
         with self._start_workers(terms) as coordinator:
-            yield DensityMatrices(coordinator, *terms, norb)
+            yield DensityMatrices.on_coordinator(coordinator, *terms, norb)
 
     def _start_workers(self, terms: Terms) -> AbstractContextManager[Coordinator]:
         return start_workers(self._cluster if len(terms.values) >= LEAST_SHARED else Cluster(None, "cpu", 1))
@@ -175,7 +175,7 @@ class CIMethods(lib.StreamObject):
         space = self._find_space(fcivec, norb)
         return Terms(space.determinants, space.read(fcivec))
 
-    def _find_space(self, fcivec: Any, norb: int) -> CISpace:
+    def _find_space(self, fcivec: Any, norb: int) -> VectorBasis:
         space = getattr(fcivec, "space", None) or self._space
         if (
             not space

@@ -13,20 +13,23 @@ from anqs_dist.cluster.launch.opening import Cluster
 from anqs_dist.errors import RunError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.kernels.external import Terms
+from anqs_dist.methods.ci_expansion import CIExpansion, SpinControl
 from anqs_dist.methods.interface import Listener
-from anqs_dist.methods.roots.block import Block
-from anqs_dist.methods.state import SpinControl, State
+from anqs_dist.methods.registry import METHODS
+from anqs_dist.methods.run import Execution
+from anqs_dist.methods.sci.description import warn_of_next_root
+from anqs_dist.methods.sci.run import SelectionRun
+from anqs_dist.methods.sci.settings import DEFAULT_DETERMINANTS
+from anqs_dist.methods.sci.space import CISpace
 from anqs_dist.orbitals.integrals import Integrals
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.properties.transitions import align_states
 from anqs_dist.pyscf_plugin import ci_following, ci_search
-from anqs_dist.pyscf_plugin.ci_vector import CISpace, CIVectors, can_be_dense, order_as_pyscf
-from anqs_dist.solver.methods import execute_run, make_record
-from anqs_dist.solver.notes import doubt_last_root
-from anqs_dist.solver.result import Result
+from anqs_dist.pyscf_plugin.ci_vector import CIVectors, VectorBasis, can_be_dense, order_as_pyscf
+from anqs_dist.solver.methods import execute_run, make_run, open_coordinator
+from anqs_dist.solver.result import Result, make_result
 from anqs_dist.solver.settings import Settings
-from anqs_dist.solver.stopping import StopRequest
-from anqs_dist.solver.workers import DEFAULT_DETERMINANTS, open_coordinator
+from anqs_dist.stopping import StopRequest
 
 logger = logging.getLogger(__name__)
 
@@ -67,48 +70,51 @@ class CIProblem:
 
     def open(self, cluster: Cluster) -> AbstractContextManager[Coordinator]:
         """Give the workers the Hamiltonian."""
-        return open_coordinator(self.hamiltonian, self.settings, cluster, StopRequest())
+        return open_workers(self.hamiltonian, self.settings, cluster)
 
-    def has_moved(self, space: CISpace) -> bool:
+    def has_moved(self, space: VectorBasis) -> bool:
         """Tell whether the screening of an earlier call is out of date."""
         return self.mol is not space.mol or ci_search.has_drifted(space.fingerprint, self.integrals)
 
-    def search(self, coordinator: Coordinator, listener: Listener) -> tuple[list[Block], Result]:
+    def search(self, coordinator: Coordinator, listener: Listener) -> tuple[list[CISpace], Result]:
         """Find the states afresh, as ``solve`` does."""
         changes: dict[str, Any] = {"determinants": self.size} if self.settings.roots > 1 else {}
         if self.settings.method == "sci":  # Which would warn that it has no use for the swaps' tolerance.
             changes["tolerance"] = Settings().tolerance
-        record = make_record(self.hamiltonian, self.settings.model_copy(update=changes))
-        execute_run(record, coordinator, StopRequest(), listener)
-        states, spin = ci_search.collect_states(record)
-        if (blocks := self._sort([state.terms for state in states], spin)) is None:
+        run = make_run(self.hamiltonian, self.settings.model_copy(update=changes))
+        run = execute_run(run, Execution(coordinator, StopRequest(), listener))
+        states, spin = ci_search.collect_states(run)
+        if (spaces := self._sort([state.terms for state in states], spin)) is None:
             raise RunError("a state has left its symmetry sector")
         if self.is_alone and self.integrals.irrep is not None and self.settings.screening:
-            ci_search.warn_of_lower_irrep(coordinator, self.integrals, blocks[0])
-        for note in doubt_last_root(self.hamiltonian, record.spectrum) if record.spectrum else ():
+            ci_search.warn_of_lower_irrep(coordinator, self.integrals, spaces[0], self.settings)
+        spectrum = run.spectrum if isinstance(run, SelectionRun) and self.settings.roots > 1 else None
+        for note in warn_of_next_root(self.hamiltonian, spectrum) if spectrum else ():
             logger.warning("%s", note.replace("--roots ", "nroots="))
-        blocks = ci_following.diagonalise_blocks(coordinator, blocks)
-        return self._reselect(coordinator, blocks), record.make_result()
+        spaces = ci_following.diagonalise_spaces(coordinator, spaces)
+        return self._reselect(coordinator, spaces), make_result(run)
 
-    def follow(self, coordinator: Coordinator, space: CISpace, starts: Sequence[Terms]) -> list[Block] | None:
+    def follow(
+        self, coordinator: Coordinator, space: VectorBasis, starts: Sequence[Terms]
+    ) -> list[CISpace] | None:
         """Return what an earlier call's states have become, or None if they have to be found afresh."""
         spin = space.spin
         if self.mol is not space.mol:
             spin = ci_search.renew_spin(coordinator, self.hamiltonian, spin, self.settings)
         if (earlier := self._sort(starts, spin)) is None:
             return None
-        blocks = ci_following.diagonalise_blocks(coordinator, earlier)
-        if not ci_following.are_alike(earlier, blocks):
+        spaces = ci_following.diagonalise_spaces(coordinator, earlier)
+        if not ci_following.are_alike(earlier, spaces):
             return None
-        blocks = self._reselect(coordinator, blocks)
+        spaces = self._reselect(coordinator, spaces)
         is_current = not self.has_moved(space) or ci_search.are_lowest(
-            coordinator, self.hamiltonian, blocks, self.settings, self.size
+            coordinator, self.hamiltonian, spaces, self.settings, self.size
         )
-        return blocks if is_current else None
+        return spaces if is_current else None
 
-    def make_space(self, blocks: list[Block], earlier: CISpace | None) -> CISpace:
+    def make_space(self, spaces: list[CISpace], earlier: VectorBasis | None) -> VectorBasis:
         """Return the space of the final states. ``earlier`` is that from which they were followed, if any."""
-        integrals, states, spin = self.integrals, ci_following.list_states(blocks), blocks[0].spin
+        integrals, states, spin = self.integrals, ci_following.list_states(spaces), spaces[0].spin
         if not spin.is_pure(worst := max(states, key=spin.measure_excess)):
             logger.warning(
                 "A state is mixed in spin: S^2 is %.3f. Raise determinants or spin_penalty.", worst.s_squared
@@ -118,7 +124,7 @@ class CIProblem:
         # A response that breaks the symmetry leads into sectors without a root.
         determinants = align_states(self._pad(terms) if is_dense else terms)[0]
         is_screened = earlier is None or self.has_moved(earlier)
-        return CISpace(
+        return VectorBasis(
             determinants=determinants[order_as_pyscf(determinants, integrals.norb)],
             integrals=integrals,
             sector=self.hamiltonian.sector,
@@ -144,18 +150,27 @@ class CIProblem:
         determinants, vectors = align_states([Terms(everything, np.zeros(len(everything))), *states])
         return [Terms(determinants, vector) for vector in vectors[1:]]
 
-    def _sort(self, states: Sequence[Terms], spin: SpinControl) -> list[Block] | None:
-        return ci_following.sort_into_blocks(self._pad(states), self.hamiltonian.sector, spin)
+    def _sort(self, states: Sequence[Terms], spin: SpinControl) -> list[CISpace] | None:
+        return ci_following.sort_into_spaces(self._pad(states), self.hamiltonian.sector, spin)
 
-    def _reselect(self, coordinator: Coordinator, blocks: list[Block]) -> list[Block]:
+    def _reselect(self, coordinator: Coordinator, spaces: list[CISpace]) -> list[CISpace]:
         if self._is_whole:
-            return blocks
-        return ci_following.reselect_blocks(
-            coordinator, blocks, size=self.size, tolerance=self.settings.tolerance
+            return spaces
+        return ci_following.reselect_spaces(
+            coordinator, spaces, size=self.size, tolerance=self.settings.tolerance
         )
 
 
-def write_vectors(space: CISpace, states: Sequence[State]) -> CIVectors:
+def open_workers(
+    hamiltonian: Hamiltonian, settings: Settings, cluster: Cluster
+) -> AbstractContextManager[Coordinator]:
+    """Give the workers a Hamiltonian, if a run of these settings would fit."""
+    return open_coordinator(
+        METHODS[settings.method].load_run()(hamiltonian, settings), cluster, StopRequest()
+    )
+
+
+def write_vectors(space: VectorBasis, states: Sequence[CIExpansion]) -> CIVectors:
     """Return PySCF's vectors of states whose determinants all lie in a space."""
     blank = Terms(space.determinants, np.zeros(len(space.determinants)))
     determinants, vectors = align_states([blank, *(state.terms for state in states)])

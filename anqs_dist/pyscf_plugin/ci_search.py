@@ -3,45 +3,43 @@
 import logging
 from collections import Counter
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from anqs_dist.errors import RunError
+from anqs_dist.hamiltonian.blocks import list_sectors
 from anqs_dist.hamiltonian.model import Hamiltonian
-from anqs_dist.methods.roots.block import Block, Order
-from anqs_dist.methods.roots.spectrum import Spectrum
-from anqs_dist.methods.sci.rounds import unfold_state
-from anqs_dist.methods.sci.screening import find_lower_irrep, screen_sectors
-from anqs_dist.methods.state import SpinControl, State
+from anqs_dist.methods.anqs.run import AnqsRun
+from anqs_dist.methods.ci_expansion import CIExpansion, SpinControl
+from anqs_dist.methods.run import Run
+from anqs_dist.methods.sci.run import SelectionRun
+from anqs_dist.methods.sci.screening import Screening
+from anqs_dist.methods.sci.space import CISpace
 from anqs_dist.orbitals.integrals import Integrals
 from anqs_dist.parallel.coordinator import Coordinator
-from anqs_dist.pyscf_plugin.ci_following import list_states
-from anqs_dist.solver.anqs_record import AnqsRecord
-from anqs_dist.solver.record import RunRecord
 from anqs_dist.solver.settings import Settings
 
 logger = logging.getLogger(__name__)
 
 # In hartree: how far an integral may move before the sectors are screened again.
 _MOST_DRIFT = 0.02
-# A screening starts from so many determinants of each state, and takes at most so many rounds more.
-_KNOWN_DETERMINANTS, _SCREENING_ROUNDS = 300, 3
+# A screening starts from so many determinants of each state.
+_KNOWN_DETERMINANTS = 300
 # In hartree: a screening in a smaller space that gets this far below a followed state has found another.
 _LEAST_LEAD = 1e-4
 
 
-def collect_states(record: RunRecord) -> tuple[list[State], SpinControl]:
+def collect_states(run: Run[Any]) -> tuple[list[CIExpansion], SpinControl]:
     """Return the roots of a finished run, unfolded, and a spin control that serves them all."""
-    if record.spectrum is not None:
-        places = record.spectrum.list_roots()
-        spin = max((block.spin for block, _ in places), key=lambda each: each.penalty or 0.0)
-        return [unfold_state(root.state, block.spin) for block, root in places], spin
-    if (found := record.find_ground_state()) is None:
-        raise RunError("the search ended without a state")
-    state, spin = found
-    if isinstance(record, AnqsRecord):  # A batch may be lower, but it is not held to ``determinants``.
-        state = record.refinement.state if record.refinement else record.subspace or state
-    return [state], spin
+    if isinstance(run, SelectionRun) and run.spectrum is not None:
+        levels = run.spectrum.list_roots()
+        spin = max((space.spin for space, _ in levels), key=lambda each: each.penalty or 0.0)
+        return [space.unfold(root) for space, root in levels], spin
+    # A batch may be lower than its refinement, but it is not held to ``determinants``.
+    if isinstance(run, AnqsRun) and (space := run.refinement.space if run.refinement else run.subspace):
+        return [space.unfold(space.roots[0])], space.spin
+    raise RunError("the search ended without a state")
 
 
 def take_fingerprint(integrals: Integrals) -> np.ndarray:
@@ -56,7 +54,7 @@ def has_drifted(fingerprint: np.ndarray, integrals: Integrals) -> bool:
 
 
 def are_lowest(
-    coordinator: Coordinator, hamiltonian: Hamiltonian, blocks: list[Block], settings: Settings, size: int
+    coordinator: Coordinator, hamiltonian: Hamiltonian, spaces: list[CISpace], settings: Settings, size: int
 ) -> bool:
     """Tell whether a short selected CI in every sector finds no state that is surely below a followed one.
 
@@ -65,26 +63,21 @@ def are_lowest(
     Args:
         coordinator: Of the workers.
         hamiltonian: The present one.
-        blocks: The followed states, diagonalised under it.
+        spaces: The followed states, diagonalised under it.
         settings: Give the seed, and whether other sectors are screened.
         size: The most determinants that the followed states may have.
     """
-    states, order = list_states(blocks), Order(None, seed=settings.seed)
-    leading = (
-        each.determinants[np.argsort(-abs(each.coefficients))[:_KNOWN_DETERMINANTS]] for each in states
+    known = np.vstack(
+        [space.list_leading(root, _KNOWN_DETERMINANTS) for space in spaces for root in space.roots]
     )
-    spin, known = blocks[0].spin, np.vstack(list(leading))
-    spectrum = Spectrum.begin(
-        coordinator, hamiltonian, spin, known, len(states), order, screening=settings.screening
-    )
-    for _ in range(_SCREENING_ROUNDS):
-        if not spectrum.is_complete and len(spectrum.rank_roots()) > len(states):
-            spectrum = spectrum.grow(coordinator, spectrum.size, settle=False)
-    places = spectrum.rank_roots()
-    possible = Counter(block.sector.parities for block, _ in places)
-    if any(len(block.roots) > possible[block.sector.parities] for block in blocks):
+    energies = sorted(root.energy for space in spaces for root in space.roots)
+    screening = Screening(coordinator, hamiltonian, settings, len(energies), drops_images=False)
+    spectrum = screening.narrow(screening.seed(known))
+    levels = spectrum.list_levels()
+    possible = Counter(level.space.sector.parities for level in levels)
+    if any(len(space.roots) > possible[space.sector.parities] for space in spaces):
         return False
-    leads = (state.energy - root.state.energy for state, (_, root) in zip(states, places, strict=False))
+    leads = (energy - level.root.energy for energy, level in zip(energies, levels, strict=False))
     return spectrum.size > size or max(leads) < _LEAST_LEAD
 
 
@@ -92,18 +85,26 @@ def renew_spin(
     coordinator: Coordinator, hamiltonian: Hamiltonian, spin: SpinControl, settings: Settings
 ) -> SpinControl:
     """Return the spin control for a new geometry, and warn if a higher spin has come to lie lowest."""
-    verdict = screen_sectors(
-        coordinator, hamiltonian, spin_penalty=settings.spin_penalty, screening=settings.screening
-    )
-    if verdict.spin.gap and not spin.gap:
-        logger.warning("%s", verdict.notes[-1])
-    return replace(spin, gap=verdict.spin.gap, penalty=max(spin.penalty or 0.0, verdict.spin.penalty or 0.0))
+    screening = Screening(coordinator, hamiltonian, settings)
+    found = screening.run().find_likeliest().space.spin if settings.screening else spin
+    if found.gap and not spin.gap:
+        logger.warning("%s", *screening.notes)
+    return replace(spin, gap=found.gap, penalty=max(spin.penalty or 0.0, found.penalty or 0.0))
 
 
-def warn_of_lower_irrep(coordinator: Coordinator, integrals: Integrals, block: Block) -> None:
-    """Say so if the irrep that the integrals ask for, which is the block's, is surely not the lowest."""
+def warn_of_lower_irrep(
+    coordinator: Coordinator, integrals: Integrals, space: CISpace, settings: Settings
+) -> None:
+    """Say so if the irrep that the integrals ask for, which is the space's, is surely not the lowest."""
     unbound = Hamiltonian.build(replace(integrals, irrep=None))
-    if gap := find_lower_irrep(coordinator, unbound, block.sector, replace(block.spin, is_folded=False)):
+    if not (sectors := [each for each in list_sectors(unbound) if each.parities != space.sector.parities]):
+        return
+    screening = Screening(coordinator, Hamiltonian.build(integrals), settings)
+    none = space.vectors.copy.determinants[:0]
+    others = screening.seed_sectors(sectors, space.spin, none, 1)
+    spectrum, lower = screening.challenge(screening.narrow(screening.seed(none)), others)
+    if lower:
+        gap = spectrum.find_likeliest().find_range().centre - lower.find_range().centre
         logger.warning(
             "A state of another irrep lies lower than that of wfnsym, by about %.3g mHa. Unless you "
             "set wfnsym, PySCF sets it to Hartree-Fock's irrep; name another, or turn symmetry off.",

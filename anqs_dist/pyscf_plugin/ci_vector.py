@@ -19,7 +19,7 @@ from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.kernels.external import Terms
 from anqs_dist.kernels.rows import sort_rows
 from anqs_dist.limits import measure_available_memory, require_memory
-from anqs_dist.methods.state import SpinControl
+from anqs_dist.methods.ci_expansion import SpinControl
 from anqs_dist.orbitals.integrals import Integrals
 
 # PySCF keeps a string in a signed 64-bit integer.
@@ -29,7 +29,7 @@ _RESPONSE_COPIES = 30
 
 
 @dataclass(frozen=True, eq=False)
-class CISpace:
+class VectorBasis:
     """The determinants that the roots of one call share, and what a later call needs to start from them.
 
     Attributes:
@@ -105,7 +105,7 @@ class CIVector(np.ndarray):
     A compact one with every determinant is PySCF's own, flattened. Any other is too short to be taken for it.
     """
 
-    space: CISpace | None
+    space: VectorBasis | None
 
     def __array_finalize__(self, source: Any) -> None:
         self.space = getattr(source, "space", None) if self.size == np.size(source) else None

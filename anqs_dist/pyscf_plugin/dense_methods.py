@@ -12,7 +12,7 @@ from pyscf import fci
 
 from anqs_dist.errors import InputError
 from anqs_dist.pyscf_plugin.ci_methods import CIMethods
-from anqs_dist.pyscf_plugin.ci_vector import CISpace, CIVector, require_dense
+from anqs_dist.pyscf_plugin.ci_vector import CIVector, VectorBasis, require_dense
 
 # PySCF's NEVPT2 holds about so many arrays of norb^6 numbers at once.
 _NEVPT_ARRAYS = 6
@@ -60,7 +60,7 @@ class DenseMethods(CIMethods):
         return make(integrals.h1, physicists, densities, fcivec.to_dense(), norb, integrals.nelec)
 
 
-def _get_space(fcivec: Any) -> CISpace:
+def _get_space(fcivec: Any) -> VectorBasis:
     if (space := getattr(fcivec, "space", None)) is None:
         raise InputError("NEVPT2 needs the CI vector that FCISolver found; run the CASCI or CASSCF first")
     return space

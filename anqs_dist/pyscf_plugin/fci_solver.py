@@ -13,18 +13,16 @@ from anqs_dist.cluster.coordination import Where, describe_cluster
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.kernels.external import Terms
-from anqs_dist.methods.roots.block import Block
-from anqs_dist.methods.state import SPIN_TOLERANCE
+from anqs_dist.methods.ci_expansion import SPIN_TOLERANCE
+from anqs_dist.methods.sci.space import CISpace
 from anqs_dist.orbitals.integrals import Integrals, make_integrals
 from anqs_dist.pyscf_plugin import ci_following
-from anqs_dist.pyscf_plugin.ci_problem import CIProblem, write_vectors
-from anqs_dist.pyscf_plugin.ci_vector import CISpace
+from anqs_dist.pyscf_plugin.ci_problem import CIProblem, open_workers, write_vectors
+from anqs_dist.pyscf_plugin.ci_vector import VectorBasis
 from anqs_dist.pyscf_plugin.dense_methods import DenseMethods
 from anqs_dist.solver.api import Callback
 from anqs_dist.solver.result import Result
 from anqs_dist.solver.settings import Settings
-from anqs_dist.solver.stopping import StopRequest
-from anqs_dist.solver.workers import open_coordinator
 from anqs_dist.validation import validate
 
 # From the symmetry labels that PySCF gives its CI solver to those of the integrals.
@@ -192,14 +190,14 @@ class FCISolver(DenseMethods):
         problem = CIProblem(integrals, settings, self.mol, is_alone=nroots == 1 and not is_mixed)
         earlier, starts = _read_starts(ci0, nroots)
         with problem.open(self._cluster) as coordinator:
-            blocks = None
+            spaces = None
             if earlier and earlier.request == problem.request:
-                blocks = problem.follow(coordinator, earlier, starts)
-            if blocks is None:
-                blocks, self.result = problem.search(coordinator, self.callback)
+                spaces = problem.follow(coordinator, earlier, starts)
+            if spaces is None:
+                spaces, self.result = problem.search(coordinator, self.callback)
                 earlier, self.n_trainings = None, self.n_trainings + 1
-        self._space = problem.make_space(blocks, earlier)
-        return self._report(self._space, blocks)
+        self._space = problem.make_space(spaces, earlier)
+        return self._report(self._space, spaces)
 
     def approx_kernel(
         self, h1e: Any, eri: Any, norb: int, nelec: Any, ci0: Any = None, ecore: float = 0, **options: Any
@@ -209,15 +207,13 @@ class FCISolver(DenseMethods):
         space, starts = _read_starts(ci0, self._count_roots(options))
         if space and (space.norb, space.integrals.nelec) == (norb, integrals.nelec):
             hamiltonian = Hamiltonian(integrals, space.sector)
-            if blocks := ci_following.sort_into_blocks(starts, space.sector, space.spin):
-                with open_coordinator(
-                    hamiltonian, self.settings, self._cluster, StopRequest()
-                ) as coordinator:
-                    return self._report(space, ci_following.diagonalise_blocks(coordinator, blocks))
+            if spaces := ci_following.sort_into_spaces(starts, space.sector, space.spin):
+                with open_workers(hamiltonian, self.settings, self._cluster) as coordinator:
+                    return self._report(space, ci_following.diagonalise_spaces(coordinator, spaces))
         return FCISolver.kernel(self, h1e, eri, norb, nelec, ecore=ecore, **options)
 
-    def _report(self, space: CISpace, blocks: list[Block]) -> tuple[Any, Any]:
-        states = ci_following.list_states(blocks)
+    def _report(self, space: VectorBasis, spaces: list[CISpace]) -> tuple[Any, Any]:
+        states = ci_following.list_states(spaces)
         energies, vectors = np.array([state.energy for state in states]), write_vectors(space, states)
         return (
             (energies, vectors) if len(states) > 1 or hasattr(self, "weights") else (energies[0], vectors[0])
@@ -258,7 +254,7 @@ def _check_settings(given: dict[str, Any]) -> Settings:
     return validate(Settings, given)
 
 
-def _read_starts(ci0: Any, nroots: int) -> tuple[CISpace | None, list[Terms]]:
+def _read_starts(ci0: Any, nroots: int) -> tuple[VectorBasis | None, list[Terms]]:
     """Return the space and the states of ``ci0``, if it is the ``nroots`` vectors of one earlier call."""
     vectors = list(ci0) if isinstance(ci0, list | tuple) else [ci0]
     spaces = {getattr(vector, "space", None) for vector in vectors}

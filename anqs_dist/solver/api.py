@@ -8,22 +8,19 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from anqs_dist.cluster.coordination import Where, describe_cluster
-from anqs_dist.cluster.launch.opening import Cluster
+from anqs_dist.cluster.description import Cluster
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.methods.interface import Listener
-from anqs_dist.solver.anqs_record import AnqsRecord
-from anqs_dist.solver.methods import execute_run, load_record, make_record
-from anqs_dist.solver.record import RunRecord
-from anqs_dist.solver.result import Result
-from anqs_dist.solver.run import advise_resuming
-from anqs_dist.solver.settings import Settings
-from anqs_dist.solver.stopping import StopRequest
-from anqs_dist.solver.workers import open_coordinator
+from anqs_dist.methods.registry import METHODS
+from anqs_dist.methods.run import Execution, Run
+from anqs_dist.solver.methods import execute_run, load_run, make_run, open_coordinator
+from anqs_dist.solver.result import Result, make_result
+from anqs_dist.solver.settings import check_settings
+from anqs_dist.stopping import StopRequest
 from anqs_dist.storage.files import check_new_path
-from anqs_dist.storage.run import create_run
+from anqs_dist.storage.hamiltonian import RECORD, pack_hamiltonian
 from anqs_dist.storage.store import Store
-from anqs_dist.validation import validate
 
 logger = logging.getLogger(__name__)
 
@@ -61,23 +58,21 @@ def solve(
     """
     if not isinstance(hamiltonian, Hamiltonian):
         raise InputError(f"solve takes a Hamiltonian, not {type(hamiltonian).__name__}; see load_hamiltonian")
-    checked, stop = validate(Settings, settings), StopRequest(time_limit)
+    checked, stop = check_settings(settings), StopRequest(time_limit)
     cluster = describe_cluster(client, device, threads, worker_wait, stop.is_due)
     if out is not None:
         check_new_path(Path(out))
-    with stop.catch_signals():
-        record = make_record(hamiltonian, checked, stop, callback)
-    hamiltonian = record.hamiltonian
     with ExitStack() as stack:
-        coordinator = stack.enter_context(open_coordinator(hamiltonian, record.settings, cluster, stop))
         stack.enter_context(stop.catch_signals())
-        stack.enter_context(advise_resuming(record))
+        run = make_run(hamiltonian, checked)
+        coordinator = stack.enter_context(open_coordinator(run, cluster, stop))
         if out is not None:
-            record.store = stack.enter_context(
-                create_run(Path(out), hamiltonian, record.settings.model_dump())
+            first = {RECORD: pack_hamiltonian(run.hamiltonian)}
+            run.store = stack.enter_context(
+                Store.create(Path(out), "run", run.settings.model_dump(), records=first)
             )
-        execute_run(record, coordinator, stop, callback, initial=initial.network if initial else None)
-    return _conclude(record)
+        run = execute_run(run, Execution(coordinator, stop, callback, initial and initial.network))
+    return _conclude(run)
 
 
 def resume(
@@ -91,7 +86,10 @@ def resume(
     callback: Callback = None,
     worker_wait: float | None = None,
 ) -> Result:
-    """Go on from a run's last checkpoint, up to ``iterations`` in all or else as last planned."""
+    """Go on from a run's last checkpoint, up to ``iterations`` in all or else as last planned.
+
+    A run that ``determinants`` stopped short of its ``accuracy`` goes on without that limit.
+    """
     changes = {} if iterations is None else {"iterations": iterations}
     stop = StopRequest(time_limit)
     cluster = describe_cluster(client, device, threads, worker_wait, stop.is_due)
@@ -134,11 +132,11 @@ def refine(
 def load_result(run: str | PathLike[str]) -> Result:
     """Return a stored run's result so far. The run may still be going."""
     with Store.open(Path(run), "run") as store:
-        return load_record(store).make_result()
+        return make_result(load_run(store))
 
 
 def _continue(
-    run: str | PathLike[str],
+    path: str | PathLike[str],
     changes: dict[str, Any],
     cluster: Cluster,
     stop: StopRequest,
@@ -146,51 +144,43 @@ def _continue(
     *,
     train: bool,
 ) -> Result:
-    with Store.open(Path(run), "run", write=True) as store:
-        record = load_record(store)
-        planned, earlier = record.settings, _find_refined_energy(record)
+    with Store.open(Path(path), "run", write=True) as store:
+        run = load_run(store)
+        planned, own_fields = run.settings, METHODS[run.settings.method].settings.model_fields
+        if "iterations" in changes and "iterations" not in own_fields:
+            raise InputError(
+                f"{path} is a selected CI, which has no iterations to set; use `anqs refine --determinants`"
+            )
+        if changes.get("iterations", run.iteration) < run.iteration and planned.method != "auto":
+            logger.warning("%s has already done %d iterations.", path, run.iteration)
+            return _conclude(run)
         has_roots = changes.get("roots", planned.roots) != 1
         if (has_roots or planned.method == "sci") and changes.get("determinants", 0) is None:
             del changes["determinants"]  # A selected CI would take None for its default size.
-        record.settings = validate(Settings, planned.model_dump() | changes)
-        if changes.get("determinants"):
-            record.settings = record.settings.model_copy(update={"accuracy": None})
-        if "iterations" in changes and planned.method == "sci":
-            raise InputError(
-                f"{run} is a selected CI, which has no iterations to set; use `anqs refine --determinants`"
+        changes |= {"accuracy": None} if changes.get("determinants") else {}
+        earlier = math.inf if train or has_roots else run.describe().get("refined_energy") or math.inf
+        try:
+            run.revise(
+                check_settings(planned.model_dump(exclude_unset=True) | {"method": planned.method} | changes),
+                train=train,
             )
-        has_begun = record.iteration > 0
-        if record.settings.roots != planned.roots:
-            record.restore_spectrum()
-        if not train and not has_begun:
-            raise InputError(f"{run} has no trained network yet; go on with it by `anqs resume` first")
-        if changes.get("iterations", record.iteration) < record.iteration:
-            logger.warning("%s has already done %d iterations.", run, record.iteration)
-            return _conclude(load_record(store))
-        with (
-            open_coordinator(record.hamiltonian, record.settings, cluster, stop) as coordinator,
-            stop.catch_signals(),
-            advise_resuming(record),
-        ):
-            record.save_status()
-            execute_run(record, coordinator, stop, callback, train=train)
-            if not train and stop.reason is None and not has_roots:
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        with open_coordinator(run, cluster, stop) as coordinator, stop.catch_signals():
+            run.save_status()
+            run = execute_run(run, Execution(coordinator, stop, callback, train=train))
+            result = _conclude(run)
+            if not train and stop.reason is None and not has_roots and planned.method == "anqs":
                 # Only an unfinished refinement is left for `resume` to do.
-                record.settings = planned.model_copy(update={"roots": 1})
-                record.save_status()
-    if earlier < _find_refined_energy(record) - 1e-9:
-        logger.info("%s also holds a better refinement, at %.8f, which `anqs show` gives.", run, earlier)
-    return _conclude(record)
+                run.settings = planned.model_copy(update={"roots": 1})
+                run.save_status()
+    if planned.method == "anqs" and earlier < (result.refined_energy or -math.inf) - 1e-9:
+        logger.info("%s also holds a better refinement, at %.8f, which `anqs show` gives.", path, earlier)
+    return result
 
 
-def _find_refined_energy(record: RunRecord) -> float:
-    return (
-        record.refinement.state.energy if isinstance(record, AnqsRecord) and record.refinement else math.inf
-    )
-
-
-def _conclude(record: RunRecord) -> Result:
-    result = record.make_result()
-    for note in result.notes[len(record.notes) :]:
+def _conclude(run: Run[Any]) -> Result:
+    result = make_result(run)
+    for note in result.notes[len(run.notes) :]:
         logger.warning("%s", note)
     return result

@@ -1,97 +1,105 @@
-"""From the name of a method to its record and its stages."""
+"""From settings or a store to a method's run, and from a run to its workers."""
 
 import logging
-import time
+import shlex
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
-from anqs_dist.errors import InputError
+from anqs_dist.cluster.coordination import start_workers
+from anqs_dist.cluster.description import Cluster
+from anqs_dist.errors import GpuError, GpuMemoryError, InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
-from anqs_dist.methods.interface import Listener
+from anqs_dist.kernels.select import resolve_search
+from anqs_dist.methods.registry import METHODS
+from anqs_dist.methods.run import DETERMINANTS_PER_GPU, Execution, Run
 from anqs_dist.parallel.coordinator import Coordinator
-from anqs_dist.solver.anqs_record import AnqsRecord
-from anqs_dist.solver.anqs_run import AnqsRun
-from anqs_dist.solver.orbital_optimisation import optimize_orbitals
-from anqs_dist.solver.probe import choose_method
-from anqs_dist.solver.record import RunRecord
-from anqs_dist.solver.result import Network
-from anqs_dist.solver.roots_run import RootsRun
-from anqs_dist.solver.sci_record import SciRecord
-from anqs_dist.solver.sci_run import SciRun
-from anqs_dist.solver.settings import Settings
-from anqs_dist.solver.status import read_status
-from anqs_dist.solver.stopping import StopRequest
-from anqs_dist.solver.vmc_record import VmcRecord
-from anqs_dist.solver.vmc_run import VmcRun, adapt_hamiltonian
+from anqs_dist.parallel.worker import DETERMINANTS_PER_THREAD
+from anqs_dist.solver.settings import Settings, check_settings
+from anqs_dist.stopping import StopRequest
 from anqs_dist.storage.hamiltonian import RECORD, unpack_hamiltonian
 from anqs_dist.storage.store import Store
-from anqs_dist.validation import validate
 
 logger = logging.getLogger(__name__)
 
-_RECORDS: dict[str, type[AnqsRecord | SciRecord | VmcRecord]] = {
-    "anqs": AnqsRecord,
-    "sci": SciRecord,
-    "vmc": VmcRecord,
-}
+
+def make_run(hamiltonian: Hamiltonian, settings: Settings) -> Run[Any]:
+    """Return a new run, or refuse a Hamiltonian that its method cannot take."""
+    if settings.list_unused():
+        settings = _hand_over(settings, settings.method)
+    run = METHODS[settings.method].load_run()(hamiltonian, settings)
+    run.prepare()
+    return make_run(run.hamiltonian, _hand_over(settings, run.successor)) if run.successor else run
 
 
-def make_record(
-    hamiltonian: Hamiltonian, settings: Settings, stop: StopRequest | None = None, listener: Listener = None
-) -> RunRecord:
-    """Settle a new run's method and orbitals, or refuse a Hamiltonian that the method cannot take."""
-    began, stop = time.monotonic(), stop or StopRequest()
-    if settings.method in ("sci", "auto"):
-        method = choose_method(hamiltonian, settings, stop, listener) if settings.method == "auto" else "sci"
-        if unused := settings.model_copy(update={"method": method}).list_unused():
-            logger.warning("method=%s has no use for %s.", method, ", ".join(unused))
-        settings = validate(Settings, settings.hand_to(method))
-    if settings.method == "vmc":
-        hamiltonian = adapt_hamiltonian(hamiltonian)
-    elif settings.optimize_orbitals:
-        hamiltonian = optimize_orbitals(hamiltonian, settings, stop, listener)
-    return _RECORDS[settings.method](hamiltonian, settings, seconds=time.monotonic() - began)
-
-
-def load_record(store: Store) -> RunRecord:
+def load_run(store: Store) -> Run[Any]:
     """Read a run, as far as its last good checkpoints."""
     if (packed := store.load(RECORD)) is None:
         raise InputError(f"{store.path} has lost its Hamiltonian")
     status, settings = read_status(store)
-    record = _RECORDS[settings.method](unpack_hamiltonian(packed), settings, store)
-    record.seconds, record.notes = status.get("seconds", 0.0), status.get("notes", [])
-    record.restore(store, status)
-    record.restore_spectrum()
-    if record.iteration and status.get("iteration") == record.iteration:
-        record.stop_reason = status["stop_reason"]
-    return record
+    run = METHODS[settings.method].load_run()(unpack_hamiltonian(packed), settings, store)
+    run.seconds, run.notes = status.get("seconds", 0.0), status.get("notes", [])
+    run.restore(store, status)
+    if run.iteration and status.get("iteration") == run.iteration:
+        run.stop_reason = status["stop_reason"]
+    return run
 
 
-def execute_run(
-    record: RunRecord,
-    coordinator: Coordinator,
-    stop: StopRequest,
-    listener: Listener,
-    *,
-    initial: Network | None = None,
-    owns_time: bool = True,
-    train: bool = True,
-) -> None:
-    """Do whatever the settings ask for and the record lacks.
+def read_status(store: Store) -> tuple[dict[str, Any], Settings]:
+    """Return a run's last good status, and its settings with every change since the store was made."""
+    status = saved.values if (saved := store.salvage("status")) else {}
+    return status, check_settings(store.settings | status.get("changes", {}), source=store.path)
 
-    Args:
-        record: The run so far, which is brought up to date.
-        coordinator: Of the workers.
-        stop: The time limit and the signals.
-        listener: Is told the progress.
-        initial: The network to start from, wherever it fits.
-        owns_time: Whether the time limit is this run's alone, rather than a whole study's.
-        train: False only refines.
-    """
-    if isinstance(record, VmcRecord):
-        VmcRun(record, coordinator, stop, listener).execute(initial=initial, owns_time=owns_time)
-    elif isinstance(record, SciRecord) and record.settings.roots == 1:
-        SciRun(record, coordinator, stop, listener).execute()
-    elif isinstance(record, AnqsRecord):
-        AnqsRun(record, coordinator, stop, listener).execute(initial=initial, train=train)
-    is_stopped = isinstance(record, AnqsRecord) and stop.reason is not None
-    if record.settings.roots > 1 and not is_stopped:
-        RootsRun(record, coordinator, stop, listener).execute()
+
+def execute_run(run: Run[Any], execution: Execution) -> Run[Any]:
+    """Do whatever the settings ask for and the run lacks. Return it, or the run to which it has handed over."""
+    with _advise_resuming(run):
+        run.execute(execution)
+    if run.successor is None:
+        return run
+    successor = make_run(run.hamiltonian, _hand_over(run.settings, run.successor))
+    successor.require_room(is_remote=execution.coordinator.pool.is_remote, is_gpu=False)
+    successor.store, successor.seconds, execution.ending = run.store, run.seconds, "converged"
+    if successor.hamiltonian is not run.hamiltonian:
+        successor.change_hamiltonian(successor.hamiltonian, execution.coordinator)
+    successor.save_status()
+    return execute_run(successor, execution)
+
+
+def open_coordinator(
+    run: Run[Any], cluster: Cluster, stop: StopRequest
+) -> AbstractContextManager[Coordinator]:
+    """Check that a run fits, and put a ``Worker`` on each of the cluster's workers, or in this process."""
+    hamiltonian, settings, is_gpu = run.hamiltonian, run.settings, cluster.device == "cuda"
+    pairs = resolve_search(hamiltonian, settings.pairs, settings.samples)
+    run.require_room(is_remote=cluster.client is not None, is_gpu=is_gpu)
+    load = run.estimate_load(settings, hamiltonian.sector.bound_size())
+    useful = max(1, load // (DETERMINANTS_PER_GPU if is_gpu else DETERMINANTS_PER_THREAD))
+    return start_workers(cluster, hamiltonian, pairs=pairs, should_stop=stop.is_due, useful_threads=useful)
+
+
+def count_useful_gpus(settings: Settings, hamiltonian: Hamiltonian | None = None) -> int:
+    """Estimate how many GPUs a run can keep busy. The Hamiltonian's sector, if known, bounds its size."""
+    size = hamiltonian.sector.bound_size() if hamiltonian else None
+    return max(1, METHODS[settings.method].load_run().estimate_load(settings, size) // DETERMINANTS_PER_GPU)
+
+
+def _hand_over(settings: Settings, method: str) -> Settings:
+    if unused := settings.model_copy(update={"method": method}).list_unused():
+        logger.warning("method=%s has no use for %s.", method, ", ".join(unused))
+    return check_settings(settings.hand_to(method))
+
+
+@contextmanager
+def _advise_resuming(run: Run[Any]) -> Iterator[None]:
+    """Add to the error of a GPU where the run now stands, and how to go on."""
+    try:
+        yield
+    except (GpuError, GpuMemoryError) as error:
+        advice = "The run had no store (--out), so it must start again, on another GPU or with --device cpu"
+        if run.store is not None:
+            advice = (
+                f"The run is stored up to iteration {run.iteration}: go on with `anqs resume "
+                f"{shlex.quote(str(run.store.path))}`, if need be on other GPUs or with --device cpu"
+            )
+        raise type(error)(f"{error}. {advice}") from error

@@ -1,14 +1,17 @@
 """What a run returns."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from anqs_dist.bits import count_words
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.methods.anqs.start import TrainedNetwork
+from anqs_dist.methods.run import Run
 from anqs_dist.methods.vmc.estimation import VmcEstimate
 from anqs_dist.methods.vmc.start import BackflowNetwork
+from anqs_dist.properties.state import State
 from anqs_dist.solver.state_properties import StateProperties
 
 Network: TypeAlias = TrainedNetwork | BackflowNetwork
@@ -42,7 +45,7 @@ class Result(StateProperties):
     Attributes:
         energy: The best variational energy: an upper bound, never including PT2. With ``vmc`` it is a
             Monte Carlo mean, and a bound only within its error.
-        method: The one that gave it: ``anqs``, ``sci`` or ``vmc``.
+        method: The one that gave it: ``anqs``, ``sci`` or ``vmc``; ``auto`` if it stopped before it chose.
         energy_error: The standard error of a Monte Carlo ``energy``.
         estimated_error: How far ``energy`` probably lies above the exact (full CI) energy; None, with a note,
             when that cannot be told.
@@ -86,6 +89,7 @@ class Result(StateProperties):
         transition_dipole: Of an excited root: x, y and z of <lowest|dipole|this> in atomic units, up to a
             common sign; None if the input has no dipole integrals.
         oscillator_strength: 2/3 (E - E_lowest) |transition_dipole|^2, which is that in the length gauge.
+        own_state: What ``state`` gives, if the method does not list determinants.
     """
 
     energy: float | None
@@ -126,6 +130,7 @@ class Result(StateProperties):
     excited: tuple["Result", ...] = field(default=(), repr=False)
     transition_dipole: list[float] | None = field(default=None, repr=False)
     oscillator_strength: float | None = field(default=None, repr=False)
+    own_state: State | None = field(default=None, repr=False)
 
     @property
     def roots(self) -> list["Result"]:
@@ -146,3 +151,30 @@ class Result(StateProperties):
         """Return the JSON object of the command line: every field but the bulky ones, and lists by root."""
         own = {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
         return own | {key: [getattr(root, name) for root in self.roots] for key, name in _BY_ROOT.items()}
+
+
+def make_result(run: Run[Any]) -> Result:
+    """Sum up a run. The fields that its method has not found are None, or empty."""
+    hamiltonian, found = run.hamiltonian, run.describe()
+    shared: dict[str, Any] = dict.fromkeys(each.name for each in fields(Result) if each.default is MISSING)
+    shared |= {
+        "parities": [],
+        "n_qubits": hamiltonian.n_qubits,
+        "n_determinants": 0,
+        "n_parameters": 0,
+        "converged": found.get("converged", False),
+        "reference_energies": hamiltonian.reference_energies,
+        "assumptions": hamiltonian.assumptions,
+        "hamiltonian": hamiltonian,
+        "determinants": np.zeros((0, count_words(hamiltonian.n_qubits)), np.uint64),
+        "coefficients": np.zeros(0),
+        "method": run.settings.method,
+        "iterations": run.iteration,
+        "stop_reason": run.stop_reason,
+        "seconds": run.seconds,
+        "history": run.history.to_columns(),
+        "accuracy_reached": False if run.settings.accuracy else None,
+    }
+    excited = tuple(Result(**shared | each) for each in found.get("excited", ()))
+    found |= {"notes": [*run.notes, *found.get("notes", ())], "excited": excited}
+    return Result(**shared | found)

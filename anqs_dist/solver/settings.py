@@ -1,65 +1,26 @@
 """The settings of the method. A run's store keeps them, and a resumed run uses them again."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from functools import cache
+from typing import Any, Self
 
-from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
+from pydantic import (
+    SerializerFunctionWrapHandler,
+    create_model,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from anqs_dist.chemistry.options import MoleculeOptions
-from anqs_dist.methods.anqs.settings import Size, TrainingSettings
-
-CHEMICAL_ACCURACY = 1.6e-3
-"""One kcal/mol, in hartree."""
-
-_PRESETS: dict[str, dict[str, Any]] = {
-    "paper": {
-        "initialisation": "random",
-        "skip_forced": False,
-        "update": "energy",
-        "optimizer": "adam",
-        "learning_rate": 1e-3,
-        "learning_rate_decay": False,
-        "sr_samples": 100,
-        "spin_penalty": 0.0,
-        "max_iterations": 20_000,
-    },
-}
-# What ``vmc`` reads beside the keys of ``_VMC_DEFAULTS``, and what ``sci`` reads.
-_VMC_SETTINGS = (
-    "method",
-    "accuracy",
-    "coupling_threshold",
-    "iterations",
-    "seed",
-    "dtype",
-    "learning_rate_decay",
-)
-_SCI_SETTINGS = (
-    "method",
-    "accuracy",
-    "optimize_orbitals",
-    "determinants",
-    "pt2",
-    "pairs",
-    "roots",
-    "screening",
-    "seed",
-    "spin_penalty",
-)
-_VMC_DEFAULTS = {
-    "samples": 512,
-    "width": 64,
-    "learning_rate": 0.15,
-    "spin_penalty": 0.1,
-    "max_iterations": 100_000,
-    "checkpoint_every": 1000,
-}
-_LEAST_CHAINS = 16
-# The work of keeping the roots of a sector orthogonal grows as the cube of their number.
-_MOST_ROOTS = 100
+from anqs_dist.methods.anqs.settings import PRESETS
+from anqs_dist.methods.registry import METHODS, AutoSettings
+from anqs_dist.methods.settings import MethodSettings
+from anqs_dist.methods.vmc.settings import LEAST_CHAINS
+from anqs_dist.validation import validate
 
 
-class Settings(TrainingSettings):
+class Settings(AutoSettings):
     """The method and its options. Energies are in hartree.
 
     Every field is a keyword of ``solve``, a key of a configuration file, and a name for ``--set``. The fields
@@ -108,64 +69,65 @@ class Settings(TrainingSettings):
         learning_rate_decay: Whether the rate falls with the iterations, and is halved on a plateau.
         sr_samples: On how many of the likeliest determinants to do stochastic reconfiguration; 0 for none.
         sr_until: The last iteration that does so; None for all.
-        spin_penalty: The weight of S^2 that is added to H to push higher spins away. It is raised if one of
-            them lies lower than the wanted state. Reported energies are of H alone.
+        spin_penalty: The weight of S^2 that is added to H to push higher spins away. ``anqs`` and ``sci`` raise
+            it if one of those lies lower than the wanted state; for ``vmc`` it is the most. Reported energies are of H alone.
     """
 
-    method: Literal["anqs", "sci", "vmc", "auto"] = "anqs"
-    preset: Literal["default", "paper"] = "default"
-    pairs: Literal["auto", "strings", "terms", "batch", "trie"] = "auto"
-    screening: bool = True
-    determinants: Size | None = None
-    pt2: bool = False
-    coupling_threshold: Annotated[float, Field(gt=0)] = 0.015
-    accuracy: Annotated[float, Field(gt=0)] | None = None
-    optimize_orbitals: bool = False
-    roots: Annotated[int, Field(ge=1, le=_MOST_ROOTS)] = 1
+    method: str = "anqs"
+
+    @field_validator("method", mode="before")
+    @classmethod
+    def _check_name(cls, name: Any) -> Any:
+        if not isinstance(name, str) or name not in METHODS:
+            *others, last = map(repr, METHODS)
+            raise ValueError(f"Input should be {', '.join(others)} or {last}")
+        return name
 
     @model_validator(mode="before")
     @classmethod
-    def _apply_preset(cls, given: Any) -> Any:
+    def _apply_defaults(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
         if given.get("accuracy") is not None:
             given = {"method": "auto"} | given
-        return (
-            _VMC_DEFAULTS if given.get("method") == "vmc" else _PRESETS.get(str(given.get("preset")), {})
-        ) | given
+        if (method := str(given.get("method", "anqs"))) == "anqs":
+            return PRESETS.get(str(given.get("preset")), {}) | given
+        own = METHODS[method].settings.model_fields if method in METHODS else {}
+        return {
+            name: each.default
+            for name, each in own.items()
+            if each.default != cls.model_fields.get(name, each).default
+        } | given
 
     @model_validator(mode="after")
     def _check_method(self) -> Self:
-        if self.method in ("anqs", "vmc") and (changed := self.list_unused()):
+        if self.method not in ("sci", "auto") and (changed := self.list_unused()):
             reason = ", which lists no determinants" * (changed[0] in ("determinants", "pt2", "roots"))
             advice = "use method=sci" if changed[0] == "optimize_orbitals" else "leave it out"
             raise ValueError(f"{changed[0]} cannot apply to method={self.method}{reason}; {advice}")
         if self.roots > 1 and self.optimize_orbitals:
             raise ValueError("optimize_orbitals suits the lowest state alone, so it cannot go with roots")
-        if self.method == "vmc" and self.samples < _LEAST_CHAINS:
+        if self.method == "vmc" and self.samples < LEAST_CHAINS:
             raise ValueError(
-                f"method=vmc needs at least {_LEAST_CHAINS} samples, its chains, for an error bar"
+                f"method=vmc needs at least {LEAST_CHAINS} samples, its chains, for an error bar"
             )
         return self
 
     def list_unused(self) -> list[str]:
         """Return the settings that are not at their defaults, although the method does not read them."""
-        fields = type(self).model_fields
-        used = {
-            "anqs": fields.keys() - {"coupling_threshold", "optimize_orbitals"},
-            "sci": set(_SCI_SETTINGS),
-            "vmc": {*_VMC_SETTINGS, *_VMC_DEFAULTS},
-            "auto": set(fields),
-        }
-        return sorted(
-            name for name in fields.keys() - used[self.method] if getattr(self, name) != fields[name].default
-        )
+        fields, used = type(self).model_fields, {"method", *METHODS[self.method].settings.model_fields}
+        return sorted(name for name in fields.keys() - used if getattr(self, name) != fields[name].default)
 
     def hand_to(self, method: str) -> dict[str, Any]:
-        """Return those of these settings that a method reads, and that are not at their defaults."""
-        unused = {"method", *self.model_copy(update={"method": method}).list_unused()}
-        changed = {name: value for name, value in self if value != type(self).model_fields[name].default}
-        return {name: changed[name] for name in changed.keys() - unused} | {"method": method}
+        """Return those of these settings that were given, and that a method reads.
+
+        A whole ``model_dump`` does not tell what was given, so then only those count that are not defaults.
+        """
+        fields, given = type(self).model_fields, self.model_fields_set
+        given = set() if given >= self.model_dump().keys() else given
+        names = (name for name, value in self if name in given or value != fields[name].default)
+        used = METHODS[method].settings.model_fields
+        return {name: getattr(self, name) for name in names if name in used} | {"method": method}
 
     @model_serializer(mode="wrap")
     def _leave_out_other_methods(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
@@ -174,6 +136,19 @@ class Settings(TrainingSettings):
         unused = ("method", "coupling_threshold", "accuracy", "optimize_orbitals") * is_default
         unused += ("roots",) * (self.roots == 1)
         return {name: value for name, value in serialise(self).items() if name not in unused}
+
+
+def check_settings(given: Mapping[str, Any], *, source: object = None) -> Settings:
+    """Return checked settings, with any further ones of a registered method; or raise an ``InputError``."""
+    method = METHODS.get(str(given.get("method")))
+    return validate(_extend_settings(method.settings) if method else Settings, given, source=source)
+
+
+@cache
+def _extend_settings(own: type[MethodSettings]) -> type[Settings]:
+    if own.model_fields.keys() <= Settings.model_fields.keys():
+        return Settings
+    return create_model("Settings", __base__=(Settings, own))  # type: ignore[arg-type]
 
 
 def separate_settings(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -1,35 +1,17 @@
 """The properties of a result's state: density matrices, and all that follows from them."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Self, TypedDict, Unpack
+from typing import Self, Unpack
 
 import numpy as np
 
-from anqs_dist.cluster.coordination import Where, describe_cluster, start_workers
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
-from anqs_dist.kernels.external import Terms
-from anqs_dist.methods.vmc.estimation import VmcEstimate
-from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.properties import atomic_orbitals, observables
-from anqs_dist.properties.densities import DensityMatrices
+from anqs_dist.properties.state import CIState, Estimate, Hardware, Observable, State, open_workers
 from anqs_dist.properties.transitions import make_transition_rdm1
 from anqs_dist.storage.files import check_new_path
-
-
-class Hardware(TypedDict, total=False):
-    """Where density matrices are computed. Without either key, on this process's CPU.
-
-    Attributes:
-        client: A Dask client or an open cluster, as in ``solve``.
-        device: ``cpu``, ``cuda`` or ``auto``.
-    """
-
-    client: Where
-    device: str
 
 
 class StateProperties:
@@ -39,7 +21,21 @@ class StateProperties:
     determinants: np.ndarray
     coefficients: np.ndarray
     n_qubits: int
-    sampled: VmcEstimate | None
+    own_state: State | None
+
+    @property
+    def state(self) -> State:
+        """The wave function, from which all properties come."""
+        return self.own_state or CIState(self.hamiltonian, self.determinants, self.coefficients)
+
+    def expect(self, observable: Observable, **hardware: Unpack[Hardware]) -> Estimate:
+        """Return the expectation value of an operator of your own, with its standard error if it is sampled.
+
+        Args:
+            observable: Any object with the method ``list_elements``; see ``properties.state.Observable``.
+            **hardware: As in ``make_rdm1``.
+        """
+        return self.state.expect(observable, **hardware)
 
     def make_rdm1(self, **hardware: Unpack[Hardware]) -> np.ndarray:
         """Return dm1[p, q] = <a+_q a_p>, summed over spins; shape ``(norb, norb)``.
@@ -55,10 +51,7 @@ class StateProperties:
 
     def make_rdm1s(self, **hardware: Unpack[Hardware]) -> tuple[np.ndarray, np.ndarray]:
         """Return ``(dm1a, dm1b)``, the parts of ``make_rdm1`` with spin up and with spin down."""
-        if self.sampled:
-            return self.sampled.rdm1s[0].copy(), self.sampled.rdm1s[1].copy()
-        with self._open_densities(**hardware) as densities:
-            return densities.make_rdm1s()
+        return self.state.make_rdm1s(**hardware)
 
     def make_rdm12(self, **hardware: Unpack[Hardware]) -> tuple[np.ndarray, np.ndarray]:
         """Return ``(dm1, dm2)``, summed over spins. A result of ``vmc`` has no dm2.
@@ -67,15 +60,13 @@ class StateProperties:
 
             E = E_core + sum_pq h_pq dm1[p, q] + 1/2 sum_pqrs (pq|rs) dm2[p, q, r, s].
         """
-        with self._open_densities(**hardware) as densities:
-            return densities.make_rdm12()
+        return self.state.make_rdm12(**hardware)
 
     def make_rdm12s(
         self, **hardware: Unpack[Hardware]
     ) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
         """Return ``((dm1a, dm1b), (dm2aa, dm2ab, dm2bb))``. In dm2ab, p and q have spin up."""
-        with self._open_densities(**hardware) as densities:
-            return densities.make_rdm1s(), densities.make_rdm2s()
+        return self.state.make_rdm12s(**hardware)
 
     def make_transition_rdm1(self, other: Self, **hardware: Unpack[Hardware]) -> np.ndarray:
         """Return <self|a+_q a_p|other> at ``[p, q]``, summed over spins; shape ``(norb, norb)``.
@@ -85,8 +76,9 @@ class StateProperties:
         """
         if other.hamiltonian.operator is not self.hamiltonian.operator or np.iscomplexobj(self.coefficients):
             raise InputError("a transition density matrix needs two real roots of the same result")
-        with self._start_workers(**hardware) as coordinator:
-            bra, ket = (Terms(each.determinants, each.coefficients) for each in (self, other))
+        bra, ket = self.state.get_terms(), other.state.get_terms()
+        observables.require_spin_orbitals(self.hamiltonian)
+        with open_workers(None, **hardware) as coordinator:
             return make_transition_rdm1(coordinator, bra, ket, self.n_qubits // 2)
 
     def compute_transition_dipole(self, other: Self, **hardware: Unpack[Hardware]) -> np.ndarray:
@@ -104,13 +96,7 @@ class StateProperties:
         """
         path = Path(path).expanduser()
         check_new_path(path)
-        if self.sampled:
-            arrays = observables.name_densities(self.make_rdm1s()) | {
-                "spin_correlations": self.sampled.spin_correlations
-            }
-        else:
-            arrays = observables.name_densities(*self.make_rdm12s(**hardware))
-        observables.write_densities(path, arrays, self.hamiltonian.integrals)
+        observables.write_densities(path, self.state.name_densities(**hardware), self.hamiltonian.integrals)
 
     def make_ao_rdm1(self, **hardware: Unpack[Hardware]) -> np.ndarray:
         """Return dm1 over PySCF's atomic orbitals, frozen electrons included; shape ``(nao, nao)``."""
@@ -128,9 +114,7 @@ class StateProperties:
 
     def compute_spin_correlations(self, **hardware: Unpack[Hardware]) -> np.ndarray:
         """Return <S_p . S_q> for the orbitals of ``hamiltonian``, shape ``(norb, norb)``. Its sum is S^2."""
-        if self.sampled:
-            return self.sampled.spin_correlations.copy()
-        return observables.compute_spin_correlations(*self.make_rdm12s(**hardware))
+        return self.state.compute_spin_correlations(**hardware)
 
     def compute_natural_occupations(self, **hardware: Unpack[Hardware]) -> np.ndarray:
         """Return the eigenvalues of dm1, between 0 and 2, the largest first; shape ``(norb,)``."""
@@ -152,34 +136,4 @@ class StateProperties:
         Each has its ``coefficient``, its ``weight`` |c|^2, and ``occupations``: for each orbital 2, a (spin
         up), b (spin down) or 0; without orbitals, each qubit's bit.
         """
-        self._require_state()
-        return observables.list_leading_determinants(
-            self.hamiltonian, self.determinants, self.coefficients, count
-        )
-
-    @contextmanager
-    def _open_densities(self, **hardware: Unpack[Hardware]) -> Iterator[DensityMatrices]:
-        with self._start_workers(**hardware) as coordinator:
-            coefficients = self.coefficients.astype(np.result_type(self.coefficients, np.float64))
-            coefficients /= np.linalg.norm(coefficients)
-            yield DensityMatrices(coordinator, self.determinants, coefficients, self.n_qubits // 2)
-
-    def _start_workers(
-        self, client: Where = None, device: str | None = None
-    ) -> AbstractContextManager[Coordinator]:
-        self._require_state()
-        if not observables.has_spin_orbitals(self.hamiltonian):
-            raise InputError(
-                "density matrices need spin orbitals with a fixed number of electrons of each spin, and this "
-                "Hamiltonian's qubits are not such; its leading determinants can still be listed"
-            )
-        return start_workers(describe_cluster(client, device or ("cpu" if client is None else "auto"), 1))
-
-    def _require_state(self) -> None:
-        if self.sampled:
-            raise InputError(
-                "method=vmc lists no determinants, and measures only one-particle properties and "
-                "spin correlations"
-            )
-        if not len(self.determinants):
-            raise InputError("this run has no state yet; go on with it by `anqs resume` first")
+        return observables.list_leading_determinants(self.hamiltonian, *self.state.get_terms(), count)

@@ -41,6 +41,7 @@ def pack_hamiltonian(hamiltonian: Hamiltonian) -> Snapshot:
     arrays = {name: part for name, part in parts.items() if isinstance(part, np.ndarray)}
     # Most JSON readers round integers past 2^53, so bit masks go as hexadecimal text.
     sector = asdict(hamiltonian.sector)
+    del sector["charges"]
     sector["reference"] = hex(sector["reference"])
     sector.update({name: [hex(mask) for mask in sector[name]] for name in _MASK_LISTS})
     values = {

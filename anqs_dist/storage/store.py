@@ -30,7 +30,7 @@ from anqs_dist.storage.snapshot import (
 
 # The root of a store: its kind, format version, library versions and settings.
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KINDS = ("run", "curve", "scaling", "hamiltonian")
 _FORMAT = "anqs-dist"
 _LIBRARIES = (

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from anqs_dist.cluster.coordination import describe_cluster
 from anqs_dist.cluster.launch.opening import Cluster
 from anqs_dist.errors import RunError
-from anqs_dist.solver.stopping import StopRequest
+from anqs_dist.stopping import StopRequest
 from anqs_dist.storage.files import remove_directory
 from anqs_dist.storage.store import Store
 from anqs_dist.studies.curve_plan import CurvePlan, plan_curve

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from anqs_dist.solver.settings import CHEMICAL_ACCURACY
+from anqs_dist.methods.accuracy import CHEMICAL_ACCURACY
 from anqs_dist.storage.store import Store
 from anqs_dist.studies.curve_rows import (
     find_best_seed,

@@ -16,7 +16,7 @@ from anqs_dist.chemistry.following import Step, follow_solution
 from anqs_dist.chemistry.mole import build_mole
 from anqs_dist.chemistry.scf import NUMERICAL_FAILURES, estimate_scf_energy
 from anqs_dist.chemistry.solution import Solution, limit_threads, orthogonalize, solve_orbitals
-from anqs_dist.solver.stopping import StopRequest
+from anqs_dist.stopping import StopRequest
 from anqs_dist.storage.snapshot import Snapshot
 from anqs_dist.storage.store import Store
 from anqs_dist.studies.curve_plan import Point

@@ -3,28 +3,26 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from anqs_dist.ansatz.autoregressive.architecture import Architecture
-from anqs_dist.ansatz.autoregressive.spec import AutoregressiveAnsatz
 from anqs_dist.ansatz.backflow.spec import BackflowAnsatz
 from anqs_dist.cluster.launch.opening import Cluster
 from anqs_dist.errors import GpuError, InputError, RunError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.molecule import build_matched_integrals
 from anqs_dist.methods.anqs.start import TrainedNetwork
+from anqs_dist.methods.interface import Progress
+from anqs_dist.methods.run import Execution, Run
 from anqs_dist.methods.vmc.start import BackflowNetwork
-from anqs_dist.solver.methods import execute_run, load_record, make_record
-from anqs_dist.solver.record import RunRecord
-from anqs_dist.solver.result import Network, Result
-from anqs_dist.solver.run import Progress
+from anqs_dist.solver.methods import execute_run, load_run, make_run, open_coordinator
+from anqs_dist.solver.result import Network, Result, make_result
 from anqs_dist.solver.settings import Settings
-from anqs_dist.solver.stopping import StopRequest
-from anqs_dist.solver.workers import open_coordinator
+from anqs_dist.stopping import StopRequest
 from anqs_dist.storage.files import remove_directory
 from anqs_dist.storage.hamiltonian import RECORD, pack_hamiltonian
 from anqs_dist.storage.snapshot import DamagedError, Snapshot
@@ -137,26 +135,24 @@ class Runner:
         with ExitStack() as stack:
             listener = stack.enter_context(self.watch())
             if checkpoints and (interrupted := _find_interrupted(checkpoints, job.guide, stack)):
-                record, orbitals = interrupted
+                run, orbitals = interrupted
             else:
                 hamiltonian, orbitals = self._build(job.molecule.drop_references(), job.guide, job.start)
-                record = make_record(hamiltonian, settings, self.stop, listener)
+                run = make_run(hamiltonian, settings)
                 if checkpoints:
                     first = {
-                        RECORD: pack_hamiltonian(record.hamiltonian),
+                        RECORD: pack_hamiltonian(run.hamiltonian),
                         "orbitals": Snapshot({"orbitals": orbitals}),
                     }
-                    store = Store.create(checkpoints, "run", record.settings.model_dump(), records=first)
-                    record.store = stack.enter_context(store)
-            initial = _unpack_network(job.start, record.hamiltonian) if job.start else None
-            with open_coordinator(
-                record.hamiltonian, record.settings, self.cluster, self.stop
-            ) as coordinator:
-                execute_run(record, coordinator, self.stop, listener, initial=initial, owns_time=False)
-        result = record.make_result()
+                    store = Store.create(checkpoints, "run", run.settings.model_dump(), records=first)
+                    run.store = stack.enter_context(store)
+            initial = _unpack_network(job.start, run.hamiltonian) if job.start else None
+            with open_coordinator(run, self.cluster, self.stop) as coordinator:
+                run = execute_run(run, Execution(coordinator, self.stop, listener, initial, owns_time=False))
+        result = make_result(run)
         if result.stop_reason in (None, "time_limit", "signal") or result.energy is None:
             return None
-        for note in result.notes[len(record.notes) :]:
+        for note in result.notes[len(run.notes) :]:
             logger.warning("%s", note)
         return _pack_point(job, result, result.network, orbitals)
 
@@ -178,8 +174,7 @@ def _pack_point(job: Job, result: Result, network: Network | None, orbitals: np.
         values["architecture"] = asdict(network.ansatz)
         arrays |= {"chains": network.chains, "fillings": network.fillings}
     else:
-        values["architecture"] = asdict(network.ansatz.architecture)
-        values["reference"] = hex(network.ansatz.sector.reference)
+        values |= network.describe_shape()
     return Snapshot(arrays | {"parameters": network.parameters}, values)
 
 
@@ -191,20 +186,18 @@ def _unpack_network(point: Snapshot, hamiltonian: Hamiltonian) -> Network | None
         return BackflowNetwork(
             BackflowAnsatz(**shape), parameters, point.arrays["chains"], point.arrays["fillings"]
         )
-    architecture = Architecture(**shape | {"qubit_order": tuple(shape["qubit_order"])})
-    sector = replace(hamiltonian.sector, reference=int(point.values["reference"], 16))
-    return TrainedNetwork(AutoregressiveAnsatz(architecture, sector, parameters.dtype.name), parameters)
+    return TrainedNetwork.restore(point, hamiltonian.sector)
 
 
 def _find_interrupted(
     path: Path, guide: Snapshot | None, stack: ExitStack
-) -> tuple[RunRecord, np.ndarray] | None:
-    """Return the record and the orbitals of a run that was stopped before it finished."""
+) -> tuple[Run[Any], np.ndarray] | None:
+    """Return a run that was stopped before it finished, and its orbitals."""
     if not path.exists():
         return None
     try:
         store = stack.enter_context(Store.open(path, "run", write=True))
-        record, orbitals = load_record(store), store.load("orbitals")
+        run, orbitals = load_run(store), store.load("orbitals")
         if orbitals is None:
             raise DamagedError(f"{path} has lost its orbitals")
         if guide and not obeys_guide(orbitals.arrays["orbitals"], guide):
@@ -213,9 +206,9 @@ def _find_interrupted(
         logger.info("The point starts afresh, since %s.", error)
         remove_directory(path)
         return None
-    if record.iteration:
-        logger.info("Going on from iteration %d.", record.iteration)
-    return record, orbitals.arrays["orbitals"]
+    if run.iteration:
+        logger.info("Going on from iteration %d.", run.iteration)
+    return run, orbitals.arrays["orbitals"]
 
 
 class _Collector(logging.Handler):

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from anqs_dist.cluster.launch.opening import Cluster, choose_cluster, open_cluster
 from anqs_dist.errors import InputError, RunError
-from anqs_dist.solver.stopping import StopRequest
+from anqs_dist.stopping import StopRequest
 from anqs_dist.storage.store import Store
 from anqs_dist.studies.exports import export_study
 from anqs_dist.studies.records import choose_store, open_study, save_failure
@@ -20,7 +20,7 @@ from anqs_dist.studies.scaling_result import ScalingResult, load_scaling
 from anqs_dist.studies.settings import Molecule, make_key
 
 if TYPE_CHECKING:
-    from anqs_dist.solver.record import RunRecord
+    from anqs_dist.methods.run import Run
 
 logger = logging.getLogger(__name__)
 
@@ -122,7 +122,7 @@ def _time_cases(cases: dict[str, Case], plan: ScalingPlan, store: Store, hardwar
     from anqs_dist.studies.timing import time_iterations, train_network
 
     stop = hardware.stop
-    trained: dict[Molecule, RunRecord] = {}
+    trained: dict[Molecule, Run[Any]] = {}
     for name, case in cases.items():
         if stop.is_due():
             return

@@ -11,7 +11,7 @@ from anqs_dist import __version__
 from anqs_dist.chemistry.options import DEFAULT_BASIS, MoleculeOptions
 from anqs_dist.errors import InputError
 from anqs_dist.formats.geometry import Geometry
-from anqs_dist.solver.settings import Settings, separate_settings, wants_local_orbitals
+from anqs_dist.solver.settings import Settings, check_settings, separate_settings, wants_local_orbitals
 from anqs_dist.validation import validate
 
 MAX_POINTS = 10_000
@@ -52,7 +52,7 @@ def split_settings(given: Mapping[str, Any]) -> tuple[MoleculeOptions, Settings]
     molecule, method = separate_settings(given)
     if wants_local_orbitals(molecule, method):
         molecule["orbitals"] = "local"
-    return validate(MoleculeOptions, molecule), validate(Settings, method)
+    return validate(MoleculeOptions, molecule), check_settings(method)
 
 
 def make_title(title: str, overrides: Mapping[str, Any]) -> str:

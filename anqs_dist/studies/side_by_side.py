@@ -20,7 +20,7 @@ from anqs_dist.cluster.launch.opening import Cluster
 from anqs_dist.cluster.runtime.dask_pool import open_pool
 from anqs_dist.errors import GpuError
 from anqs_dist.parallel.pool import WorkerLostError, bind, report_gpu_errors
-from anqs_dist.solver.stopping import StopRequest
+from anqs_dist.stopping import StopRequest
 from anqs_dist.studies.jobs import Job, Outcome, Runner
 
 logger = logging.getLogger(__name__)

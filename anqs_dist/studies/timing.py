@@ -17,15 +17,14 @@ from anqs_dist.cluster.launch.opening import Cluster
 from anqs_dist.errors import RunError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.molecule import build_integrals
+from anqs_dist.methods.anqs.run import AnqsRun
 from anqs_dist.methods.anqs.training import Training, TrainingCheckpoint
+from anqs_dist.methods.run import Execution, Run
+from anqs_dist.methods.vmc.run import VmcRun
 from anqs_dist.methods.vmc.training import VmcCheckpoint, VmcTraining
-from anqs_dist.solver.anqs_record import AnqsRecord
-from anqs_dist.solver.methods import execute_run, make_record
-from anqs_dist.solver.record import RunRecord
+from anqs_dist.solver.methods import execute_run, make_run, open_coordinator
 from anqs_dist.solver.settings import Settings
-from anqs_dist.solver.stopping import StopRequest
-from anqs_dist.solver.vmc_record import VmcRecord
-from anqs_dist.solver.workers import open_coordinator
+from anqs_dist.stopping import StopRequest
 from anqs_dist.storage.snapshot import Snapshot
 from anqs_dist.studies.scaling_result import MEANS
 from anqs_dist.studies.settings import Molecule
@@ -53,32 +52,32 @@ def measure_peak_memory() -> int:
 # Train a network, and time iterations on it.
 
 
-def train_network(molecule: Molecule, settings: Settings, cluster: Cluster, stop: StopRequest) -> RunRecord:
+def train_network(molecule: Molecule, settings: Settings, cluster: Cluster, stop: StopRequest) -> Run[Any]:
     """Return a trained run for the timings to start from.
 
     A new network would not do: it spreads its samples thinly, with far fewer coupled pairs than a run meets.
     """
-    record = make_record(Hamiltonian.build(build_integrals(molecule.geometry, molecule.options)), settings)
-    with open_coordinator(record.hamiltonian, settings, cluster, stop) as coordinator:
-        execute_run(record, coordinator, stop, None, owns_time=False)
-    if not record.iteration or stop.is_due():
+    run = make_run(Hamiltonian.build(build_integrals(molecule.geometry, molecule.options)), settings)
+    with open_coordinator(run, cluster, stop) as coordinator:
+        run = execute_run(run, Execution(coordinator, stop, owns_time=False))
+    if not run.iteration or stop.is_due():
         raise RunError("stopped in training")
-    return record
+    return run
 
 
-def _start_again(trained: RunRecord, settings: Settings, iterations: int) -> Training | VmcTraining:
+def _start_again(trained: Run[Any], settings: Settings, iterations: int) -> Training | VmcTraining:
     """Updates are computed but dropped, so the network stays put."""
     settings = settings.model_copy(update={"learning_rate": 0.0, "iterations": iterations})
-    if isinstance(trained, VmcRecord) and trained.training:
+    if isinstance(trained, VmcRun) and trained.training:
         start = VmcCheckpoint.begin(trained.training.network, settings.samples)
-        return VmcTraining(start, settings, settings.coupling_threshold)
-    if isinstance(trained, AnqsRecord) and (earlier := trained.training):
+        return VmcTraining(start, settings)
+    if isinstance(trained, AnqsRun) and (earlier := trained.training):
         return Training(TrainingCheckpoint(earlier.ansatz, earlier.parameters, earlier.spin), settings)
     raise RunError("there is no trained network to time")
 
 
 def time_iterations(
-    trained: RunRecord, settings: Settings, cluster: Cluster, stop: StopRequest, *, warmup: int, repeats: int
+    trained: Run[Any], settings: Settings, cluster: Cluster, stop: StopRequest, *, warmup: int, repeats: int
 ) -> Snapshot:
     """Return the history of some iterations that leave the network as it is, and its means.
 
@@ -93,7 +92,7 @@ def time_iterations(
     training = _start_again(trained, settings, warmup + repeats)
     _ask_workers(cluster, reset_peak_memory)
     reset_peak_memory()
-    with open_coordinator(trained.hamiltonian, settings, cluster, stop) as coordinator:
+    with open_coordinator(type(trained)(trained.hamiltonian, settings), cluster, stop) as coordinator:
         for _ in range(warmup + repeats):
             if stop.is_due():
                 raise RunError("stopped in timing")

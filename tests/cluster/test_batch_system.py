@@ -12,7 +12,7 @@ from anqs_dist.cluster.launch.config import JobQueue
 from anqs_dist.cluster.launch.job_monitor import JobMonitor
 from anqs_dist.cluster.launch.opening import open_cluster
 from anqs_dist.errors import RunError
-from anqs_dist.solver.stopping import StopRequest
+from anqs_dist.stopping import StopRequest
 from tests.cli.conftest import anqs  # noqa: F401
 from tests.cluster.standins import BATCH_COMMANDS, use_commands
 from tests.molecules import LIH, load

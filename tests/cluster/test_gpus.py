@@ -8,6 +8,8 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from anqs_dist.solver.run import Run
+from anqs_dist.solver.workers import count_useful_gpus
 
 import anqs_dist
 from anqs_dist.cluster import gpus, hardware
@@ -16,9 +18,7 @@ from anqs_dist.cluster.launch.opening import choose_cluster, open_cluster
 from anqs_dist.cluster.runtime.gpu_claims import GpuClaims, Offer
 from anqs_dist.errors import GpuError, InputError, describe_gpu_fault
 from anqs_dist.kernels.cuda.device import CudaDevice
-from anqs_dist.solver.run import Run
 from anqs_dist.solver.settings import Settings
-from anqs_dist.solver.workers import count_useful_gpus
 from anqs_dist.studies import jobs
 from anqs_dist.studies.side_by_side import JobWorker
 from tests.cli.conftest import anqs  # noqa: F401

@@ -4,7 +4,7 @@ from pyscf import gto, scf
 
 from anqs_dist import Hamiltonian
 from anqs_dist.bits import pack_integers
-from anqs_dist.hamiltonian.candidates import list_sectors, list_spin_partners
+from anqs_dist.hamiltonian.blocks import list_sectors, list_spin_partners
 from anqs_dist.hamiltonian.diagonal import make_diagonal_form
 from tests import dense
 from tests.molecules import NITROGEN, WATER, load

@@ -3,9 +3,9 @@ import pytest
 
 import anqs_dist as anqs
 from anqs_dist.bits import pack_integers, unpack_integers
+from anqs_dist.methods.ci_expansion import CIExpansion, SpinControl
 from anqs_dist.methods.sci.perturbation import Estimate, compute_pt2, extrapolate
-from anqs_dist.methods.sci.subspace import Subspaces
-from anqs_dist.methods.state import SpinControl, State
+from anqs_dist.methods.sci.subspace import SubspaceSolver
 from anqs_dist.parallel.worker import start_worker
 from tests import dense
 from tests.molecules import NITROGEN, WATER, load
@@ -35,8 +35,8 @@ def test_refining_ends_at_fci_when_the_sector_runs_out():
 def test_the_error_bar_covers_the_exact_sum_as_often_as_it_should():
     hamiltonian = load(WATER, basis="6-31g", references="none")
     result = anqs.solve(hamiltonian, samples=60, iterations=30, determinants=150, screening=False, threads=1)
-    state = State(result.determinants, result.coefficients, result.energy, None)
-    spaces = Subspaces(start_worker(hamiltonian, "strings", "cpu", 1), hamiltonian.sector, SpinControl())
+    state = CIExpansion(result.determinants, result.coefficients, result.energy, None)
+    spaces = SubspaceSolver(start_worker(hamiltonian, "strings", "cpu", 1), hamiltonian.sector, SpinControl())
     exact = compute_pt2(spaces, state, seed=0)
     estimates = np.array([compute_pt2(spaces, state, seed=seed, exact_terms=0) for seed in range(200)])
     scores = (estimates[:, 0] - exact.value) / estimates[:, 1]

@@ -8,7 +8,7 @@ from anqs_dist.methods.vmc import sampler
 from anqs_dist.methods.vmc.control import Control
 from anqs_dist.methods.vmc.training import VmcCheckpoint, VmcTraining
 from anqs_dist.solver.methods import execute_run, make_record
-from anqs_dist.solver.stopping import StopRequest
+from anqs_dist.stopping import StopRequest
 from tests.molecules import load
 from tests.parallel.groups import make_coordinator
 

@@ -44,7 +44,9 @@ def annihilate(determinants, vector, norb, spins):
 
 
 def check_against_ladder_operators(coordinator, determinants, vector, norb):
-    densities = DensityMatrices(coordinator, pack_integers(determinants, 2 * norb), vector, norb)
+    densities = DensityMatrices.on_coordinator(
+        coordinator, pack_integers(determinants, 2 * norb), vector, norb
+    )
     for spin, dm1 in enumerate(densities.make_rdm1s()):
         assert np.abs(dm1 - annihilate(determinants, vector, norb, [spin]).T).max() < 1e-12
     for spins, dm2 in zip([(0, 0), (0, 1), (1, 1)], densities.make_rdm2s(), strict=True):
@@ -87,7 +89,9 @@ def test_on_a_gpu(cuda_device, norb, nelec, is_complex):
 def test_strings_longer_than_a_word_match_ladder_operators():
     determinants = draw_connected_determinants(70, (30, 20), 60)
     vector = draw_vector(len(determinants), 2, is_complex=False)
-    found = DensityMatrices(make_coordinator(2), pack_integers(determinants, 140), vector, 70).make_rdm1s()
+    found = DensityMatrices.on_coordinator(
+        make_coordinator(2), pack_integers(determinants, 140), vector, 70
+    ).make_rdm1s()
     for spin, dm1 in enumerate(found):
         np.testing.assert_allclose(dm1, annihilate(determinants, vector, 70, [spin]).T, atol=1e-12)
 
@@ -97,7 +101,9 @@ def test_a_truncated_complex_state_reproduces_its_energy(nelec):
     integrals = make_random_integrals(7, nelec, eightfold=False)
     determinants = list_determinants(7, nelec)[::7]
     vector = draw_vector(len(determinants), 3, is_complex=True)
-    dm1, dm2 = DensityMatrices(make_coordinator(1), pack_integers(determinants, 14), vector, 7).make_rdm12()
+    dm1, dm2 = DensityMatrices.on_coordinator(
+        make_coordinator(1), pack_integers(determinants, 14), vector, 7
+    ).make_rdm12()
     energy = integrals.core_energy + np.einsum("pq,qp", integrals.h1, dm1) + np.vdot(integrals.eri, dm2) / 2
     assert energy == pytest.approx(
         vector.conj() @ build_dense_matrix(integrals, determinants) @ vector, abs=1e-11

@@ -346,11 +346,11 @@ def solve_exactly(integrals, irrep):
 
 def write_method_stores():
     """Fill the working directory with the stores of 15647b5, and return the exact energies of their runs."""
+    from anqs_dist.solver.stopping import StopRequest
     from openfermion import QubitOperator, get_sparse_operator
     from scipy.sparse.linalg import eigsh
 
     from anqs_dist.cluster.coordination import describe_cluster
-    from anqs_dist.solver.stopping import StopRequest
     from anqs_dist.studies.curve import complete_curve
     from anqs_dist.studies.curve_plan import plan_curve
 

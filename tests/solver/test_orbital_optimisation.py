@@ -38,7 +38,7 @@ def test_quasi_newton_steps_find_the_minimum_of_a_quadratic():
     hessian = factor @ factor.T + np.eye(8)
     for _ in range(30):
         step = solver.propose(hessian @ point, hessian.diagonal())
-        solver.learn(step, hessian @ step)
+        solver = solver.learn(step, hessian @ step)
         point = point + step
     assert np.abs(point).max() < 1e-6
 

@@ -7,7 +7,7 @@ from pyscf import fci
 import anqs_dist as anqs
 from anqs_dist.hamiltonian.qubits.operators import build_qubit_hamiltonian
 from anqs_dist.solver.methods import execute_run, make_record
-from anqs_dist.solver.stopping import StopRequest
+from anqs_dist.stopping import StopRequest
 from tests.molecules import WATER, load
 from tests.parallel.groups import make_coordinator
 from tests.paulis import build_pauli_matrix, draw_terms

@@ -12,7 +12,7 @@ from anqs_dist.bits import unpack_integers
 from anqs_dist.parallel import worker
 from anqs_dist.parallel.worker import Worker
 from anqs_dist.solver.methods import execute_run, make_record
-from anqs_dist.solver.stopping import StopRequest
+from anqs_dist.stopping import StopRequest
 from tests import dense
 from tests.molecules import NITROGEN, WATER, load
 from tests.parallel.groups import make_coordinator

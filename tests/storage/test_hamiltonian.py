@@ -2,6 +2,7 @@ from dataclasses import fields
 
 import numpy as np
 import pytest
+from anqs_dist.storage.run import create_run
 
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
@@ -9,7 +10,6 @@ from anqs_dist.hamiltonian.pauli import PauliTable
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.orbitals.integrals import Integrals
 from anqs_dist.storage.hamiltonian import read_hamiltonian, write_hamiltonian
-from anqs_dist.storage.run import create_run
 from anqs_dist.storage.store import Store
 
 RNG = np.random.default_rng(0)

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 import pytest
 
 from anqs_dist.cluster.launch.opening import Cluster
-from anqs_dist.solver.stopping import StopRequest
+from anqs_dist.stopping import StopRequest
 from anqs_dist.storage.store import Store
 from anqs_dist.studies.curve import complete_curve, run_curve
 from anqs_dist.studies.curve_plan import plan_curve

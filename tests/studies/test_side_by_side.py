@@ -7,7 +7,7 @@ import dask
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 
-from anqs_dist.solver.stopping import StopRequest
+from anqs_dist.stopping import StopRequest
 from anqs_dist.studies import jobs
 from anqs_dist.studies.curve import run_curve
 from tests.cluster.standins import wait_until

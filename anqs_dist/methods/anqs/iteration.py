@@ -9,7 +9,7 @@ It is no Monte Carlo mean, and is an upper bound at every iteration.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -17,18 +17,19 @@ import numpy as np
 from anqs_dist.ansatz.autoregressive.spec import AutoregressiveAnsatz
 from anqs_dist.kernels import vectors as cpu_vectors
 from anqs_dist.kernels.cuda import vectors as cuda_vectors
+from anqs_dist.kernels.external import Terms
 from anqs_dist.kernels.pairs import Array
 from anqs_dist.kernels.rows import sum_by_position
 from anqs_dist.methods.anqs.batch import Batch, Draw, Sampler, Survey
-from anqs_dist.methods.anqs.settings import TrainingSettings
+from anqs_dist.methods.anqs.settings import AnqsSettings
+from anqs_dist.methods.ci_expansion import CIExpansion, SpinControl
 from anqs_dist.methods.history import StageClock
-from anqs_dist.methods.sharded_state import copy_to_host
-from anqs_dist.methods.state import SpinControl, State
 from anqs_dist.parallel.descent import Descent, OptimizerState
 from anqs_dist.parallel.group import Group
 from anqs_dist.parallel.matrix import Expectation, ShardedMatrix
 from anqs_dist.parallel.selection import select_lowest
 from anqs_dist.parallel.worker import Worker
+from anqs_dist.storage.codec import INLINE
 
 # What an update asks of each determinant.
 #
@@ -71,10 +72,11 @@ def weigh_teacher(group: Group, amplitudes: Array, teacher: Array) -> Array:
 TEACHER_PRODUCTS = 2
 
 
-class Best(NamedTuple):
+@dataclass(frozen=True)
+class Best:
     """The network's best state so far, or a shard of it, and the parameters that gave it."""
 
-    state: State
+    state: CIExpansion = field(metadata=INLINE)
     parameters: Array
 
 
@@ -118,7 +120,7 @@ class Learner:
         best: This worker's shard of that state, until the coordinator has collected it.
     """
 
-    settings: TrainingSettings
+    settings: AnqsSettings
     spin: SpinControl
     sampler: Sampler
     descent: Descent
@@ -129,7 +131,7 @@ class Learner:
 def start_learner(
     worker: Worker,
     ansatz: AutoregressiveAnsatz,
-    settings: TrainingSettings,
+    settings: AnqsSettings,
     spin: SpinControl,
     parameters: np.ndarray,
     optimizer: OptimizerState,
@@ -145,7 +147,7 @@ def collect_learner(worker: Worker) -> LearnerShard:
     learner, to_host, is_first = worker.recall(Learner), worker.device.to_host, worker.group.rank == 0
     best, learner.best = learner.best, None
     if best is not None:
-        state = copy_to_host(worker, best.state)
+        state = best.state.change_terms(Terms(*map(to_host, best.state.terms)))
         best = Best(state, to_host(best.parameters) if is_first else None)
     parameters = to_host(learner.descent.parameters) if is_first else None
     return LearnerShard(parameters, learner.descent.read_state(), best)
@@ -161,7 +163,7 @@ def iterate(worker: Worker, draw: Draw, *, iteration: int, rate: float) -> tuple
     matrix = ShardedMatrix(worker, batch.determinants, batch.size, penalty=learner.spin.penalty)
     found = matrix.expect(batch.amplitudes)
     energy, s_squared = found.energy, found.s_squared
-    state = State(batch.determinants, found.vector, energy, s_squared)
+    state = CIExpansion(batch.determinants, found.vector, energy, s_squared)
     n_rows = sum(each.tree.n_rows for each in batch.leaves)
     measurement = Measurement(energy, s_squared, batch.size, found.ipr, matrix.n_pairs, n_rows, clock.stages)
     if not math.isfinite(energy):
@@ -188,7 +190,7 @@ def iterate(worker: Worker, draw: Draw, *, iteration: int, rate: float) -> tuple
 
 
 def _weigh_batch(
-    worker: Worker, settings: TrainingSettings, batch: Batch, matrix: ShardedMatrix, found: Expectation
+    worker: Worker, settings: AnqsSettings, batch: Batch, matrix: ShardedMatrix, found: Expectation
 ) -> Array:
     """Return each determinant's coefficient in the gradient."""
     xp, amplitudes, product = worker.device.xp, found.vector, found.product

@@ -15,6 +15,7 @@ from anqs_dist.methods.anqs.batch import Draw, SpanCost, Survey
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.parallel.pool import Answer, Call
 from anqs_dist.parallel.worker import Worker
+from anqs_dist.storage.codec import stored_as
 
 # The next threshold lies this far, as a logarithm, above the last batch's highest score.
 _MARGIN = 0.1
@@ -37,8 +38,8 @@ class SamplerState:
         cuts: Qudit values at which to cut the tree into spans of equal measured cost.
     """
 
-    log_threshold: float | None = None
-    log_last_score: float | None = None
+    log_threshold: float | None = field(default=None, metadata=stored_as("log_deadline"))
+    log_last_score: float | None = field(default=None, metadata=stored_as("log_last_time"))
     cuts: list[list[int]] = field(default_factory=list)
 
 

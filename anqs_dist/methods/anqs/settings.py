@@ -1,46 +1,46 @@
-"""The settings of the network and its training."""
+"""The settings of the autoregressive network and its training."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
-from anqs_dist.limits import MAX_SAMPLES
+from anqs_dist.methods.sci.settings import SelectionSettings
+from anqs_dist.methods.settings import Count, NetworkSettings, Positive, Size
 
-Count = Annotated[int, Field(ge=1)]
-Size = Annotated[int, Field(ge=1, le=MAX_SAMPLES)]
+PRESETS: dict[str, dict[str, Any]] = {
+    "paper": {
+        "initialisation": "random",
+        "skip_forced": False,
+        "update": "energy",
+        "optimizer": "adam",
+        "learning_rate": 1e-3,
+        "learning_rate_decay": False,
+        "sr_samples": 100,
+        "spin_penalty": 0.0,
+        "max_iterations": 20_000,
+    },
+}
+"""The defaults that each ``preset`` changes."""
 
 _DOUBLING_ITERATIONS = 50
 
 
-class TrainingSettings(BaseModel):
-    """The part of ``Settings`` that training reads. That class describes each field."""
+class AnqsSettings(NetworkSettings, SelectionSettings):
+    """What ``method="anqs"`` reads."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-    samples: Size = 10_000
+    preset: Literal["default", "paper"] = "default"
     first_samples: Size | None = None
-    iterations: Count | None = None
-    max_iterations: Count = 5000
-    tolerance: Annotated[float, Field(gt=0)] = 2e-5
-    seed: Annotated[int, Field(ge=0)] = 0
-    checkpoint_every: Count = 100
-
+    tolerance: Positive = 2e-5
     qudit_size: Annotated[int, Field(ge=1, le=10)] = 6
-    width: Annotated[int, Field(ge=1, le=4096)] = 64
     skip_forced: bool = True
-    dtype: Literal["float32", "float64"] = "float32"
     initialisation: Literal["reference", "random"] = "reference"
-
     sampler: Literal["gumbel", "adaptive"] = "gumbel"
     adaptive_growth: Annotated[float, Field(ge=1.1)] = 3.0
     local_energy: Literal["subspace", "full"] = "subspace"
     update: Literal["teacher", "energy"] = "teacher"
     optimizer: Literal["soap", "adam"] = "soap"
-    learning_rate: Annotated[float, Field(gt=0)] = 1e-2
-    learning_rate_decay: bool = True
     sr_samples: Annotated[int, Field(ge=0, le=10_000)] = 0
     sr_until: Count | None = None
-    spin_penalty: Annotated[float, Field(ge=0)] = 0.1
 
     def count_samples(self, iteration: int) -> int:
         """Return an iteration's batch size, which doubles from ``first_samples`` until it is ``samples``."""

@@ -1,8 +1,8 @@
 """The ansatz for a Hamiltonian, and its first parameters."""
 
 import logging
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from anqs_dist.bits import pack_integers, unpack_bits
 from anqs_dist.hamiltonian.diagonal import make_diagonal_form
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.sector import Sector
-from anqs_dist.methods.anqs.settings import TrainingSettings
+from anqs_dist.methods.anqs.settings import AnqsSettings
+from anqs_dist.storage.codec import unpack
+from anqs_dist.storage.snapshot import Snapshot
 
 logger = logging.getLogger(__name__)
 
@@ -23,9 +25,25 @@ class TrainedNetwork(NamedTuple):
     ansatz: AutoregressiveAnsatz
     parameters: np.ndarray
 
+    def describe_shape(self) -> dict[str, Any]:
+        """Return the JSON values from which ``restore`` makes the ansatz again."""
+        return {
+            "architecture": asdict(self.ansatz.architecture),
+            "reference": hex(self.ansatz.sector.reference),
+        }
+
+    @classmethod
+    def restore(cls, snapshot: Snapshot, sector: Sector) -> "TrainedNetwork":
+        """Return the network of a record with its ``parameters`` and shape, under the symmetries of a sector."""
+        parameters, shape = snapshot.arrays["parameters"], Snapshot(values=snapshot.values["architecture"])
+        sector = replace(sector, reference=int(snapshot.values["reference"], 16), settled=True)
+        return cls(
+            AutoregressiveAnsatz(unpack(Architecture, shape), sector, parameters.dtype.name), parameters
+        )
+
 
 def start_network(
-    hamiltonian: Hamiltonian, settings: TrainingSettings, initial: TrainedNetwork | None
+    hamiltonian: Hamiltonian, settings: AnqsSettings, initial: TrainedNetwork | None
 ) -> TrainedNetwork:
     """Return the ansatz and the parameters with which training starts: ``initial`` ones wherever they fit."""
     ansatz = _design_ansatz(hamiltonian, settings)
@@ -45,7 +63,7 @@ def _is_alike(earlier: Sector, sector: Sector) -> bool:
     return bool(sector.contains(pack_integers([earlier.reference], sector.n_qubits))[0])
 
 
-def _design_ansatz(hamiltonian: Hamiltonian, settings: TrainingSettings) -> AutoregressiveAnsatz:
+def _design_ansatz(hamiltonian: Hamiltonian, settings: AnqsSettings) -> AutoregressiveAnsatz:
     """Decide the occupied orbitals first, which trains best. An order that already does so is kept."""
     occupations, levels = _describe_reference(hamiltonian)
     order = np.arange(hamiltonian.n_qubits)
@@ -60,7 +78,7 @@ def _design_ansatz(hamiltonian: Hamiltonian, settings: TrainingSettings) -> Auto
 
 
 def _initialise_parameters(
-    hamiltonian: Hamiltonian, ansatz: AutoregressiveAnsatz, settings: TrainingSettings
+    hamiltonian: Hamiltonian, ansatz: AutoregressiveAnsatz, settings: AnqsSettings
 ) -> np.ndarray:
     parameters = draw_parameters(ansatz.architecture, settings.seed)
     if settings.initialisation == "reference":

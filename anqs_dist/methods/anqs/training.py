@@ -14,16 +14,17 @@ from anqs_dist.kernels.rows import make_key
 from anqs_dist.methods.anqs.batch import Draw, Survey
 from anqs_dist.methods.anqs.iteration import Best, Measurement, collect_learner, iterate, start_learner
 from anqs_dist.methods.anqs.sampling import SamplerState, draw_adaptive_batch, draw_batch
-from anqs_dist.methods.anqs.settings import TrainingSettings
+from anqs_dist.methods.anqs.settings import AnqsSettings
+from anqs_dist.methods.ci_expansion import SpinControl
 from anqs_dist.methods.history import History
 from anqs_dist.methods.interface import Progress
 from anqs_dist.methods.replay import ReplayedTraining
-from anqs_dist.methods.state import SpinControl
 from anqs_dist.optimize.schedule import Schedule
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.parallel.descent import OptimizerState, join_state, split_state
 from anqs_dist.parallel.pool import Call, bind
 from anqs_dist.parallel.worker import Worker
+from anqs_dist.storage.codec import INLINE, UNSTORED
 
 # Iterations over which progress is judged. The energy gradient is much slower than the teacher.
 _WINDOWS = {"teacher": 25, "energy": 500}
@@ -41,14 +42,14 @@ class TrainingCheckpoint:
         schedule: The decay of the learning rate, and whether training has converged.
     """
 
-    ansatz: AutoregressiveAnsatz
+    ansatz: AutoregressiveAnsatz = field(metadata=UNSTORED)
     parameters: np.ndarray
     spin: SpinControl
     optimizer: OptimizerState = field(default_factory=dict)
     best: Best | None = None
     sampler: SamplerState = field(default_factory=SamplerState)
     schedule: Schedule = field(default_factory=Schedule)
-    history: History = field(default_factory=History)
+    history: History = field(default_factory=History, metadata=INLINE)
 
     @property
     def iteration(self) -> int:
@@ -65,7 +66,7 @@ class TrainingCheckpoint:
 class Training(ReplayedTraining[TrainingCheckpoint]):
     """The paper's method as a ``Method``, whose steps are iterations."""
 
-    def __init__(self, checkpoint: TrainingCheckpoint, settings: TrainingSettings) -> None:
+    def __init__(self, checkpoint: TrainingCheckpoint, settings: AnqsSettings) -> None:
         super().__init__(checkpoint)
         self._settings = settings
 

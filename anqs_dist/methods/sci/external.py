@@ -19,8 +19,8 @@ import numpy as np
 from anqs_dist.kernels.external import HASHES, Terms, TermSums, join_terms
 from anqs_dist.kernels.pairs import Array
 from anqs_dist.kernels.rows import flip_spins, hash_rows
-from anqs_dist.methods.sharded_state import sort_by_owner
-from anqs_dist.methods.state import State
+from anqs_dist.methods.ci_expansion import CIExpansion
+from anqs_dist.methods.sci.vectors import sort_by_owner
 from anqs_dist.parallel.selection import break_ties, select_lowest
 from anqs_dist.parallel.worker import Worker
 
@@ -31,7 +31,7 @@ _WORK_PER_DETERMINANT = 10
 _LEAST_BUDGET = 1 << 20  # bytes
 
 
-class Expansion(NamedTuple):
+class Request(NamedTuple):
     """A request for the terms above ``threshold`` that reach external determinants with a hash in ``hashes``.
 
     Attributes:
@@ -64,7 +64,7 @@ class Candidates(NamedTuple):
 
 
 class Gains(NamedTuple):
-    """The answer to an ``Expansion``.
+    """The answer to an ``Request``.
 
     Attributes:
         best: Those of the best determinants that this worker owns.
@@ -81,7 +81,7 @@ class Gains(NamedTuple):
     threshold: float
 
 
-def weigh_external(worker: Worker, state: State, request: Expansion) -> Gains:
+def weigh_external(worker: Worker, state: CIExpansion, request: Request) -> Gains:
     """Answer a request for a state, of which this worker passes its shard."""
     group, xp = worker.group, worker.device.xp
     size = int(group.add(len(state.determinants)))
@@ -109,7 +109,7 @@ def weigh_external(worker: Worker, state: State, request: Expansion) -> Gains:
     return Gains(best, totals[:-2], int(totals[-2]), float(totals[-1]), request.threshold)
 
 
-def _sum_terms(worker: Worker, state: State, request: Expansion, threads: int) -> list[TermSums] | None:
+def _sum_terms(worker: Worker, state: CIExpansion, request: Request, threads: int) -> list[TermSums] | None:
     """Return each thread's table of the sums that it owns, or None if any worker's outgrew its memory."""
     group, team, xp, search = worker.group, worker.team, worker.device.xp, worker.searches.external
     parts, nothing = group.size * threads, Terms(state.determinants[:0], state.coefficients[:0])
@@ -176,7 +176,7 @@ def _join(pieces: list[Candidates], xp: Array) -> Candidates:
 class _Tally:
     """One thread's running answer: its corrections, and a pile that holds at least its ``most`` best."""
 
-    def __init__(self, worker: Worker, state: State, n_bins: int, most: int) -> None:
+    def __init__(self, worker: Worker, state: CIExpansion, n_bins: int, most: int) -> None:
         self._worker = worker
         self._energy = state.energy
         self._most = most

@@ -1,18 +1,20 @@
-"""The Epstein-Nesbet second-order correction, and the extrapolation to where it vanishes."""
+"""The Epstein-Nesbet second-order correction (PT2): in full, as a quick estimate, and extrapolated to zero."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
 from anqs_dist.kernels.external import HASHES
-from anqs_dist.methods.sci.external import Expansion, Gains, weigh_external
-from anqs_dist.methods.sci.subspace import Subspaces
-from anqs_dist.methods.state import State
-
-PRUNED_FRACTIONS = (1 / 2, 1 / 4)
-"""The parts of its determinants to which a state is pruned, for the other points of an extrapolation."""
+from anqs_dist.kernels.pairs import Array
+from anqs_dist.methods.ci_expansion import CIExpansion
+from anqs_dist.methods.sci.external import Gains, Request, weigh_external
+from anqs_dist.methods.sci.subspace import SubspaceSolver
+from anqs_dist.parallel.selection import select_lowest
+from anqs_dist.properties.state import Estimate
 
 # The random part of the external space, and the bins into which it is split for its standard error.
 _FRACTION = 1 / 16
@@ -27,16 +29,60 @@ _REST = 0.25
 # Even a flat line can miss by this part of the correction, as for H2O/6-31G with 1,000 determinants.
 _CURVATURE = 0.03
 
+# The quick estimate's threshold on the terms, in hartree for each unit of the median coefficient.
+_QUICK, _THOROUGH = 0.3, 0.03
+# Up to so many determinants the thorough threshold is always used.
+_SMALL_STATE = 5000
+# Its random part of the external space is this over the state's size. The bins give the standard error.
+_SOURCES = 2000
+_QUICK_BINS = 64
+# A rough estimate sums about so many terms, and so many more for each determinant.
+_ROUGH_TERMS, _ROUGH_TERMS_EACH = 6000, 8
+# How much weak terms add up to, over the sum of their squares: from 0.4 to 1.7 on eleven molecules.
+_COHERENCE, _COHERENCE_ERROR = 1.15, 0.3
+# So many determinants count towards ``Pt2Estimate.leading_weight``.
+N_LEADING = 4
 
-class Estimate(NamedTuple):
-    """A value and its standard error, which is 0 for an exact sum."""
 
-    value: float
-    error: float
+class Effort(Enum):
+    """How many terms an estimate of PT2 sums in full. The rest enter by their squares."""
+
+    ROUGH = "a few thousand, which is enough to compare sectors"
+    QUICK = "the strong ones"
+    THOROUGH = "also those that are ten times weaker"
+
+
+class Pt2Estimate(NamedTuple):
+    """A state's energy, an estimate of its PT2, and the figures that tell whether to trust that.
+
+    Attributes:
+        gain: Minus the second-order correction; or the whole distance to the exact energy, if ``is_exact``.
+        noise: Its uncertainty, from sampling and from the terms left out.
+        weight: The squared norm of the first-order wave function.
+        reference_weight: The largest squared coefficient of a determinant, or of two that are folded.
+        correlation: How far the energy lies below that determinant's own.
+        size: The number of determinants.
+        leading_weight: The sum of the four largest squared coefficients; 0 if it is not known.
+    """
+
+    energy: float
+    gain: float
+    is_exact: bool = False
+    noise: float = 0.0
+    weight: float = 0.0
+    reference_weight: float = 0.0
+    correlation: float = 0.0
+    size: int = 0
+    leading_weight: float = 0.0
 
 
 def compute_pt2(
-    spaces: Subspaces, state: State, *, seed: int, precision: float = 1e-5, exact_terms: float = 5e7
+    solver: SubspaceSolver,
+    state: CIExpansion,
+    *,
+    seed: int,
+    precision: float = 1e-5,
+    exact_terms: float = 5e7,
 ) -> Estimate:
     """Return a state's Epstein-Nesbet correction, a sum over the external determinants a:
 
@@ -49,7 +95,7 @@ def compute_pt2(
     and the random part supplies only what the weaker ones add.
 
     Args:
-        spaces: The workers, with the sector.
+        solver: The workers, with the sector.
         state: This worker's shard.
         seed: Chooses the random part.
         precision: The error to aim for, in hartree; or a thousandth of the sum, if that is more.
@@ -59,13 +105,13 @@ def compute_pt2(
     def add_up(threshold: float, fraction: float) -> Gains:
         hashes = range(round(fraction * HASHES))
         return weigh_external(
-            spaces.worker, state, Expansion(threshold, hashes, seed, n_bins=_BINS if fraction < 1 else 1)
+            solver.worker, state, Request(threshold, hashes, seed, n_bins=_BINS if fraction < 1 else 1)
         )
 
-    couplings = spaces.list_couplings(spaces.find_lead(state.terms).determinants)
-    if spaces.count(state.determinants) * len(couplings) <= exact_terms:
+    couplings = solver.list_couplings(solver.find_leading(state.terms).determinants)
+    if solver.count(state.determinants) * len(couplings) <= exact_terms:
         return Estimate(float(add_up(0.0, 1.0).corrections.sum()), 0.0)
-    first = _FIRST_THRESHOLD * spaces.find_median(state)
+    first = _FIRST_THRESHOLD * solver.find_median(state)
     ladder = [add_up(first, _FRACTION), add_up(first / _STEP, _FRACTION)]
     while True:
         ladder.append(last := add_up(ladder[-1].threshold / _STEP, _FRACTION))
@@ -81,6 +127,68 @@ def compute_pt2(
     if strong:
         value = add_up(strong.threshold, 1.0).corrections.sum() + weak.sum() / _FRACTION
     return Estimate(float(value), float(np.hypot(error, rest)))
+
+
+def estimate_pt2(solver: SubspaceSolver, state: CIExpansion, seed: int, effort: Effort) -> Pt2Estimate:
+    """Estimate a state's second-order correction, for a small part of what it cost to find the state.
+
+    The strong terms are summed over a random part of the external space. The weak ones give a quarter of the
+    correction in a small molecule, and nearly all of it in a long chain. Their squares are summed as if every
+    determinant had the leading one's couplings, and divided by the strong terms' mean denominator.
+    """
+    worker, xp = solver.worker, solver.worker.device.xp
+    size, leading = solver.count(state.determinants), solver.find_leading(state.terms)
+    couplings, moduli = xp.sort(solver.list_couplings(leading.determinants)), xp.abs(state.coefficients)
+    if effort is Effort.ROUGH:
+        n_terms = _ROUGH_TERMS + _ROUGH_TERMS_EACH * size
+        threshold, fraction = _find_threshold(solver, moduli, couplings, n_terms), 1.0
+    else:
+        factor = _THOROUGH if effort is Effort.THOROUGH or size <= _SMALL_STATE else _QUICK
+        threshold, fraction = factor * solver.find_median(state), min(1.0, _SOURCES / size)
+    is_sparse = len(couplings) and (size > _SMALL_STATE or effort is Effort.ROUGH)
+    strongest, n_bins = float(couplings[-1]) if is_sparse else np.inf, _QUICK_BINS if fraction < 1 else 1
+    while True:
+        # Most determinants of a large state have no strong term, and need not be searched for one.
+        sources = replace(state, coefficients=state.coefficients * (moduli > threshold / strongest))
+        request = Request(threshold, range(round(fraction * HASHES)), seed, n_bins=n_bins)
+        gains = weigh_external(worker, sources, request)
+        if gains.n_found >= _QUICK_BINS or (threshold < _LEAST_THRESHOLD and fraction == 1):
+            break
+        if threshold < _LEAST_THRESHOLD:  # So few determinants are left that a random part would miss them.
+            fraction = min(1.0, 8 * fraction)
+        threshold /= 30
+    strong = -float(gains.corrections.sum()) / fraction
+    spread = (
+        np.sqrt((1 - fraction) * n_bins * gains.corrections.var(ddof=1)) / fraction if n_bins > 1 else 0.0
+    )
+    inverse_gap = gains.weight / fraction / strong if strong else 0.0
+
+    below = xp.concatenate([xp.zeros(1), xp.cumsum(couplings**2)])
+    squares = moduli**2 @ below[xp.searchsorted(couplings, threshold / (moduli + 1e-100))]
+    largest = moduli[select_lowest(worker.group, -moduli, N_LEADING).positions]
+    squares, leading_weight = worker.group.add(xp.stack([squares, largest @ largest])).tolist()
+    weak = _COHERENCE * squares * inverse_gap
+    return Pt2Estimate(
+        state.energy,
+        strong + weak,
+        noise=float(np.hypot(spread, _COHERENCE_ERROR * weak)),
+        weight=(strong + weak) * inverse_gap,
+        reference_weight=float(abs(leading.values[0]) ** 2),
+        correlation=float(worker.searches.pairs.diagonal(xp.asarray(leading.determinants))[0]) - state.energy,
+        size=solver.count_unfolded(state.determinants),
+        leading_weight=leading_weight,
+    )
+
+
+def _find_threshold(solver: SubspaceSolver, moduli: Array, couplings: Array, n_terms: int) -> float:
+    """Return a threshold that about so many terms exceed, if all determinants have the same couplings."""
+    xp, low, high = solver.worker.device.xp, math.log(_LEAST_THRESHOLD), 0.0
+    inverses = xp.sort(1 / (moduli + 1e-100))
+    while high - low > 0.2:
+        middle = (low + high) / 2
+        n_strong = (len(couplings) - xp.searchsorted(couplings, math.exp(middle) * inverses)).sum()
+        low, high = (middle, high) if solver.worker.group.add(n_strong) > n_terms else (low, middle)
+    return math.exp(high)
 
 
 def extrapolate(energies: Sequence[float], corrections: Sequence[Estimate]) -> Estimate:

@@ -9,11 +9,12 @@ That is the error of a ratio to first order (the delta method). Each chain is on
 for any autocorrelation within a chain.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from anqs_dist.bits import unpack_bits
 from anqs_dist.kernels.couplings import Couplings
 from anqs_dist.kernels.pairs import Array
 from anqs_dist.kernels.rows import sum_by_position
@@ -25,6 +26,7 @@ from anqs_dist.orbitals.integrals import Integrals
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.parallel.pool import bind
 from anqs_dist.parallel.worker import Worker
+from anqs_dist.properties.state import Estimate, Observable, list_elements
 
 # S^2 and the properties take more amplitudes than the energy, and are measured once in so many sweeps.
 _PROPERTY_PERIOD = 16
@@ -122,6 +124,23 @@ class Estimation:
         )
         self.sweeps += sweeps
 
+    def measure(self, coordinator: Coordinator, observable: Observable, sweeps: int) -> Estimate:
+        """Return the mean of an observable's local values, over so many fresh samples from each chain."""
+        chains = self._network.chains
+
+        def work() -> list[np.ndarray]:
+            coordinator.resident = None
+            coordinator.broadcast(bind(start_sampler, self._plan, self._network.parameters))
+            dealt, labels = deal_chains(len(chains), coordinator.n_workers), (*self._labels, _LABEL)
+            return coordinator.scatter(
+                [
+                    bind(sweep_observable, observable, chains[rows], rows, labels, sweeps, self._power)
+                    for rows in dealt
+                ]
+            )
+
+        return Estimate(*_estimate_ratio(*np.hstack(coordinator.attempt(work))))
+
     def conclude(self, integrals: Integrals) -> VmcEstimate:
         """Return the means so far. The integrals tell whether to turn the holes' density into electrons'."""
         by_chain = self._sums.by_chain
@@ -182,6 +201,31 @@ def sweep(
     return Sums(
         to_host(xp.concatenate(reached)), to_host(xp.concatenate(by_chain)), 0 if worker.group.rank else total
     )
+
+
+def sweep_observable(
+    worker: Worker,
+    observable: Observable,
+    particles: np.ndarray,
+    rows: slice,
+    labels: tuple[int, ...],
+    sweeps: int,
+    power: float,
+) -> np.ndarray:
+    """Return each of this worker's chains' sums A and W, shape ``(2, n)``. The arguments are as in ``sweep``."""
+    sampler, xp, to_host = worker.recall(Sampler), worker.device.xp, worker.device.to_host
+    chains = Chains(xp.arange(rows.start, rows.stop, dtype=np.uint64), xp.asarray(particles))
+    sums, counts = np.zeros((2, len(particles))), replace(worker.searches.hamiltonian.sector, parity_masks=())
+    for number in range(sweeps if len(particles) else 0):
+        walk = sampler.walk(chains, *labels, number, power=power, sweeps=1 if number else BURN_IN)
+        chains, amplitudes = chains._replace(particles=walk.chains), to_host(walk.amplitudes)
+        occupations = unpack_bits(to_host(walk.chains) ^ sampler.complement, 2 * sampler.norb)
+        sources, reached, values = list_elements(observable, occupations)
+        inside = counts.contains(reached)  # The state has no amplitude with other electron counts.
+        others = to_host(sampler.wave_function.evaluate(xp.asarray(reached[inside] ^ sampler.complement)))
+        local = np.bincount(sources[inside], values[inside].real * others, len(particles)) / amplitudes
+        sums += np.abs(amplitudes) ** (2 - power) * np.array([local, np.ones(len(local))])
+    return sums
 
 
 def _sweep_part(

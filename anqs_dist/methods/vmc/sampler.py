@@ -104,6 +104,7 @@ class Sampler:
 
     Attributes:
         reference_energy: That of a low determinant, in hartree.
+        complement: XOR a determinant with this to get its particles; on the host.
         couplings: Samples the off-diagonal part of H.
         training_exchanges, final_exchanges: Sample that of S^2, with few and with many terms.
         hops: Samples the single excitations, each with the element 1, for the density matrix.
@@ -141,6 +142,7 @@ class Sampler:
         self.hops = prepare(
             prepare_operator(max(1, n_hops / _PROPERTY_TERMS), even, singles=(np.ones_like(tables.h1),))
         )
+        self.complement = tables.complement
         self.reference_energy = tables.diagonal.constant
         self._reference = self.xp.asarray(tables.reference ^ tables.complement)
         self._linear = self.xp.asarray(tables.diagonal.linear)

@@ -9,17 +9,18 @@ import numpy as np
 
 from anqs_dist.ansatz.backflow.spec import BackflowAnsatz
 from anqs_dist.errors import RunError
-from anqs_dist.methods.anqs.settings import TrainingSettings
 from anqs_dist.methods.history import History
 from anqs_dist.methods.interface import Progress
 from anqs_dist.methods.replay import ReplayedTraining
 from anqs_dist.methods.vmc.control import Control
 from anqs_dist.methods.vmc.learner import OPTIMIZER, LearnerState, iterate, read_learner, start_learner
 from anqs_dist.methods.vmc.sampler import SamplerPlan, deal_chains
+from anqs_dist.methods.vmc.settings import VmcSettings
 from anqs_dist.methods.vmc.start import BackflowNetwork
 from anqs_dist.parallel.coordinator import Coordinator, Costs
 from anqs_dist.parallel.descent import join_state, split_state
 from anqs_dist.parallel.pool import bind
+from anqs_dist.storage.codec import INLINE, stored_as
 
 logger = logging.getLogger(__name__)
 
@@ -44,11 +45,11 @@ class VmcCheckpoint:
         history: The iterations so far.
     """
 
-    ansatz: BackflowAnsatz
+    ansatz: BackflowAnsatz = field(metadata=stored_as("architecture"))
     fillings: np.ndarray
-    state: LearnerState
+    state: LearnerState = field(metadata=INLINE)
     progress: float = 0.0
-    history: History = field(default_factory=History)
+    history: History = field(default_factory=History, metadata=INLINE)
 
     @classmethod
     def begin(cls, network: BackflowNetwork, n_chains: int) -> "VmcCheckpoint":
@@ -79,23 +80,16 @@ class VmcTraining(ReplayedTraining[VmcCheckpoint]):
     Args:
         checkpoint: Where to start.
         settings: The run's.
-        threshold: That of ``SamplerPlan``, in hartree.
         seconds: The time for training, from now.
 
     Raises:
         RunError: From ``advance``, when training has diverged too often.
     """
 
-    def __init__(
-        self,
-        checkpoint: VmcCheckpoint,
-        settings: TrainingSettings,
-        threshold: float,
-        seconds: float = math.inf,
-    ) -> None:
+    def __init__(self, checkpoint: VmcCheckpoint, settings: VmcSettings, seconds: float = math.inf) -> None:
         super().__init__(checkpoint)
         self._settings = settings
-        self._plan = SamplerPlan(checkpoint.ansatz, checkpoint.fillings, threshold)
+        self._plan = SamplerPlan(checkpoint.ansatz, checkpoint.fillings, settings.coupling_threshold)
         self._reported = len(self.history)
         self._iteration_seconds = math.inf
         # A resumed run takes up the schedule where its earlier seconds would have put it.
