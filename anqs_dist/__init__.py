@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from anqs_dist.hamiltonian.model import Hamiltonian as Hamiltonian
     from anqs_dist.inputs import load_hamiltonian as load_hamiltonian
     from anqs_dist.methods.interface import Progress as Progress
+    from anqs_dist.methods.registry import register_method as register_method
     from anqs_dist.pyscf_plugin.fci_solver import FCISolver as FCISolver
     from anqs_dist.solver.api import load_result as load_result
     from anqs_dist.solver.api import refine as refine
@@ -50,6 +51,7 @@ _HOMES = {
     "local_energies": "solver.local_energy",
     "open_cluster": "cluster.launch.opening",
     "refine": "solver.api",
+    "register_method": "methods.registry",
     "resume": "solver.api",
     "solve": "solver.api",
     "CurveResult": "studies.curve_result",

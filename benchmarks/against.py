@@ -1,7 +1,8 @@
 """Time this source tree against another, such as the last release's, each in one process.
 
 Run as ``python benchmarks/against.py OTHER``, where OTHER holds an ``anqs_dist``. The two take many short
-turns, so that a machine whose speed drifts treats both alike. Only public names are used.
+turns, so that a machine whose speed drifts treats both alike. Only public names are used. The variable
+``CR2`` names the FCIDUMP of that molecule.
 """
 
 import argparse
@@ -15,6 +16,7 @@ from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path
 
+import hard
 import numpy as np
 from molecules import MOLECULES, WATER, describe_hardware
 
@@ -48,6 +50,24 @@ def time_refinement(pt2: bool, seed: int) -> float:
     return time.perf_counter() - began
 
 
+@cache
+def load(name: str) -> anqs.Hamiltonian:
+    if name in MOLECULES:
+        return MOLECULES[name].load(references="none")
+    return hard.load(name, None) if name in hard.REFERENCES else anqs.load_hamiltonian(os.environ["CR2"])
+
+
+def time_selection(name: str, size: int, seed: int) -> float:
+    hamiltonian, began = load(name), time.perf_counter()
+    anqs.solve(hamiltonian, method="sci", determinants=size)
+    return time.perf_counter() - began
+
+
+def time_monte_carlo(seed: int) -> float:
+    history = anqs.solve(load("H16"), method="vmc", iterations=45, seed=seed, threads=1).history
+    return 1e3 * (history["seconds"][-1] - history["seconds"][4]) / 40
+
+
 def time_command(seed: int) -> float:
     began = time.perf_counter()
     subprocess.run([sys.executable, "-m", "anqs_dist", "run", WATER], check=True, capture_output=True)
@@ -62,6 +82,9 @@ FIGURES = {
     "refining C2 to 150,000 determinants / s": (partial(time_refinement, False), 5),
     "the same with PT2 / s": (partial(time_refinement, True), 1),
     "anqs run of H2O / s": (time_command, 5),
+    "C2 by sci, 146,000 determinants / s": (partial(time_selection, "C2", 146_000), 9),
+    "Cr2 by sci, 480,000 determinants / s": (partial(time_selection, "Cr2", 480_000), 5),
+    "H16's iteration of vmc on one thread / ms": (time_monte_carlo, 5),
 }
 
 
@@ -98,7 +121,7 @@ def main() -> None:
                     [[ask(each, seed, label) for each in servers] for seed in range(turns)]
                 ).T
                 ratios = "{1:.2f} ({0:.2f} to {2:.2f})".format(*np.quantile(this / other, [0.25, 0.5, 0.75]))
-                print(f"| {label} | {np.median(this):.1f} | {np.median(other):.1f} | {ratios} |", flush=True)
+                print(f"| {label} | {np.median(this):.3g} | {np.median(other):.3g} | {ratios} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -30,19 +30,19 @@ SETTINGS = {"samples": 400, "iterations": 80, "dtype": "float64", "seed": 0}
 REFINED = {"determinants": 1000, "pt2": True}
 # The function that holds each stage's collectives.
 STAGES = {
-    "screening": "compare_sectors",
+    "screening": "_take_steps_alone",
     "sampling": "draw",
     "coupling": "plan_routes",
     "local energies": "expect",
     "the teacher": "_weigh_batch",
     "the gradient": "reduce",
     "the optimiser": "descend",
-    "the subspace": "finish",
+    "the subspace": "diagonalise",
     "seeding": "join_sample",
     "selection": "weigh_external",
     "pruning": "prune",
     "PT2": "correct_energy",
-    "extrapolation": "extrapolate_energy",
+    "extrapolation": "extrapolate_energies",
 }
 TOLERANCE = 1e-9
 

@@ -25,7 +25,8 @@ def _make_linear(centre: str, end: str, bond: float) -> str:
 
 
 WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
-# References are from PySCF, but for the cc-pVDZ ones, which are from CDFCI's regression tests.
+# References are from PySCF, but for the cc-pVDZ ones. Those are from CDFCI's regression tests, and for
+# the stretched C2 from the DMRG of Zhai et al.
 MOLECULES = {
     "LiH": Molecule("Li 0 0 0; H 0 0 1.5949", {}, -7.88240341),
     "H2O": Molecule(WATER, {}, -75.01257824),
@@ -39,6 +40,9 @@ MOLECULES = {
     "Li2Te": Molecule(_make_linear("Te", "Li", 2.25), {}, -6561.97520132, "CCSD(T)"),
     "BeI2": Molecule(_make_linear("Be", "I", 2.13), {}, -13716.04410789, "CCSD(T)"),
     "C2": Molecule("C 0 0 0; C 0 0 1.24253", {"basis": "cc-pvdz"}, -75.7319604),
+    "C2-3.6": Molecule(
+        "C 0 0 0; C 0 0 3.6", {"basis": "cc-pvdz", "unit": "bohr", "irrep": "Ag"}, -75.60472, "DMRG"
+    ),
     "N2-cc-pVDZ": Molecule("N 0 0 0; N 0 0 2.118", {"basis": "cc-pvdz", "unit": "bohr"}, -109.2821730),
 }
 

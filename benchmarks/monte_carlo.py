@@ -16,7 +16,7 @@ from anqs_dist.ansatz.backflow.fused import BLOCK
 from anqs_dist.kernels.compile.jit import compile_kernel
 from anqs_dist.kernels.cpu.matrices import multiply_rows
 from anqs_dist.methods.vmc import training as vmc_training
-from anqs_dist.methods.vmc.sampler import Chains, Sampler, SamplerPlan
+from anqs_dist.methods.vmc.sampler import Chains, MetropolisSampler, SamplerPlan
 from anqs_dist.methods.vmc.training import VmcCheckpoint, VmcTraining
 from anqs_dist.parallel.worker import start_worker
 
@@ -68,7 +68,7 @@ def compare_amplitudes(result: anqs.Result) -> None:
         Chains(np.arange(512, dtype=np.uint64), particles),
     )
     sampler, plain = (
-        Sampler(worker, SamplerPlan(ansatz, fillings, anqs.Settings().coupling_threshold)),
+        MetropolisSampler(worker, SamplerPlan(ansatz, fillings, anqs.Settings().coupling_threshold)),
         ansatz.build_in_torch(worker.device),
     )
     reached, fused = sampler.couplings(particles, chains.make_keys(0)).reached, sampler.wave_function
@@ -103,7 +103,7 @@ def compare_workers(result: anqs.Result, workers: int, chains: int) -> None:
         update={"learning_rate": 0.0}
     )
     start = VmcCheckpoint.begin(result.network, chains)
-    trainings = [VmcTraining(start, settings, settings.coupling_threshold) for _ in range(2)]
+    trainings = [VmcTraining(start, settings) for _ in range(2)]
     with open_rivals(result, workers) as coordinators:
         for _ in range(31):
             for training, coordinator in zip(trainings, coordinators, strict=True):

@@ -14,17 +14,16 @@ from pathlib import Path
 
 import numpy as np
 import trained
-from anqs_dist.methods.anqs.seeding import sample_space
-from anqs_dist.methods.sci.refinement import Correction, Refinement, SelectedCI
-from anqs_dist.solver.workers import open_coordinator
 from molecules import describe_hardware
 
 import anqs_dist as anqs
+from anqs_dist.cluster.coordination import start_workers
+from anqs_dist.methods.anqs.refinement import Refinement
 from anqs_dist.methods.anqs.training import Training, TrainingCheckpoint
 from anqs_dist.methods.ci_expansion import CIExpansion, SpinControl
+from anqs_dist.methods.sci.space import CISpace
 from anqs_dist.parallel.coordinator import Coordinator, Costs
 from anqs_dist.parallel.pool import bind
-from anqs_dist.stopping import StopRequest
 from anqs_dist.studies.timing import measure_peak_memory
 
 WARMUP = 4
@@ -38,10 +37,7 @@ def open_rivals(result: anqs.Result, workers: int) -> Iterator[list[Coordinator]
         cluster = stack.enter_context(anqs.open_cluster(workers=workers + 1, device="cpu", threads=1))
         first, *others = cluster.client.nthreads()
         parts = [replace(cluster, addresses=frozenset(own)) for own in ([first], others)]
-        yield [
-            stack.enter_context(open_coordinator(result.hamiltonian, anqs.Settings(), part, StopRequest()))
-            for part in parts
-        ]
+        yield [stack.enter_context(start_workers(part, result.hamiltonian)) for part in parts]
 
 
 def start_trainings(result: anqs.Result, samples: int) -> list[Training]:
@@ -85,19 +81,17 @@ def compare_iterations(result: anqs.Result, workers: int, samples: int, turns: i
 
 
 def refine(result: anqs.Result, coordinator: Coordinator, size: int) -> Iterator[Refinement]:
-    """Do as ``anqs refine --pt2``, and yield after each step."""
-    (ansatz, parameters), known = (
-        result.network,
-        CIExpansion(result.determinants, result.coefficients, 0.0, None),
-    )
-    start = sample_space(coordinator, ansatz, parameters, SPIN, known, size=size, seed=0)
-    refinement = Refinement(start, size, 0)
-    yield refinement
-    for kind, more in ((SelectedCI, ()), (Correction, (0,))):
-        method = kind(refinement, ansatz.sector, SPIN, *more)
-        while not method.is_finished():
-            method.advance(coordinator)
-            yield (refinement := method.refinement)
+    """Do as ``anqs refine --pt2``, with its checkpoints, and yield after each step."""
+    state = CIExpansion(result.determinants, result.coefficients, result.energy, result.s_squared)
+    known = CISpace.from_states(result.network.ansatz.sector, SPIN, [state])
+    yield (refinement := Refinement.begin(coordinator, result.network, known, size, 0, 0))
+    while refinement.rounds_left:
+        refinement = refinement.advance(coordinator)
+        refinement.space.vectors.fetch(coordinator)
+        yield refinement
+    space = refinement.space.correct(coordinator, refinement.root, 0)
+    yield replace(refinement, space=space)
+    yield replace(refinement, space=space.extrapolate(coordinator, 0))
 
 
 def measure_peaks(coordinator: Coordinator) -> np.ndarray:
@@ -112,15 +106,15 @@ def compare_refinements(result: anqs.Result, workers: int, size: int) -> None:
         runs = [refine(result, coordinator, size) for coordinator in coordinators]
         totals, ends = np.zeros((2, len(Costs._fields))), [None, None]
         print("| step | determinants | critical path of one, s | of all, s |")
-        while ends[0] is None or ends[0].extrapolation is None:
+        while ends[0] is None or ends[0].root.extrapolation is None:
             paths = []
             for side, (run, coordinator) in enumerate(zip(runs, coordinators, strict=True)):
                 before, ends[side] = coordinator.measure_costs(), next(run)
                 costs = coordinator.measure_costs().since(before)
                 totals[side] += costs
                 paths.append(f"{costs.coordinator_cpu_seconds + costs.worker_cpu_seconds:.1f}")
-            step = "extrapolation" if ends[0].extrapolation else "PT2" if ends[0].pt2 else "round"
-            print(f"| {step} | {len(ends[0].state.determinants):,} |", " | ".join(paths), "|", flush=True)
+            step = "extrapolation" if ends[0].root.extrapolation else "PT2" if ends[0].root.pt2 else "round"
+            print(f"| {step} | {ends[0].space.size:,} |", " | ".join(paths), "|", flush=True)
         peaks = [(measure_peaks(each) - own).max() for each, own in zip(coordinators, idle, strict=True)]
     print(
         "| workers | coordinator, s | slowest worker, s | largest worker above idle, GB "
@@ -130,7 +124,7 @@ def compare_refinements(result: anqs.Result, workers: int, size: int) -> None:
         print(
             f"| {count} | {costs.coordinator_cpu_seconds:.1f} | {costs.worker_cpu_seconds:.1f} "
             f"| {peak / 1e9:.2f} | {costs.bytes_moved / 1e6:.0f} | {costs.bytes_exchanged / 1e6:.0f} "
-            f"| {end.state.energy:.10f} | {end.pt2.value:.10f} |"
+            f"| {end.root.energy:.10f} | {end.root.pt2.value:.10f} |"
         )
 
 

@@ -67,7 +67,12 @@ Dtype = Annotated[str | None, _make(_TUNING, "Of the network: float32 or float64
 Width = Annotated[int | None, _make(_TUNING, "Units in a hidden layer (64).")]
 QuditSize = Annotated[int | None, _make(_TUNING, "Qubits decided at once (6).")]
 LearningRate = Annotated[float | None, _make(_TUNING, "Before any decay (by preset).")]
-SpinPenalty = Annotated[float | None, _make(_TUNING, "The least weight of S^2 in updates (by preset).")]
+SpinPenalty = Annotated[
+    float | None,
+    _make(
+        _TUNING, "Weight of the S^2 penalty in hartree (0.1): the least for anqs and sci, the most for vmc."
+    ),
+]
 SrSamples = Annotated[int | None, _make(_TUNING, "Samples for stochastic reconfiguration (by preset).")]
 SrUntil = Annotated[int | None, _make(_TUNING, "The last iteration that uses it (all do).")]
 Assignments = Annotated[list[str] | None, _make(_TUNING, "Any other setting.", "--set", metavar="NAME=VALUE")]

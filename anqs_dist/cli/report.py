@@ -11,11 +11,12 @@ from rich.console import Console
 from rich.table import Table
 
 from anqs_dist.cluster.launch.opening import Cluster
+from anqs_dist.methods.accuracy import EXACT_ERROR
 from anqs_dist.properties import observables
 from anqs_dist.properties.observables import EV_PER_HARTREE
 from anqs_dist.solver.result import Result
 from anqs_dist.studies.curve_result import CurveResult, Series
-from anqs_dist.studies.curve_rows import METHOD_NAMES, find_best_seed, label_values
+from anqs_dist.studies.curve_rows import METHOD_NAMES, find_best_seed, get_figure, label_values
 from anqs_dist.studies.records import Row
 from anqs_dist.studies.scaling_result import ScalingResult
 
@@ -93,8 +94,10 @@ def print_result(result: Result, *, as_json: bool) -> None:
         error = "" if result.extrapolation_error is None else f"+- {result.extrapolation_error:.1e}, "
         rows.append(("Extrapolated", result.extrapolated_energy, f"{error}not variational"))
     if result.best_estimate is not None:
+        remark = f"+- {result.best_estimate_error:.1e}, not variational"
+        is_exact = result.best_estimate_error == EXACT_ERROR
         rows.append(
-            ("Best estimate", result.best_estimate, f"+- {result.best_estimate_error:.1e}, not variational")
+            ("Best estimate", result.best_estimate, "whole space diagonalised" if is_exact else remark)
         )
     table = Table("Method", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     table.add_column("Energy / Ha", justify="right", no_wrap=True)
@@ -267,9 +270,9 @@ def _sum_up_seeds(curve: CurveResult, seeds: list[Row]) -> dict[str, str]:
     line = {
         curve.axis: f"{best[curve.axis]:.10g}",
         "Energy\n/ Ha": f"{energy:.8f}",
-        "Sampled, +-\n/ mHa": format_cell(best["energy_error"], ".3f", unit=1e-3),
-        "Estimated error\n/ mHa": format_cell(best["estimated_error"], ".3f", unit=1e-3),
-        "Accuracy": {None: "", True: "reached", False: "missed"}[best["accuracy_reached"]],
+        "Sampled, +-\n/ mHa": format_cell(get_figure(best, "energy_error"), ".3f", unit=1e-3),
+        "Estimated error\n/ mHa": format_cell(get_figure(best, "estimated_error"), ".3f", unit=1e-3),
+        "Accuracy": {None: "", True: "reached", False: "missed"}[get_figure(best, "accuracy_reached")],
         "Network\n/ Ha": format_cell(best["network_energy"], ".8f"),
         "With PT2\n/ Ha": "" if correction is None else f"{energy + correction:.8f}",
     }

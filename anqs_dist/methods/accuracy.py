@@ -6,6 +6,8 @@ CHEMICAL_ACCURACY = 1.6e-3
 """One kcal/mol, in hartree."""
 ROUNDING = 1e-6
 """In hartree: a difference too small to warn of."""
+EXACT_ERROR = 1e-8
+"""In hartree: the error bar of an energy from a whole sector, whose determinants were counted."""
 
 
 class ErrorEstimate(NamedTuple):

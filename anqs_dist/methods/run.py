@@ -121,14 +121,14 @@ class Run(ABC, Generic[OwnSettings]):
         return {}
 
     def revise(self, settings: OwnSettings, *, train: bool) -> None:
-        """Take the settings with which a stored run is to go on, or refuse them. ``train``: as in ``Execution``."""
+        """Take or refuse the settings with which a stored run is to go on. ``train`` is ``Execution``'s."""
         if not train and not self.iteration:
             raise InputError("it has no state to refine yet; go on with it by `anqs resume` first")
         self.settings = settings
 
     @classmethod
     def estimate_load(cls, settings: OwnSettings, sector_size: int | None) -> int:
-        """Return on how many determinants a step works, or work to that amount, to size an adaptive cluster."""
+        """Return the work of a step, as a number of determinants, to size an adaptive cluster."""
         return 1
 
     def require_room(self, *, is_remote: bool, is_gpu: bool) -> None:
@@ -155,9 +155,8 @@ class Run(ABC, Generic[OwnSettings]):
                 except StoppedError:
                     is_stopped = True
         self.stop_reason = execution.stop.reason if is_stopped else execution.ending
-        if (
-            self.stop_reason == "time_limit"
-        ):  # A stage may have ended early, since its next step would not fit.
+        # A stage may have ended early, since its next step would not fit.
+        if self.stop_reason == "time_limit":
             execution.stop.reason = execution.stop.reason or "time_limit"
         self._book_time()
         self.save_status()
@@ -205,7 +204,7 @@ class Run(ABC, Generic[OwnSettings]):
                 self.notes.append(note)
 
     def save(self, name: str, make_snapshot: Callable[[], Snapshot], number: int | None = None) -> None:
-        """Write a record, or with a number a checkpoint of a series; then the status. The run is under way."""
+        """Write a record, or with a number a checkpoint of a series, and mark the run as under way."""
         self.stop_reason = None
         self._book_time()
         if self.store is not None and number is None:

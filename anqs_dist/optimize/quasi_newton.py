@@ -28,7 +28,7 @@ class QuasiNewton:
     pairs: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def learn(self, step: np.ndarray, change: np.ndarray) -> "QuasiNewton":
-        """Return the estimate after a step s and the gradient's change y, if the curvature s.y is positive."""
+        """Return the estimate after a step s that changed the gradient by y, if s.y is positive."""
         if np.vdot(step, change) <= 0:
             return self
         return QuasiNewton(np.array([*self.pairs[1 - _MEMORY :], (step, change)]))

@@ -7,6 +7,7 @@ import numpy as np
 
 from anqs_dist.chemistry.orbitals import fix_signs
 from anqs_dist.orbitals.integrals import Integrals
+from anqs_dist.orbitals.mean_field import build_fock
 from anqs_dist.orbitals.rotation import rotate_integrals
 
 # Foster-Boys localisation of the whole active space, from its dipole integrals.
@@ -34,8 +35,7 @@ def find_local_rotation(integrals: Integrals) -> np.ndarray:
     if integrals.dipole is None:
         raise ValueError("localisation needs dipole integrals")
     density = np.diag(sum(np.arange(integrals.norb) < count for count in integrals.nelec))
-    fock = integrals.h1 + np.tensordot(integrals.eri, density)
-    levels = np.diag(fock - np.einsum("pqrs,qr->ps", integrals.eri, density) / 2)
+    levels = np.diag(build_fock(integrals.h1, integrals.eri, np.array([density, density]) / 2)[0])
     is_core = levels < levels[: max(1, *integrals.nelec)].max() - _CORE_DEPTH
     is_core &= np.diag(density) == 2
     blocks = []
@@ -150,9 +150,8 @@ def _estimate_densities(integrals: Integrals, occupied: np.ndarray, virtual: np.
     t_iajb = (ia|jb) / (e_a + e_b - e_i - e_j). Then D_ik = sum t_iajb t_kajb and D_ac = sum t_iajb t_icjb.
     """
     eri = integrals.eri
-    fock = (
-        integrals.h1 + 2 * eri[:, :, occupied, occupied].sum(axis=2) - eri[:, occupied, occupied].sum(axis=1)
-    )
+    density = np.diag(np.isin(np.arange(integrals.norb), occupied) * 1.0)
+    fock = build_fock(integrals.h1, eri, np.array([density, density]))[0]
     occupied_energies, holes = np.linalg.eigh(fock[np.ix_(occupied, occupied)])
     virtual_energies, particles = np.linalg.eigh(fock[np.ix_(virtual, virtual)])
     block = eri[np.ix_(occupied, virtual, occupied, virtual)]

@@ -1,4 +1,4 @@
-"""Mean-field energies from integrals alone."""
+"""Fock matrices and mean-field energies from integrals alone."""
 
 import numpy as np
 
@@ -8,17 +8,20 @@ _CYCLES = 20
 _DAMPING = 0.5  # the old Fock matrix's share in the next one
 
 
-def evaluate_mean_field(integrals: Integrals, densities: np.ndarray) -> tuple[float, np.ndarray]:
-    """Return the Hartree-Fock energy of a density matrix D for each spin, less the core energy, and G.
+def build_fock(h1: np.ndarray, eri: np.ndarray, densities: np.ndarray) -> np.ndarray:
+    """Return each spin's Fock matrix, from its density matrix D. Both have the shape ``(2, norb, norb)``.
 
-        E = sum_spin tr D (h + G / 2),    G_pq = sum_rs [(pq|rs) (D_up + D_down)_rs - (pr|sq) D_rs]
-
-    G is the Coulomb field of all electrons less the exchange with those of one spin. Half of it counts,
-    since each pair of electrons is met twice. ``densities`` and G have the shape ``(2, norb, norb)``.
+    F_pq = h_pq + sum_rs [(pq|rs) (D_up + D_down)_rs - (pr|sq) D_rs]
     """
-    eri = integrals.eri
-    fields = np.tensordot(eri, densities.sum(axis=0)) - np.einsum("pqrs,xqr->xps", eri, densities)
-    return float(np.vdot(densities, integrals.h1 + fields / 2)), fields
+    norb = len(h1)
+    exchange = densities.reshape(2, -1) @ eri.reshape(norb, norb * norb, norb)
+    return h1 + np.tensordot(eri, densities.sum(axis=0)) - exchange.swapaxes(0, 1)
+
+
+def evaluate_mean_field(integrals: Integrals, densities: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the electronic energy sum_spin tr D (h + F) / 2, and the Fock matrices."""
+    fock = build_fock(integrals.h1, integrals.eri, densities)
+    return float(np.vdot(densities, integrals.h1 + fock)) / 2, fock
 
 
 def estimate_restricted_energy(integrals: Integrals) -> float:
@@ -32,7 +35,7 @@ def estimate_restricted_energy(integrals: Integrals) -> float:
     for _ in range(_CYCLES):
         orbitals = np.linalg.eigh(fock)[1]
         densities = np.array([orbitals[:, :count] @ orbitals[:, :count].T for count in integrals.nelec])
-        energy, fields = evaluate_mean_field(integrals, densities)
+        energy, by_spin = evaluate_mean_field(integrals, densities)
         lowest = min(lowest, energy)
-        fock = _DAMPING * fock + (1 - _DAMPING) * (integrals.h1 + fields.mean(axis=0))
+        fock = _DAMPING * fock + (1 - _DAMPING) * by_spin.mean(axis=0)
     return integrals.core_energy + lowest

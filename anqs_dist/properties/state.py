@@ -56,8 +56,8 @@ class Observable(Protocol):
         """Return the elements <x|O|y> in the rows of some determinants x.
 
         Args:
-            occupations: The zeros and ones of each x, shape ``(n, n_qubits)``. Column 2p is orbital p with spin
-                up, and 2p + 1 with spin down. Signs follow the Jordan-Wigner transform in that order.
+            occupations: The zeros and ones of each x, shape ``(n, n_qubits)``. Column 2p is orbital p with
+                spin up, and 2p + 1 with spin down. Signs follow the Jordan-Wigner transform in that order.
 
         Returns:
             For each of m elements: the row of its x in ``occupations``, shape ``(m,)``; the zeros and ones of

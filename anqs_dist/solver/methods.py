@@ -52,7 +52,7 @@ def read_status(store: Store) -> tuple[dict[str, Any], Settings]:
 
 
 def execute_run(run: Run[Any], execution: Execution) -> Run[Any]:
-    """Do whatever the settings ask for and the run lacks. Return it, or the run to which it has handed over."""
+    """Do whatever the settings ask for and the run lacks. Return the run, or its successor."""
     with _advise_resuming(run):
         run.execute(execution)
     if run.successor is None:

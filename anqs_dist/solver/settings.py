@@ -69,8 +69,9 @@ class Settings(AutoSettings):
         learning_rate_decay: Whether the rate falls with the iterations, and is halved on a plateau.
         sr_samples: On how many of the likeliest determinants to do stochastic reconfiguration; 0 for none.
         sr_until: The last iteration that does so; None for all.
-        spin_penalty: The weight of S^2 that is added to H to push higher spins away. ``anqs`` and ``sci`` raise
-            it if one of those lies lower than the wanted state; for ``vmc`` it is the most. Reported energies are of H alone.
+        spin_penalty: The weight of S^2 that is added to H to push higher spins away. ``anqs`` and ``sci``
+            start from it, and raise it if a higher spin lies lower than the wanted state. ``vmc`` takes it as
+            an upper limit, and uses less while the penalty is noisy. Reported energies are of H alone.
     """
 
     method: str = "anqs"

@@ -281,13 +281,6 @@ def _list_points(
         given |= {"basis": locate_basis(given["basis"], folder)} if "basis" in given else {}
         variants.append((swept, *split_settings(given | overrides)))
 
-    if any(settings.roots > 1 for *_, settings in variants) and any(
-        name.startswith("root_") for name in content.scan
-    ):
-        raise InputError(
-            "names that begin with 'root_' are taken by the roots' columns; rename the coordinate"
-        )
-
     # One geometry of each molecule stands for the rest: the most compact, which should show a bond.
     compact = sorted((frame.geometry for frame in frames), key=lambda each: -_find_gap(each.coordinates))
     typical = {(each.symbols, each.charge, each.multiplicity): each for each in compact}.values()

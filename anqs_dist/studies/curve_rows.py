@@ -18,8 +18,8 @@ _FIGURES = (
 )
 _ERRORS = ("energy_error", "estimated_error", "best_estimate", "best_estimate_error", "accuracy_reached")
 _PLACES = ("geometry", "unit", "hamiltonian", "record")
-RESERVED_NAMES = frozenset({"seed", "status", *_FIGURES, *_REFERENCES, *_PLACES, "notes", *_ERRORS})
-"""The columns whose names no scanned coordinate may take."""
+RESERVED_NAMES = frozenset({"seed", "status", *_FIGURES, *_REFERENCES, *_PLACES, "notes"})
+"""The columns whose names no scanned coordinate may take. Any other becomes ``result.NAME``."""
 # The column ``root_K_NAME`` of each root K, by the key of the result that lists it.
 _ROOT_FIGURES = {
     "energy": "energies",
@@ -39,6 +39,11 @@ def label_values(values: Mapping[str, Any]) -> str:
     )
 
 
+def get_figure(row: Row, name: str) -> Any:
+    """Return a figure of a point's result, also if a coordinate has taken its column's name."""
+    return row.get(f"result.{name}", row.get(name))
+
+
 def find_best_seed(seeds: list[Row]) -> Row:
     """Return the row of lowest energy among those of one point."""
     return min(seeds, key=lambda row: row["energy"])
@@ -51,9 +56,10 @@ def list_names(points: list[Row], key: str) -> list[str]:
 
 def list_roots(row: Row) -> list[Row]:
     """Return the figures of each root of a point, with its number as ``root``; nothing if it has only one."""
-    numbers = takewhile(lambda number: row.get(f"root_{number}_energy") is not None, count())
+    numbers = takewhile(lambda number: get_figure(row, f"root_{number}_energy") is not None, count())
     return [
-        {"root": number} | {name: row[f"root_{number}_{name}"] for name in ("state", *_ROOT_FIGURES)}
+        {"root": number}
+        | {name: get_figure(row, f"root_{number}_{name}") for name in ("state", *_ROOT_FIGURES)}
         for number in numbers
     ]
 
@@ -74,7 +80,9 @@ def read_rows(store: Store, points: list[Row]) -> tuple[list[Row], dict[str, Ske
     swept = list_names(points, "swept")
     rows = [
         _make_row(point, swept, records, failures)
-        | _spread_roots(records[point["record"]] if point["record"] in sketches else {}, n_roots)
+        | _give_way(
+            _spread_roots(records[point["record"]] if point["record"] in sketches else {}, n_roots), point
+        )
         for point in points
     ]
     return rows, sketches
@@ -87,7 +95,6 @@ def _make_row(point: Row, swept: list[str], records: dict[str | None, Row], fail
     errors = [failures[point[key]] for key in ("record", "references_record") if point[key] in failures]
     status = "failed" if errors else "done" if result and references else "missing"
     notes = [*errors, *guide.get("notes", []), *references.get("notes", []), *result.get("notes", [])]
-    given = point["swept"] | point["coordinates"]
     return (
         point["coordinates"]
         | {name: point["swept"].get(name) for name in swept}
@@ -97,8 +104,16 @@ def _make_row(point: Row, swept: list[str], records: dict[str | None, Row], fail
         | {name: point[name] for name in _PLACES}
         | point["swept"]  # What was asked for stands, where a result has the same name.
         | {"notes": " | ".join(dict.fromkeys(notes))}
-        | {name: result.get(name) for name in (*_ERRORS, "method") if name not in given}
+        | _give_way(
+            {name: result.get(name) for name in (*_ERRORS, "method") if name not in point["swept"]}, point
+        )
     )
+
+
+def _give_way(figures: Row, point: Row) -> Row:
+    return {
+        f"result.{name}" if name in point["coordinates"] else name: each for name, each in figures.items()
+    }
 
 
 def _spread_roots(result: Row, n_roots: int) -> Row:
@@ -117,4 +132,6 @@ def label_states(rows: list[Row], sketches: dict[str, Sketch]) -> None:
     """Write into one curve's rows which state each root is."""
     if rows := [row for row in rows if row["record"] in sketches]:
         for row, states in zip(rows, follow_states([sketches[row["record"]] for row in rows]), strict=True):
-            row.update({f"root_{number}_state": state for number, state in enumerate(states)})
+            for number, state in enumerate(states):
+                name = f"root_{number}_state"
+                row[f"result.{name}" if f"result.{name}" in row else name] = state

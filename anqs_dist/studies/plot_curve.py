@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from anqs_dist.properties.observables import EV_PER_HARTREE
 from anqs_dist.studies import figures
 from anqs_dist.studies.curve_result import CurveResult, Series
-from anqs_dist.studies.curve_rows import METHOD_NAMES, find_best_seed, label_values
+from anqs_dist.studies.curve_rows import METHOD_NAMES, find_best_seed, get_figure, label_values
 from anqs_dist.studies.records import Row
 
 # A curve of several roots in three panels: each state's energy, its excitation energy, and its error.
@@ -116,9 +116,11 @@ def draw_curve(curve: CurveResult) -> Figure:
             )
         _mark_shape(top, series)
         for position, seeds in series.points.items():
-            if (best := find_best_seed(seeds))["energy_error"] is not None:
+            if get_figure(best := find_best_seed(seeds), "energy_error") is not None:
                 error = measure_error(best, partial(_read_column, name="energy"))
-                errors.errorbar(position, error, 1e3 * best["energy_error"], color="0.3", capsize=3)
+                errors.errorbar(
+                    position, error, 1e3 * get_figure(best, "energy_error"), color="0.3", capsize=3
+                )
 
     for method, (colour, dashes, marker) in _METHODS.items():
         style = {"color": colour, "linestyle": dashes, "marker": marker, "linewidth": 1, "zorder": 1.5}
@@ -150,7 +152,7 @@ def _read_column(row: Row, name: str) -> float:
 
 def _read_energy(row: Row, kind: str) -> float:
     if kind.startswith("Monte Carlo"):
-        return np.nan if row["energy_error"] is None else row["energy"]
+        return np.nan if get_figure(row, "energy_error") is None else row["energy"]
     if kind.startswith("with PT2"):
         return row["energy"] + _read_column(row, "pt2_correction")
     return _read_column(row, f"{kind}_energy")

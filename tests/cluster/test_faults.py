@@ -71,6 +71,7 @@ def after_iterations(actions):
 @pytest.fixture(scope="module")
 def cluster():
     with open_cluster(workers=2, device="cpu", threads=1) as cluster:
+        cluster.client.wait_for_workers(2)
         yield replace(cluster, worker_wait=0.5)
 
 
@@ -98,8 +99,8 @@ def arm(cluster, function, *fault):
 @pytest.mark.parametrize(
     "function",
     [
-        *("compare_sectors", "draw", "plan_routes", "expect", "_weigh_batch", "reduce", "descend"),
-        *("finish", "join_sample", "grow_space", "correct_energy", "extrapolate_energy"),
+        *("_take_steps_alone", "draw", "plan_routes", "expect", "_weigh_batch", "reduce", "descend"),
+        *("diagonalise", "join_sample", "_choose_determinants", "correct_energy", "extrapolate_energies"),
     ],
 )
 def test_a_worker_lost_in_any_stage_changes_nothing(hamiltonian, refined, cluster, pools, caplog, function):

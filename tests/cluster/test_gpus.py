@@ -8,8 +8,6 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from anqs_dist.solver.run import Run
-from anqs_dist.solver.workers import count_useful_gpus
 
 import anqs_dist
 from anqs_dist.cluster import gpus, hardware
@@ -18,6 +16,8 @@ from anqs_dist.cluster.launch.opening import choose_cluster, open_cluster
 from anqs_dist.cluster.runtime.gpu_claims import GpuClaims, Offer
 from anqs_dist.errors import GpuError, InputError, describe_gpu_fault
 from anqs_dist.kernels.cuda.device import CudaDevice
+from anqs_dist.methods.run import Execution
+from anqs_dist.solver.methods import count_useful_gpus
 from anqs_dist.solver.settings import Settings
 from anqs_dist.studies import jobs
 from anqs_dist.studies.side_by_side import JobWorker
@@ -180,7 +180,7 @@ def test_the_only_gpu_fails_and_the_run_resumes(anqs, monkeypatch, settings, err
     def fail(*_):
         raise error
 
-    def report(run, progress):
+    def report(execution, progress):
         if progress.done and progress.energy:  # From here on nothing can be launched, and nothing read back.
             patch.setattr(RawModule, "_launch", fail)
             patch.setattr(CudaDevice, "to_host", fail)
@@ -191,7 +191,7 @@ def test_the_only_gpu_fails_and_the_run_resumes(anqs, monkeypatch, settings, err
     with simulate_gpu(), monkeypatch.context() as patch:
         patch.setattr(gpus, "find_gpu_problem", lambda: None)
         patch.setattr(hardware, "count_gpus", lambda: 4)
-        patch.setattr(Run, "_report", report)
+        patch.setattr(Execution, "report", report)
         failed = anqs("run", *options, "--out=my run")
     last = failed.err.splitlines()[-1]
     assert failed.status == 1 and last.startswith("Error: ") and cause in last

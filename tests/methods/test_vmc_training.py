@@ -7,19 +7,16 @@ import anqs_dist as anqs
 from anqs_dist.methods.vmc import sampler
 from anqs_dist.methods.vmc.control import Control
 from anqs_dist.methods.vmc.training import VmcCheckpoint, VmcTraining
-from anqs_dist.solver.methods import execute_run, make_record
-from anqs_dist.stopping import StopRequest
+from anqs_dist.solver.result import make_result
 from tests.molecules import load
-from tests.parallel.groups import make_coordinator
+from tests.parallel.groups import make_coordinator, run_on
 
 CHAIN = "; ".join(f"H 0 0 {1.4 * atom}" for atom in range(4))
 SHORT = {"method": "vmc", "samples": 21, "iterations": 30, "dtype": "float64", "width": 8}
 
 
 def solve_on(coordinator, hamiltonian):
-    record = make_record(hamiltonian, anqs.Settings(**SHORT))
-    execute_run(record, coordinator, StopRequest(), None)
-    return record.make_result()
+    return make_result(run_on(coordinator, hamiltonian, **SHORT))
 
 
 def check_same(found, expected):
@@ -47,16 +44,14 @@ def test_a_gpu_takes_the_same_steps(cuda_device):
 @pytest.fixture(scope="module")
 def trained():
     hamiltonian = load(CHAIN, orbitals="local")
-    settings = anqs.Settings(**SHORT | {"samples": 64, "iterations": 100})
-    record = make_record(hamiltonian, settings)
-    execute_run(record, make_coordinator(1, hamiltonian), StopRequest(), None)
-    return hamiltonian, settings, record.training
+    run = run_on(make_coordinator(1, hamiltonian), hamiltonian, **SHORT | {"samples": 64, "iterations": 100})
+    return hamiltonian, run.settings, run.training
 
 
 def train_on(trained, state, iterations):
     hamiltonian, settings, checkpoint = trained
     longer = settings.model_copy(update={"iterations": 100 + iterations})
-    method = VmcTraining(replace(checkpoint, state=state), longer, settings.coupling_threshold)
+    method = VmcTraining(replace(checkpoint, state=state), longer)
     coordinator = make_coordinator(1, hamiltonian)
     while not method.is_finished():
         method.advance(coordinator)

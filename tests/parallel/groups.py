@@ -7,10 +7,14 @@ import numpy as np
 
 from anqs_dist.kernels.cpu.device import CpuDevice
 from anqs_dist.kernels.select import Searches
+from anqs_dist.methods.run import Execution
 from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.parallel.group import Group
 from anqs_dist.parallel.pool import LocalPool
 from anqs_dist.parallel.worker import Worker
+from anqs_dist.solver.methods import execute_run, make_run
+from anqs_dist.solver.settings import Settings
+from anqs_dist.stopping import StopRequest
 
 
 class ThreadTransport:
@@ -69,6 +73,11 @@ def run_together(size, step, *arguments, **options):
 
 def make_coordinator(size, hamiltonian=None, *, threads=1):
     return Coordinator(ThreadPool(size, hamiltonian, threads=threads), threads=threads)
+
+
+def run_on(coordinator, hamiltonian, **settings):
+    """Return the finished run; ``make_result`` sums it up."""
+    return execute_run(make_run(hamiltonian, Settings(**settings)), Execution(coordinator, StopRequest()))
 
 
 def cut_unevenly(length, size, seed=0):

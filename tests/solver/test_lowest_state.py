@@ -3,7 +3,7 @@
 import pytest
 
 import anqs_dist as anqs
-from anqs_dist.hamiltonian import candidates
+from anqs_dist.hamiltonian import blocks
 from tests.molecules import load
 from tests.solver import models
 
@@ -16,7 +16,7 @@ def solve(operator, settings=None, **options):
 @pytest.fixture(params=["whole", "block by block"])
 def screening(request, monkeypatch):
     if request.param != "whole":
-        monkeypatch.setattr(candidates, "_WHOLE_STATES", 0)
+        monkeypatch.setattr(blocks, "_WHOLE_STATES", 0)
 
 
 @pytest.mark.parametrize("seed", range(16))

@@ -6,10 +6,9 @@ from pyscf import fci
 
 import anqs_dist as anqs
 from anqs_dist.hamiltonian.qubits.operators import build_qubit_hamiltonian
-from anqs_dist.solver.methods import execute_run, make_record
-from anqs_dist.stopping import StopRequest
+from anqs_dist.solver.result import make_result
 from tests.molecules import WATER, load
-from tests.parallel.groups import make_coordinator
+from tests.parallel.groups import make_coordinator, run_on
 from tests.paulis import build_pauli_matrix, draw_terms
 from tests.spectra import compute_spectrum
 
@@ -125,9 +124,8 @@ def test_a_gpu_finds_the_same_roots(cuda_device):
 def test_three_workers_find_the_same_roots():
     hamiltonian = load(HYDRIDE[0], **HYDRIDE[1], irrep="A1")
     settings = {"roots": 2, "determinants": 200, "pt2": True}
-    record = make_record(hamiltonian, anqs.Settings(method="sci", **settings))
-    execute_run(record, make_coordinator(3, hamiltonian), StopRequest(), None)
-    result, expected = record.make_result(), solve(hamiltonian, **settings)
+    run = run_on(make_coordinator(3, hamiltonian), hamiltonian, method="sci", **settings)
+    result, expected = make_result(run), solve(hamiltonian, **settings)
     assert result.energies == pytest.approx(expected.energies, abs=1e-6)
     assert result.roots[1].extrapolated_energy == pytest.approx(
         expected.roots[1].extrapolated_energy, abs=1e-5

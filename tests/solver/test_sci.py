@@ -11,11 +11,10 @@ import anqs_dist as anqs
 from anqs_dist.bits import unpack_integers
 from anqs_dist.parallel import worker
 from anqs_dist.parallel.worker import Worker
-from anqs_dist.solver.methods import execute_run, make_record
-from anqs_dist.stopping import StopRequest
+from anqs_dist.solver.result import make_result
 from tests import dense
 from tests.molecules import NITROGEN, WATER, load
-from tests.parallel.groups import make_coordinator
+from tests.parallel.groups import make_coordinator, run_on
 
 WATER_FCI = -76.12087435  # PySCF's, in 6-31G
 
@@ -76,9 +75,8 @@ def test_a_complex_qubit_operator():
 def test_workers_threads_and_little_memory_give_the_same_state(monkeypatch):
     settings = {"determinants": 6000, "pt2": True, "device": "cpu"}
     alone = solve(load_water(), **settings)
-    record = make_record(load_water(), anqs.Settings(method="sci", determinants=6000, pt2=True))
-    execute_run(record, make_coordinator(3, load_water()), StopRequest(), None)
-    results = [record.make_result()]
+    run = run_on(make_coordinator(3, load_water()), load_water(), method="sci", determinants=6000, pt2=True)
+    results = [make_result(run)]
     monkeypatch.setattr(worker, "DETERMINANTS_PER_THREAD", 10)
     results.append(solve(load_water(), threads=3, **settings))
     for result in results:

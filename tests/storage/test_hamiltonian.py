@@ -2,14 +2,13 @@ from dataclasses import fields
 
 import numpy as np
 import pytest
-from anqs_dist.storage.run import create_run
 
 from anqs_dist.errors import InputError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.hamiltonian.pauli import PauliTable
 from anqs_dist.hamiltonian.sector import Sector
 from anqs_dist.orbitals.integrals import Integrals
-from anqs_dist.storage.hamiltonian import read_hamiltonian, write_hamiltonian
+from anqs_dist.storage.hamiltonian import RECORD, pack_hamiltonian, read_hamiltonian, write_hamiltonian
 from anqs_dist.storage.store import Store
 
 RNG = np.random.default_rng(0)
@@ -42,7 +41,9 @@ OPERATORS = [
 def test_every_field_comes_back_from_either_kind_of_store(tmp_path, operator):
     sector = Sector(200, 2**199 + 5, (2**200 - 1,), (2**130 + 1, 6), settled=True)
     write_hamiltonian(tmp_path / "h", Hamiltonian(operator, sector))
-    create_run(tmp_path / "run", Hamiltonian(operator, sector), {}).close()
+    Store.create(
+        tmp_path / "run", "run", {}, records={RECORD: pack_hamiltonian(Hamiltonian(operator, sector))}
+    ).close()
     for name in ("h", "run"):
         back = read_hamiltonian(tmp_path / name)
         assert back.sector == sector

@@ -94,3 +94,13 @@ def test_a_warm_point_starts_where_its_neighbour_ended(tmp_path):
 def test_the_time_limit_leaves_points_missing(tmp_path):
     result = run(tmp_path, H2, time_limit=1e-3)
     assert (result.stop_reason, result.count("missing")) == ("time_limit", 3)
+
+
+@pytest.mark.parametrize("name", ["best_estimate", "energy_error", "root_0_energy"])
+def test_a_coordinate_keeps_a_name_that_a_result_also_has(tmp_path, name):
+    text = H2.replace("{r}", f"{{{name}}}").replace("r = [", f"{name} = [")
+    result = run(tmp_path, text, method="sci", roots=2)
+    assert read_column(result, name) == [0.6, 0.75, 1.5]
+    expected = [None] * 3 if name == "energy_error" else pytest.approx(read_column(result, "fci"), abs=1e-8)
+    assert read_column(result, f"result.{name}") == expected
+    assert [root["energy"] for root in result.series[0].states[0].values()] == read_column(result, "energy")

@@ -56,8 +56,8 @@ def warn_of_energy(
         and np.median(np.abs(state.coefficients)) ** 2 > _TAIL / len(state.determinants)
     ):
         notes.append(
-            "The state is strongly multireference (largest weight below 0.25), and can be far too high with no "
-            f"sign of it. {_ADVICE}, and compare."
+            "The state is strongly multireference (largest weight below 0.25), and can be far too high "
+            f"with no sign of it. {_ADVICE}, and compare."
         )
     return notes
 

@@ -329,7 +329,7 @@ class AnqsRun(SelectionRun[AnqsSettings]):
         self.save("subspace", lambda: pack_state(space, {"iteration": self.iteration, "final": is_final}))
 
     def _go_beyond(self, execution: Execution) -> None:
-        """Refine as far as was asked: for an accuracy to ever larger sizes, within ``determinants`` and the memory."""
+        """Refine to the size that was asked for; or, for an accuracy, to ever larger sizes."""
         settings, size = self.settings, 0
         if settings.determinants and not settings.accuracy:
             self._refine(execution, settings.determinants)

@@ -34,7 +34,7 @@ class TrainedNetwork(NamedTuple):
 
     @classmethod
     def restore(cls, snapshot: Snapshot, sector: Sector) -> "TrainedNetwork":
-        """Return the network of a record with its ``parameters`` and shape, under the symmetries of a sector."""
+        """Return the network of a record that has its ``parameters`` and shape, in a sector."""
         parameters, shape = snapshot.arrays["parameters"], Snapshot(values=snapshot.values["architecture"])
         sector = replace(sector, reference=int(snapshot.values["reference"], 16), settled=True)
         return cls(

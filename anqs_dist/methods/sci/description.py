@@ -1,4 +1,4 @@
-"""From the states of a selected CI to the fields of a ``Result``, with what the evidence says against them."""
+"""The states of a selected CI as the fields of a ``Result``, with any warnings."""
 
 from dataclasses import replace
 from typing import Any
@@ -111,8 +111,9 @@ def warn_of_next_root(hamiltonian: Hamiltonian, spectrum: Spectrum) -> list[str]
     irrep = replace(hamiltonian, sector=others[0].space.sector).irrep
     name = f"The next state, of {irrep}," if irrep else "The next state"
     return [
-        f"{name} lies only {1e3 * abs(others[0].root.energy - last.root.energy):.3f} mHa above the last root, and "
-        f"may be degenerate with it or lower. --roots {spectrum.n_roots + len(others)} includes all that are so near."
+        f"{name} lies only {1e3 * abs(others[0].root.energy - last.root.energy):.3f} mHa above the last "
+        f"root, and may be degenerate with it or lower. --roots {spectrum.n_roots + len(others)} includes "
+        "all that are so near."
     ]
 
 
@@ -127,8 +128,9 @@ def _warn_of_extrapolation(
         return f"The extrapolation misses {known} by {1e3 * abs(miss):.3g} mHa, so it gets no error bar."
     if estimate.best_estimate is None and (is_multireference(state) or not spin.is_pure(state)):
         return (
-            "PT2 can be blind to much of what a state lacks if, like this one, it is mixed in spin or strongly "
-            "multireference. So the extrapolation gets no error bar; compare sizes of --determinants."
+            "PT2 can be blind to much of what a state lacks if, like this one, it is mixed in spin or "
+            "strongly multireference. So the extrapolation gets no error bar; compare sizes of "
+            "--determinants."
         )
     if estimate.note:
         return "The extrapolation gets no error bar, since the error estimate has a warning."

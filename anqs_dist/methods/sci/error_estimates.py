@@ -16,7 +16,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from anqs_dist.methods.accuracy import ErrorEstimate
+from anqs_dist.methods.accuracy import EXACT_ERROR, ErrorEstimate
 from anqs_dist.methods.ci_expansion import SpinControl
 from anqs_dist.methods.sci.perturbation import Pt2Estimate
 from anqs_dist.methods.sci.space import Root
@@ -43,8 +43,8 @@ _MULTIREFERENCE_ERROR = 0.5
 _STRAIN_ERROR = 12.0
 # In hartree. Corrections smaller than this often miss a few determinants that matter as much.
 _FINE_GAIN = 5e-5
-# In hartree: the error of an exact energy, and the least of any other.
-_ROUNDING, _LEAST_ERROR = 1e-8, 2e-7
+# In hartree: the least error of an energy that is not exact.
+_LEAST_ERROR = 2e-7
 
 # For ranges. Pairs of a first-order weight, and the relative error of a gain beyond that weight.
 _RANGES = ((0.3, 1.0), (0.03, 0.5), (-math.inf, 0.25))
@@ -57,7 +57,7 @@ _FIRST_FALL, _FIRST_MOVE = 0.5, 6.0
 _ADVICE = "Try --method sci with more --determinants, or --method vmc."
 
 UNRELIABLE = ErrorEstimate.decline(
-    "this operator has so many low determinants or symmetry sectors that the lowest state may have been missed."
+    "this operator has so many low determinants or sectors that the lowest state may have been missed."
 )
 """What is said of any state if the search for the first determinants cannot be relied on."""
 
@@ -93,7 +93,7 @@ def estimate_error(root: Root, spin: SpinControl, bound: Bound | None = None) ->
     known = [each.energy - each.gain for each in root.estimates if each.is_exact]
     exact = bound.energy if bound and bound.is_exact else min(known, default=None)
     if exact is not None and (is_pure or exact < energy):
-        return ErrorEstimate(max(0.0, energy - exact), min(exact, energy), _ROUNDING)
+        return ErrorEstimate(max(0.0, energy - exact), min(exact, energy), EXACT_ERROR)
     if not is_pure:
         return ErrorEstimate.decline("the state is mixed in spin.")
     if not root.is_estimated or not (last := root.estimates[-1]).size:
@@ -103,7 +103,7 @@ def estimate_error(root: Root, spin: SpinControl, bound: Bound | None = None) ->
     slopes = _list_slopes(root.estimates)[-2:]
     is_steady = len(slopes) == 2 and all(_LEAST_SLOPE < slope < _MOST_SLOPE for slope in slopes)
     slope = 1.0
-    if last.weight < _NEGLIGIBLE_WEIGHT and gain > -_ROUNDING:
+    if last.weight < _NEGLIGIBLE_WEIGHT and gain > -EXACT_ERROR:
         gain, relative_error, strain = max(0.0, gain), _NEGLIGIBLE_ERROR, 0.0
     elif last.weight > _MOST_WEIGHT or strain > _MOST_STRAIN or gain < 0:
         return ErrorEstimate.decline(f"the correlation is too strong for a second-order estimate. {_ADVICE}")
@@ -149,7 +149,7 @@ def find_range(root: Root, spin: SpinControl, margin: float) -> Range:
         move = abs(estimate - earlier[-1].energy + earlier[-1].gain)
     else:
         move = _FIRST_MOVE * _compute_strain(last) * abs(last.correlation)
-    low = estimate - fall * (abs(last.gain) + _ROUNDING) - last.noise - move
+    low = estimate - fall * (abs(last.gain) + EXACT_ERROR) - last.noise - move
     high = min(root.energy, estimate + part * abs(last.gain) + last.noise) + penalty
     return Range(min(low, high), min(estimate + penalty, high), high)
 
@@ -161,11 +161,11 @@ def widen(estimate: ErrorEstimate, low: float) -> ErrorEstimate:
         return estimate
     if low == -math.inf:
         return ErrorEstimate.decline(
-            "another state may lie lower, and its own error cannot be told. Give more --determinants, or --roots 2."
+            "another state, of unknown error, may lie lower. Give more --determinants, or --roots 2."
         )
     note = (
-        f"Another state may lie up to {1e3 * (best - low):.2g} mHa lower, and the error bar of the best estimate "
-        "allows for that. More --roots show the states that are near."
+        f"Another state may lie up to {1e3 * (best - low):.2g} mHa lower, and the error bar of the best "
+        "estimate allows for that. More --roots show the states that are near."
     )
     return estimate._replace(
         best_estimate_error=best - low, note=note if best - low > 3 * error + 1e-4 else ""

@@ -1,4 +1,4 @@
-"""The Epstein-Nesbet second-order correction (PT2): in full, as a quick estimate, and extrapolated to zero."""
+"""The Epstein-Nesbet second-order correction (PT2): in full, as an estimate, and extrapolated."""
 
 import math
 from collections.abc import Sequence

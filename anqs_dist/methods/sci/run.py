@@ -71,7 +71,7 @@ class SelectionRun(Run[OwnSettings]):
         ]
 
     def list_known_determinants(self) -> np.ndarray | None:
-        """Return the determinants of an earlier state, by falling weight, from which several roots may start."""
+        """Return an earlier state's determinants, by falling weight, as a start for several roots."""
         return None
 
     def load_spectrum(self, store: Store, n_roots: int) -> Spectrum | None:
@@ -106,7 +106,7 @@ class SelectionRun(Run[OwnSettings]):
 
     @property
     def checkpoint_bytes(self) -> int:
-        """With workers elsewhere, this process holds only so many bytes for each determinant: a few copies."""
+        """The bytes that the coordinator holds for each determinant, in a few copies of a checkpoint."""
         return 64 + 32 * count_words(self.hamiltonian.n_qubits)
 
     def count_affordable(self, coordinator: Coordinator) -> int:
@@ -333,13 +333,8 @@ class SciRun(SelectionRun[SciSettings]):
 
     @property
     def history(self) -> History:
-        return (
-            self._orbitals.history
-            if self._orbitals
-            else self.spectrum.history
-            if self.spectrum
-            else History()
-        )
+        stage = self._orbitals or self.spectrum
+        return stage.history if stage else History()
 
     def describe(self) -> dict[str, Any]:
         if self._orbitals is not None:

@@ -215,7 +215,7 @@ class Screening:
         return Round(size, _CONVERGENCE, Effort.ROUGH, seed, passes=_MOST_PASSES, n_wanted=n_roots)
 
     def _lower_spin(self, level: Level) -> np.ndarray:
-        """Return the leading configurations of a state with one more unit of S_z, each with one spin turned."""
+        """Return the leading determinants of a state of higher S_z, with spins flipped to lower that."""
         leading = level.space.list_leading(level.root, _BORROWED)
         surplus = level.space.sector.counts[0] - self.hamiltonian.sector.counts[0]
         turned = []

@@ -166,7 +166,7 @@ class _Search:
         return np.vstack([best, walkers]), int((lowest < lowest.min() + _TIE).sum()) >= _LEAST_AGREEING
 
     def descend(self, starts: np.ndarray, size: int) -> _Pool:
-        """Return about ``size`` of the lowest determinants of each block, one for each spatial configuration."""
+        """Return about ``size`` low determinants of each block, one for each spatial configuration."""
         pool = _Pool(starts[:0], np.zeros(0), np.zeros(0, dtype=bool))
         for _ in range(_MOST_STEPS):
             starts = unique_rows(starts, np)[0]

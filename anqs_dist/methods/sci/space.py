@@ -176,7 +176,7 @@ class CISpace:
         return CIExpansion(determinants[order], coefficients[order], root.energy, root.s_squared)
 
     def list_leading(self, root: Root, count: int) -> np.ndarray:
-        """Return a root's determinants by falling weight, at most ``count``. The vectors must have been fetched."""
+        """Return a root's ``count`` leading determinants. The vectors must have been fetched."""
         state = self.unfold(root)
         return state.determinants[np.argsort(-np.abs(state.coefficients).round(6), kind="stable")[:count]]
 

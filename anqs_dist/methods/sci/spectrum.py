@@ -131,9 +131,9 @@ class Spectrum:
         return self._keep(sorted(self.list_levels(), key=lambda each: each.find_range().centre)[:count])
 
     def choose_space(self, goal: int, accuracy: float | None) -> tuple["Spectrum", CISpace]:
-        """For one root, return the space to grow next, and the spectrum less what is no longer to be followed.
+        """For one root, return the spectrum that is still to be followed, and the space to grow next.
 
-        That is the space of the likeliest state, unless a competitor sets the error bar and has fallen behind.
+        That is the space of the likeliest state, unless a smaller competitor sets the error bar.
         Without an accuracy, competitors get up to half as many determinants each, and ``goal`` in all.
         """
         leader = self.find_likeliest()
@@ -182,7 +182,7 @@ class Spectrum:
         return sizes
 
     def has_reached(self, goal: int) -> bool:
-        """For several roots, tell whether another round towards so many determinants would add next to nothing."""
+        """As ``CISpace.has_reached``, for the spaces of several roots together."""
         is_complete = all(space.is_complete for space in self.spaces)
         return is_complete or is_near(self.size, goal - 2 * len(self.spaces))
 

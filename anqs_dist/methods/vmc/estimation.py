@@ -20,7 +20,7 @@ from anqs_dist.kernels.pairs import Array
 from anqs_dist.kernels.rows import sum_by_position
 from anqs_dist.kernels.tables import has_holes
 from anqs_dist.methods.vmc.learner import BURN_IN
-from anqs_dist.methods.vmc.sampler import Chains, Sampler, SamplerPlan, deal_chains
+from anqs_dist.methods.vmc.sampler import Chains, MetropolisSampler, SamplerPlan, deal_chains
 from anqs_dist.methods.vmc.start import BackflowNetwork
 from anqs_dist.orbitals.integrals import Integrals
 from anqs_dist.parallel.coordinator import Coordinator
@@ -168,8 +168,8 @@ def _estimate_ratio(sums: np.ndarray, weights: np.ndarray) -> tuple[float, float
 
 
 def start_sampler(worker: Worker, plan: SamplerPlan, parameters: np.ndarray) -> None:
-    """Keep a ``Sampler`` on a worker, with these flat parameters loaded."""
-    sampler = Sampler(worker, plan)
+    """Keep a ``MetropolisSampler`` on a worker, with these flat parameters loaded."""
+    sampler = MetropolisSampler(worker, plan)
     sampler.wave_function.load(worker.device.xp.asarray(parameters))
     worker.keep(sampler)
 
@@ -190,7 +190,7 @@ def sweep(
     Returns:
         Their sums, on the host. The first worker returns the matrices of all, and the others 0.
     """
-    sampler = worker.recall(Sampler)
+    sampler = worker.recall(MetropolisSampler)
     xp = worker.device.xp
     chains = Chains(xp.arange(rows.start, rows.stop, dtype=np.uint64), xp.asarray(particles))
     parts = [chains.select(part) for part in sampler.split(chains)]
@@ -212,8 +212,8 @@ def sweep_observable(
     sweeps: int,
     power: float,
 ) -> np.ndarray:
-    """Return each of this worker's chains' sums A and W, shape ``(2, n)``. The arguments are as in ``sweep``."""
-    sampler, xp, to_host = worker.recall(Sampler), worker.device.xp, worker.device.to_host
+    """Return each chain's sums A and W, shape ``(2, n)``. The arguments are as in ``sweep``."""
+    sampler, xp, to_host = worker.recall(MetropolisSampler), worker.device.xp, worker.device.to_host
     chains = Chains(xp.arange(rows.start, rows.stop, dtype=np.uint64), xp.asarray(particles))
     sums, counts = np.zeros((2, len(particles))), replace(worker.searches.hamiltonian.sector, parity_masks=())
     for number in range(sweeps if len(particles) else 0):
@@ -229,7 +229,7 @@ def sweep_observable(
 
 
 def _sweep_part(
-    sampler: Sampler, chains: Chains, labels: tuple[int, int], sweeps: range, power: float
+    sampler: MetropolisSampler, chains: Chains, labels: tuple[int, int], sweeps: range, power: float
 ) -> Sums:
     """Sample one thread's chains.
 
@@ -270,7 +270,7 @@ def _sweep_part(
     return Sums(chains.particles, by_chain, matrices)
 
 
-def _sum_by_hop(sampler: Sampler, terms: Couplings, weights: Array) -> Array:
+def _sum_by_hop(sampler: MetropolisSampler, terms: Couplings, weights: Array) -> Array:
     """Sum weighted terms by where their first particle leaves and arrives, shape ``(norb, 2, norb, 2)``."""
     norb = sampler.norb
     values = terms.weights * weights.take(terms.sources)

@@ -18,7 +18,7 @@ import numpy as np
 from anqs_dist.kernels.pairs import Array
 from anqs_dist.methods.history import StageClock
 from anqs_dist.methods.vmc.control import Control
-from anqs_dist.methods.vmc.sampler import Chains, Sampler, SamplerPlan
+from anqs_dist.methods.vmc.sampler import Chains, MetropolisSampler, SamplerPlan
 from anqs_dist.parallel.descent import Descent, OptimizerState
 from anqs_dist.parallel.worker import Worker
 
@@ -55,7 +55,7 @@ class LearnerState:
     waits: np.ndarray
 
 
-class Measurement(NamedTuple):
+class IterationMeans(NamedTuple):
     """One iteration's figures over all workers, and the seconds of each stage on this one."""
 
     energy: float
@@ -108,12 +108,12 @@ class _Totals(NamedTuple):
     n_couplings: int
 
 
-class Learner:
+class VmcLearner:
     """One worker's chains, and its copy of the network.
 
     Args:
         worker: This one.
-        plan: For its ``Sampler``.
+        plan: For its ``MetropolisSampler``.
         start: Its part of a checkpoint.
         rows: Its chains' places among all.
         seed: The run's.
@@ -135,7 +135,7 @@ class Learner:
         self._plan = plan
         self._seed = seed
         self._penalty = penalty
-        self._sampler = Sampler(worker, plan)
+        self._sampler = MetropolisSampler(worker, plan)
         self._descent = Descent(worker, plan.ansatz, start.parameters, OPTIMIZER, start.optimizer)
         self._fallback = xp.asarray(start.fallback)
         self._control = deepcopy(start.control)
@@ -144,7 +144,7 @@ class Learner:
         self._amplitudes = xp.asarray(start.amplitudes)
 
     @np.errstate(all="ignore")  # Whatever is not finite counts as a divergence.
-    def iterate(self, iteration: int, change: float) -> Measurement:
+    def iterate(self, iteration: int, change: float) -> IterationMeans:
         """Sample, and take a step of length ``change``; or go back to the fallback, if training diverged."""
         control = self._control
         xp = self._worker.device.xp
@@ -175,7 +175,7 @@ class Learner:
             rate = control.choose_rate(change, last_change=totals.change)
             self._descent.step(gradient, rate=rate, iteration=control.steps)
             clock.finish("update")
-        return Measurement(energy, s_squared, totals.n_couplings, control.setbacks, clock.stages)
+        return IterationMeans(energy, s_squared, totals.n_couplings, control.setbacks, clock.stages)
 
     def read(self) -> LearnerState:
         """Return this worker's part. Only the first worker's has the parameters."""
@@ -273,11 +273,11 @@ class Learner:
 def start_learner(
     worker: Worker, plan: SamplerPlan, start: LearnerState, rows: slice, *, seed: int, penalty: float
 ) -> None:
-    """Keep a ``Learner`` on this worker. That class explains the arguments."""
-    worker.keep(Learner(worker, plan, start, rows, seed=seed, penalty=penalty))
+    """Keep a ``VmcLearner`` on this worker. That class explains the arguments."""
+    worker.keep(VmcLearner(worker, plan, start, rows, seed=seed, penalty=penalty))
 
 
-def iterate(worker: Worker, first: int, changes: list[float]) -> list[Measurement]:
+def iterate(worker: Worker, first: int, changes: list[float]) -> list[IterationMeans]:
     """Do several iterations in one call. Only the first worker returns their measurements.
 
     Args:
@@ -285,11 +285,11 @@ def iterate(worker: Worker, first: int, changes: list[float]) -> list[Measuremen
         first: The number of the first iteration, counted from 1.
         changes: The wanted length of each one's step, as ``Control`` defines it.
     """
-    learner = worker.recall(Learner)
+    learner = worker.recall(VmcLearner)
     measurements = [learner.iterate(*each) for each in enumerate(changes, first)]
     return measurements if worker.group.rank == 0 else []
 
 
 def read_learner(worker: Worker) -> LearnerState:
     """Return this worker's part of a checkpoint."""
-    return worker.recall(Learner).read()
+    return worker.recall(VmcLearner).read()

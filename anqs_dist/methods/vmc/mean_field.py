@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from anqs_dist.hamiltonian.diagonal import make_diagonal_form
+from anqs_dist.orbitals.mean_field import build_fock
 
 _MOST_CYCLES = 150
 _TOLERANCE = 1e-6  # On the energy's slope, in hartree.
@@ -81,10 +82,8 @@ class MeanFieldSolver:
 
     def build_fock(self, densities: np.ndarray) -> np.ndarray:
         """Return each spin's Fock matrix from the density matrices; both have shape ``(2, norb, norb)``."""
-        norb = len(self._h1)
         self._effort += self._eri.size
-        exchange = densities.reshape(2, -1) @ self._eri.reshape(norb, norb * norb, norb)
-        return self._h1 + np.tensordot(self._eri, densities.sum(axis=0)) - exchange.swapaxes(0, 1)
+        return build_fock(self._h1, self._eri, densities)
 
     def _descend_within_budget(self, starts: Iterator[np.ndarray]) -> Iterator[MeanField]:
         return map(self._descend, takewhile(lambda _: self._effort < _MOST_EFFORT, starts))

@@ -64,8 +64,8 @@ class VmcRun(Run[VmcSettings]):
         integrals = self.hamiltonian.integrals
         if integrals is None:
             raise InputError(
-                "method=vmc builds determinants of orbitals, so it needs integrals and electron counts, and this "
-                "is a bare qubit operator; give a geometry or an FCIDUMP, or use method=sci"
+                "method=vmc builds determinants of orbitals, so it needs integrals and electron counts, and "
+                "this is a bare qubit operator; give a geometry or an FCIDUMP, or use method=sci"
             )
         if self.hamiltonian.sector.bound_size() == 1:
             raise InputError(
@@ -98,7 +98,7 @@ class VmcRun(Run[VmcSettings]):
         return settings.samples * DETERMINANTS_PER_GPU // _CHAINS_PER_GPU
 
     def require_room(self, *, is_remote: bool, is_gpu: bool) -> None:
-        """A chain has some hundred couplings, and on a CPU a worker holds the activations of all its chains."""
+        """A chain has some hundred couplings, and a worker holds the activations of all its chains."""
         settings, n_qubits = self.settings, self.hamiltonian.n_qubits
         per_chain = 40 if is_remote else 20_000 + 40 * (settings.width + 4 * n_qubits)
         optimizer = 24 * (n_qubits + 4) * settings.width**2
@@ -155,7 +155,7 @@ class VmcRun(Run[VmcSettings]):
         return VmcCheckpoint.begin(network, settings.samples)
 
     def _train(self, execution: Execution) -> None:
-        """If the time limit is this run's own, pace the training so that it and the estimate end with that."""
+        """If the time limit is this run's own, pace the training and the estimate to fill it."""
         settings, start = self.settings, self.training or self._start(execution)
         left = execution.stop.seconds_left - 2 * CLOSING_SECONDS
         seconds, execution.ending = (

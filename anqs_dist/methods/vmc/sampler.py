@@ -86,7 +86,7 @@ class LocalEnergies(NamedTuple):
 
 @dataclass(frozen=True)
 class SamplerPlan:
-    """What every worker needs to build its ``Sampler``.
+    """What every worker needs to build its ``MetropolisSampler``.
 
     Attributes:
         ansatz: The network's shape.
@@ -99,7 +99,7 @@ class SamplerPlan:
     threshold: float
 
 
-class Sampler:
+class MetropolisSampler:
     """A wave function, and the Hamiltonian's tables, on one worker. Its threads may share it.
 
     Attributes:
@@ -216,7 +216,7 @@ class Sampler:
 
 
 def deal_chains(count: int, n_workers: int) -> list[slice]:
-    """Return each worker's chains. Each slice begins at an even one, as ``Learner`` takes them in pairs."""
+    """Return each worker's chains. Each slice begins at an even one, as training takes them in pairs."""
     runs = (share.slice_of((count + 1) // 2) for share in Share().split(n_workers))
     return [slice(min(2 * run.start, count), min(2 * run.stop, count)) for run in runs]
 

@@ -36,7 +36,7 @@ class SampledState(State):
         self, **hardware: Unpack[Hardware]
     ) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
         raise InputError(
-            "method=vmc lists no determinants, and measures only one-particle properties and spin correlations"
+            "method=vmc lists no determinants, and has only one-particle properties and spin correlations"
         )
 
     def compute_spin_correlations(self, **hardware: Unpack[Hardware]) -> np.ndarray:
