@@ -130,6 +130,10 @@ class Coordinator:
         """Run a step with the same arguments on every worker."""
         return self.scatter([call] * self.n_workers)
 
+    def run(self, call: Call[Worker, Answer]) -> list[Answer]:
+        """Broadcast a step that needs nothing but the Hamiltonian, and again whenever a worker is lost."""
+        return self.attempt(lambda: self.broadcast(call))
+
     def deal(self, length: int) -> list[slice]:
         """Cut so many items into equal consecutive slices, one for each worker by rank."""
         return [share.slice_of(length) for share in Share().split(self.n_workers)]

@@ -45,7 +45,7 @@ class GuessRun(Run):
             if execution.stop.is_due():
                 raise StoppedError
             step = bind(find_lowest_diagonal, determinants[: 4 ** (self.iteration + 1)])
-            self.energies = (*self.energies, min(execution.coordinator.broadcast(step)))
+            self.energies = (*self.energies, min(execution.coordinator.run(step)))
             self.save("guesses", lambda: Snapshot(values={"energies": self.energies}), self.iteration)
             execution.report(anqs.Progress("guess", self.iteration))
 
