@@ -76,10 +76,10 @@ def examine_cluster(cluster: Cluster) -> tuple[list[dict[str, Any]], list[Check]
     """Return each worker's report, and the checks that several workers make together."""
     trials = [_make_trial(method) for method in _RUNS]
     with start_workers(cluster) as coordinator:
-        reports = coordinator.attempt(lambda: coordinator.broadcast(bind(_examine, cluster.device, trials)))
+        reports = coordinator.run(bind(_examine, cluster.device, trials))
         if len(reports) == 1:
             return reports, []
-        views = coordinator.attempt(lambda: coordinator.broadcast(bind(check_collectives)))
+        views = coordinator.run(bind(check_collectives))
     # A collective is as good as its worst worker, and as fast as its slowest.
     worst = [
         max(checks, key=lambda check: (not check["passed"], check["seconds"] or 0))

@@ -112,10 +112,15 @@ class Refinement:
         return codec.unpack(cls, snapshot, space=unpack_state(snapshot, sector, spin))
 
 
+def get_state(space: CISpace) -> CIExpansion:
+    """Return the lowest root of a space that is not folded, in the order in which it is stored."""
+    (determinants, coefficients), root = space.vectors.copy, space.roots[0]
+    return CIExpansion(determinants, coefficients[root.row], root.energy, root.s_squared)
+
+
 def pack_state(space: CISpace, values: dict[str, Any]) -> Snapshot:
     """Return the record of a space's lowest root, with some further values."""
-    (determinants, coefficients), root = space.vectors.copy, space.roots[0]
-    packed = codec.pack(CIExpansion(determinants, coefficients[root.row], root.energy, root.s_squared))
+    packed = codec.pack(get_state(space))
     return Snapshot(packed.arrays, packed.values | values)
 
 

@@ -12,7 +12,7 @@ from anqs_dist.kernels.rows import RowSet
 from anqs_dist.limits import MAX_SAMPLES, require_memory
 from anqs_dist.methods.accuracy import ErrorEstimate
 from anqs_dist.methods.anqs.notes import warn_of_energy
-from anqs_dist.methods.anqs.refinement import FINAL, Refinement, pack_state, unpack_state
+from anqs_dist.methods.anqs.refinement import FINAL, Refinement, get_state, pack_state, unpack_state
 from anqs_dist.methods.anqs.settings import AnqsSettings
 from anqs_dist.methods.anqs.start import TrainedNetwork, start_network
 from anqs_dist.methods.anqs.training import Training, TrainingCheckpoint
@@ -186,7 +186,7 @@ class AnqsRun(SelectionRun[AnqsSettings]):
             return describe_spectrum(self.hamiltonian, self.spectrum, self.settings) | own
         is_refined = refinement is not None and space is refinement.space
         (root,), spin, accuracy = space.roots, training.spin, self.settings.accuracy
-        state = space.unfold(root) if is_refined or space is self.subspace else training.best.state
+        state = get_state(space)
         hamiltonian, error = (
             replace(self.hamiltonian, sector=space.sector),
             self._estimate_error(space, state),

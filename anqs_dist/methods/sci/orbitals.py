@@ -207,7 +207,7 @@ class OrbitalOptimisation:
             self._load(coordinator, rotation)
         elif integrals.dipole is not None and integrals.irrep is None and {0, 2} <= set(occupations):
             self._load(coordinator, rotation := find_split_rotation(integrals, occupations))
-            masks = coordinator.attempt(lambda: coordinator.broadcast(bind(find_parities)))[0]
+            masks = coordinator.run(bind(find_parities))[0]
             sector = replace(sector, parity_masks=masks)
         else:
             return best

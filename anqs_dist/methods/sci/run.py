@@ -111,7 +111,7 @@ class SelectionRun(Run[OwnSettings]):
 
     def count_affordable(self, coordinator: Coordinator) -> int:
         """Return to how many determinants the roots can grow in the memory that is free now."""
-        budgets = coordinator.attempt(lambda: coordinator.broadcast(bind(Worker.measure_budget)))
+        budgets = coordinator.run(bind(Worker.measure_budget))
         others = _ROOT_BYTES * (self.settings.roots - 1)
         own = measure_available_memory() // (2 * self.checkpoint_bytes + others)
         return min(own, min(budgets) * len(budgets) // (_WORKING_BYTES + others))

@@ -166,7 +166,7 @@ class Screening:
             sectors = [replace(sectors[0], charges=self._charges), *sectors[1:]]
             size = max(_LEAST_SEEDS, _SEEDS_PER_ROOT * _count_roots(n_roots))
             step = bind(find_seeds, sectors, known, size, with_singles=n_roots > 1)
-            blocks, is_reliable = self.coordinator.attempt(lambda: self.coordinator.broadcast(step))[0]
+            blocks, is_reliable = self.coordinator.run(step)[0]
         spaces = []
         for block in blocks:
             sector = replace(sectors[0], reference=unpack_integers(block[:1])[0], settled=True)
