@@ -137,7 +137,7 @@ def test_simulated_gpus_reduce_through_nccl_and_survive_a_cuda_error(cluster, ex
     """This is the module's last test, since the workers keep their GPUs."""
     cluster.client.run(give_worker_a_gpu)
     fault = RuntimeError("CUDA error: uncorrectable ECC error encountered")
-    cluster.client.run(arm_worker, "take_round", fault, workers=[min(cluster.client.nthreads())])
+    cluster.client.run(arm_worker, "join_sample", fault, workers=[min(cluster.client.nthreads())])
     result = anqs.solve(load(WATER), client=replace(cluster, device="cuda"), **SETTINGS)
     assert set(result.history["workers"]) == {3}
     assert "had a GPU error" in caplog.text and "through the coordinator" not in caplog.text

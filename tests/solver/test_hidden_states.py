@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 from pyscf import ao2mo, fci, gto, scf
-from scipy.sparse.linalg import eigsh
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 import anqs_dist as anqs
 from anqs_dist.hamiltonian.charges import find_charges
@@ -18,12 +18,13 @@ def solve(hamiltonian, **settings):
     return anqs.solve(hamiltonian, **{"method": "sci", "threads": 1, "device": "cpu"} | settings)
 
 
-def check_claims(result, exact):
-    """Each root has an error estimate, and that is true."""
+def check_claims(result, exact, lower_spin=None):
+    """Each root has an error estimate, and that is true. So is any note that a higher spin lies lower."""
     for root, energy in zip(result.roots, exact, strict=True):
         assert root.energy > energy - 1e-6
         assert abs(root.best_estimate - energy) < root.best_estimate_error + 2e-6 < 1.1e-3
-    assert not [note for note in result.notes if "lies lower" in note]
+    if any("lies lower" in note for note in result.notes):
+        assert lower_spin() < exact[0]
 
 
 def twist_ethylene(length):
@@ -31,32 +32,31 @@ def twist_ethylene(length):
     return f"C 0 0 0; H 0 0.92 0.56; H 0 -0.92 0.56; C 0 0 {-length}; H 0.92 0 {far}; H -0.92 0 {far}"
 
 
-def find_lowest_singlet(integrals):
+def find_lowest_state(integrals, penalty=0.2):
     """Lanczos steps from a random vector, on PySCF's products, favour no symmetry."""
-    from scipy.sparse.linalg import LinearOperator
-
     shape = (integrals.norb, integrals.nelec)
     absorbed = fci.direct_spin1.absorb_h1e(integrals.h1, integrals.eri, *shape, 0.5)
     size = len(fci.direct_spin1.make_hdiag(integrals.h1, integrals.eri, *shape))
 
     def multiply(vector):
         product = fci.direct_spin1.contract_2e(absorbed, vector, *shape)
-        return product.ravel() + 0.2 * fci.spin_op.contract_ss(vector, *shape).ravel()
+        return product.ravel() + penalty * fci.spin_op.contract_ss(vector, *shape).ravel()
 
     start = np.random.default_rng(0).normal(size=size)
-    operator = LinearOperator((size, size), multiply)
+    operator = LinearOperator((size, size), multiply, dtype=float)
     return eigsh(operator, 1, which="SA", v0=start, tol=1e-7)[0][0] + integrals.core_energy
 
 
 @pytest.mark.parametrize("length", [2.25, 4.0])
 def test_twisted_ethylene_is_two_triplets(length):
     hamiltonian = load(twist_ethylene(length), active_space=(10, 9), references="none")
-    check_claims(solve(hamiltonian, accuracy=1e-3), [find_lowest_singlet(hamiltonian.integrals)])
+    result, integrals = solve(hamiltonian, accuracy=1e-3), hamiltonian.integrals
+    check_claims(result, [find_lowest_state(integrals)], lambda: find_lowest_state(integrals, 0))
 
 
 def test_a_network_on_twisted_ethylene_ends_near_the_lowest_state():
     hamiltonian = load(twist_ethylene(2.5), frozen_core=True, references="none")
-    result = solve(hamiltonian, method="anqs", samples=2000, iterations=20, width=16)
+    result = solve(hamiltonian, method="anqs", samples=2000, iterations=60)
     assert -76.9728 < result.energy < -76.9  # PySCF's FCI is -76.9721, and the closed shell near -76.804.
 
 
@@ -77,7 +77,8 @@ def test_orbitals_that_conserve_lz():
     )
     assert find_charges(hamiltonian)
     real = load("C 0 0 0; C 0 0 1.6", irrep="Ag", references="none").integrals
-    check_claims(solve(hamiltonian, accuracy=1e-3), [compute_spectrum(real, 1)[0].energy])
+    result = solve(hamiltonian, accuracy=1e-3)
+    check_claims(result, [compute_spectrum(real, 1)[0].energy], lambda: find_lowest_state(real, 0))
 
 
 def test_plane_waves_conserve_the_momentum():
@@ -89,7 +90,7 @@ def test_plane_waves_conserve_the_momentum():
     on_site[(np.arange(9),) * 4] = 4
     in_sites = anqs.Hamiltonian.from_integrals(hopping, on_site, 8, multiplicity=1).integrals
     result = solve(anqs.Hamiltonian.from_integrals(np.diag(levels), eri, 8, multiplicity=1))
-    check_claims(result, [find_lowest_singlet(in_sites)])
+    check_claims(result, [find_lowest_state(in_sites)])
 
 
 def make_spins(bonds, weights, field=None):

@@ -88,9 +88,9 @@ def test_resuming_lifts_a_limit_on_the_determinants(tmp_path):
 
 
 def test_a_state_that_has_converged_grows_no_further():
-    apart = load("B 0 0 0; H 0 0 6", basis="cc-pvdz", frozen_core=True, references="none")
+    apart = load("B 0 0 0; H 0 0 6", basis="cc-pvtz", frozen_core=True, references="none")
     result = solve(apart, accuracy=2e-4)
-    assert result.accuracy_reached and result.n_determinants < 5000
+    assert result.accuracy_reached and result.n_determinants < 30_000  # Of about 200,000.
 
 
 def test_a_run_needs_no_temporary_files():
