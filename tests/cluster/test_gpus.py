@@ -173,7 +173,11 @@ def test_a_curve_blames_a_gpu_error_on_the_worker_and_not_on_the_point(monkeypat
     [
         ({"samples": 12, "iterations": 4, "width": 8}, RuntimeError(ECC), "uncorrectable ECC error"),
         ({"method": "vmc", "samples": 16, "iterations": 4, "width": 4}, RuntimeError(ECC), "the GPU failed"),
-        ({"method": "sci", "determinants": 60, "pt2": True}, torch.OutOfMemoryError(), "the GPU ran out of memory"),
+        (
+            {"method": "sci", "determinants": 60, "pt2": True},
+            torch.OutOfMemoryError(),
+            "the GPU ran out of memory",
+        ),
     ],
 )
 def test_the_only_gpu_fails_and_the_run_resumes(anqs, monkeypatch, settings, error, cause):  # noqa: F811

@@ -19,7 +19,16 @@ from anqs_dist.methods.sci.orbitals import OrbitalOptimisation
 from anqs_dist.methods.sci.perturbation import Effort
 from anqs_dist.methods.sci.screening import Screening
 from anqs_dist.methods.sci.settings import DEFAULT_DETERMINANTS, SciSettings, SelectionSettings
-from anqs_dist.methods.sci.space import CONVERGED, CONVERGED_ROOTS, EXCESS, GROWTH, PASSING, CISpace, Round
+from anqs_dist.methods.sci.space import (
+    COMPARED,
+    CONVERGED,
+    CONVERGED_ROOTS,
+    EXCESS,
+    GROWTH,
+    PASSING,
+    CISpace,
+    Round,
+)
 from anqs_dist.methods.sci.spectrum import Spectrum, plan_size
 from anqs_dist.methods.sci.subspace import Convergence
 from anqs_dist.parallel.coordinator import Coordinator
@@ -235,9 +244,9 @@ class SelectionRun(Run[OwnSettings]):
             [(space, size)] if space else zip(spectrum.spaces, spectrum.share_out(size), strict=True)
         ):
             is_single = spectrum.n_roots == len(old.roots) == 1
-            convergence = (
-                (CONVERGED if is_single else CONVERGED_ROOTS) if is_final or old.is_complete else PASSING
-            )
+            convergence = COMPARED if len(spectrum.list_levels()) > spectrum.n_roots else PASSING
+            if is_final or old.is_complete:
+                convergence = CONVERGED if is_single else CONVERGED_ROOTS
             if space or not (old.is_complete and old.is_converged and own >= old.size):
                 spectrum = spectrum.exchange(
                     old, old.advance(coordinator, self._plan_round(own, convergence))

@@ -22,7 +22,7 @@ from anqs_dist.methods.sci.error_estimates import Bound
 from anqs_dist.methods.sci.perturbation import Effort
 from anqs_dist.methods.sci.seeds import find_seeds
 from anqs_dist.methods.sci.settings import SelectionSettings
-from anqs_dist.methods.sci.space import CISpace, Round, advance_apart
+from anqs_dist.methods.sci.space import COMPARED, CISpace, Round, advance_apart
 from anqs_dist.methods.sci.spectrum import Level, Spectrum
 from anqs_dist.methods.sci.subspace import Convergence
 from anqs_dist.parallel.coordinator import Coordinator
@@ -37,7 +37,6 @@ _SPARE_ROOTS = 3
 _GROWING_ROUNDS = ((400, 48), (1500, 16), (5000, 6))
 _N_ROUNDS = 2 + len(_GROWING_ROUNDS)
 _MOST_PASSES = 8
-_CONVERGENCE = Convergence(3e-3)
 # In hartree: the spin penalty for several roots if the run has none.
 _LEAST_PENALTY = 0.1
 # In hartree. Roots whose energies agree so well on their seeds are taken as images under a symmetry.
@@ -212,7 +211,7 @@ class Screening:
         if number == 1:
             return Round(convergence=None, effort=Effort.ROUGH, seed=seed)
         size = space.size + _GROWING_ROUNDS[number - 2][0]
-        return Round(size, _CONVERGENCE, Effort.ROUGH, seed, passes=_MOST_PASSES, n_wanted=n_roots)
+        return Round(size, COMPARED, Effort.ROUGH, seed, passes=_MOST_PASSES, n_wanted=n_roots)
 
     def _lower_spin(self, level: Level) -> np.ndarray:
         """Return the leading determinants of a state of higher S_z, with spins flipped to lower that."""

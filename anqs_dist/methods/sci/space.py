@@ -40,6 +40,8 @@ EXCESS = 1.3
 """A round that also replaces determinants goes this far past its size before it prunes."""
 PASSING = Convergence(5e-3)
 """A state that will only be grown needs no more than its larger coefficients."""
+COMPARED = Convergence(3e-3)
+"""The same for a state whose energy is compared with others'."""
 CONVERGED = Convergence(2e-4, drops_penalty=True)
 """How well one root is diagonalised for a result."""
 CONVERGED_ROOTS = Convergence(3e-5)
@@ -53,6 +55,8 @@ _CANDIDATES = 4
 _MOST_LISTED = 1 << 22
 # Closed shells are not doubled when a space is unfolded, so a round falls a little short of its size.
 _NEAR_ENOUGH = 0.97
+# In hartree. A state this near leaves an error of tolerance^2 over the gap, which must stay below the PT2.
+_NEAR_GAP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -278,7 +282,16 @@ def take_round(space: CISpace, plan: Round, worker: Worker, shard: Shard) -> tup
             state.energy, state.s_squared, earlier.get(parent, ()), ipr=_measure_ipr(solver, state), row=row
         )
         roots.append(_add_estimate(solver, space, plan, state, root))
-    return solver.stack(states), replace(space, roots=tuple(roots))
+    shard, space = solver.stack(states), replace(space, roots=tuple(roots))
+    gain = min((abs(root.estimates[-1].gain) for root in roots if root.is_estimated), default=np.inf)
+    if convergence != PASSING and convergence.tolerance > max(TIGHT, (_NEAR_GAP * gain) ** 0.5):
+        tighter = convergence._replace(
+            tolerance=max(TIGHT, min(convergence.tolerance / 10, (_NEAR_GAP * gain) ** 0.5 / 3))
+        )
+        return take_round(
+            space, Round(None, tighter, plan.effort, plan.seed, n_wanted=plan.n_wanted), worker, shard
+        )
+    return shard, space
 
 
 def load_states(solver: SubspaceSolver, space: CISpace, shard: Shard) -> list[CIExpansion]:
