@@ -39,23 +39,25 @@ def list_excitations(tables: StringTables) -> ExcitationLists:
     require_memory(30.0 * int(np.count_nonzero(eri)), "the sorted excitations")
     targets, elements = [], []
     counts = [np.zeros(1, np.int64)]
-    orbitals = np.arange(norb)
-    is_ordered = np.triu(np.ones((norb, norb), bool), 1)
-    for same_spin, p in np.ndindex(2, norb):
-        block = eri[:, p].transpose(2, 0, 1).copy()  # At [q, r, s].
-        if same_spin:
-            block = (block - block.transpose(0, 2, 1)) * is_ordered
-            block[:, :, p] = block[orbitals, orbitals] = 0
-        # No particle goes where one of the two already is. These Coulomb terms would head every list.
-        block[: p + same_spin] = block[:, p] = block[orbitals, :, orbitals] = 0
-        q, r, s = (each.astype(np.uint64) for each in np.nonzero(block))
-        # Positive floats sort as their bits do, so the top 40 bits, inverted, sort by falling modulus.
-        weakness = ~np.abs(block[q, r, s]).view(np.uint64) << 1 >> 24
-        keys = np.sort(q << 56 | weakness << 16 | r << 8 | s)  # An orbital's number fits in a byte.
-        r, s = keys >> 8 & 255, keys & 255
-        targets.append((r << 16 | s).astype(np.uint32))
-        elements.append(block[q, r, s])
-        counts.append(np.bincount(q.view(np.int64), minlength=norb))
+    for same_spin in (False, True):
+        r, s = np.triu_indices(norb, 1) if same_spin else np.indices((norb, norb)).reshape(2, -1)
+        codes, places = (r << 16 | s).astype(np.uint32), np.arange(len(r), dtype=np.uint64)
+        for p in range(norb):
+            q = np.arange(p + same_spin, norb)
+            block = eri[:, p, :, p + same_spin :].transpose(2, 0, 1).copy()  # At [q, r, s].
+            # No particle goes where one of the two already is. These Coulomb terms would head every list.
+            block[:, p] = block[np.arange(len(q)), :, q] = 0
+            if same_spin:
+                block[:, :, p] = block[np.arange(len(q)), q] = 0
+            rows = block[:, r, s] - block[:, s, r] if same_spin else block.reshape(len(q), -1)
+            # Positive floats sort as their bits do, so the top 40 bits, inverted, sort by falling modulus.
+            keys = ~np.abs(rows, order="C").view(np.uint64) << 1 >> 24 << 16 | places
+            keys.sort()
+            order, own = (keys & 0xFFFF).view(np.int64), np.count_nonzero(rows, axis=1)
+            for row, ranking, count in zip(rows, order, own.tolist(), strict=True):
+                targets.append(codes[ranking[:count]])
+                elements.append(row[ranking[:count]])
+            counts.append(np.pad(own, (norb - len(q), 0)))
     bounds = np.abs(tables.h1) + (np.abs(tables.same_spin) + np.abs(tables.other_spin)).sum(axis=2)
     starts = np.cumsum(np.concatenate(counts))
     return ExcitationLists(starts, np.concatenate(targets), np.concatenate(elements), bounds)

@@ -19,16 +19,28 @@ def rotate_integrals(integrals: Integrals, rotation: np.ndarray) -> Integrals:
 
     The irrep labels are kept, so a caller that mixes irreps must drop them.
     """
-    eri, norb = integrals.eri, integrals.norb
-    for _ in range(4):  # Each product transforms the first index, and puts it last.
-        eri = eri.reshape(norb, -1).T @ rotation
     return replace(
         integrals,
         h1=rotation.T @ integrals.h1 @ rotation,
-        eri=eri.reshape((norb,) * 4),
+        eri=rotate_pair_tensor(integrals.eri, rotation),
         dipole=None if integrals.dipole is None else rotation.T @ integrals.dipole @ rotation,
         orbitals=rotation if integrals.orbitals is None else integrals.orbitals @ rotation,
     )
+
+
+def rotate_pair_tensor(tensor: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+    """Rotate all four indices of (pq|rs), or of a real two-particle density matrix.
+
+    Each half transformation is done for q <= p alone, since (pq|rs) = (qp|sr).
+    """
+    norb, (half, rotated) = len(rotation), (np.empty(tensor.shape) for _ in range(2))
+    for p in range(norb):
+        block = rotation.T @ (tensor[p, : p + 1].reshape(-1, norb) @ rotation).reshape(-1, norb, norb)
+        half[p, : p + 1], half[:p, p] = block, block[:p].swapaxes(1, 2)
+    for r in range(norb):
+        block = rotation.T @ (rotation.T @ half[:, :, r, : r + 1].reshape(norb, -1)).reshape(norb, norb, -1)
+        rotated[:, :, r, : r + 1], rotated[:, :, :r, r] = block, block[:, :, :r].swapaxes(0, 1)
+    return rotated
 
 
 def compute_fock(integrals: Integrals, dm1: np.ndarray, dm2: np.ndarray) -> np.ndarray:

@@ -137,7 +137,7 @@ class DensityMatrices:
         """Add the elements in which two particles move. Among many orbitals most are zero."""
         half, is_same = self._ask(bind(sum_products, spins, spectators=False))[0], spins[0] == spins[1]
         for p, block in enumerate(half.reshape((self._norb,) * 4)):
-            q, r, s = np.nonzero(block)
+            q, r, s = np.unravel_index(np.flatnonzero(block != 0), block.shape)
             moved = (p != r) & (q != s) & ~(is_same & ((p == s) | (q == r)))
             q, r, s = q[moved], r[moved], s[moved]
             values = block[q, r, s].conj() if self._are_holes else block[q, r, s]

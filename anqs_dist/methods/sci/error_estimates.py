@@ -53,6 +53,8 @@ _LEAST_IPR = 0.03
 # Before a second round has shown a trend, the estimate may fall by this part of the gain, and by that factor
 # times the strain times the correlation energy so far. In a spin chain the latter is most of the error.
 _FIRST_FALL, _FIRST_MOVE = 0.5, 6.0
+# PT2 counts as overshooting if two slopes are below the first, at a weight above the second.
+_OVERSHOOTING_SLOPE, _OVERSHOOTING_WEIGHT = 0.75, 0.1
 
 _ADVICE = "Try --method sci with more --determinants, or --method vmc."
 
@@ -133,12 +135,17 @@ def find_range(root: Root, spin: SpinControl, margin: float) -> Range:
     If it can, the range is ``margin`` error bars either way. If not, it is a generous part of the gain, and
     also covers the estimate's last move and the penalty that a truncated state pays for its mixed spin.
     Where the energy has fallen far more than PT2 foretold, the range has no lower limit.
+
+    PT2 overshoots where its weight is large, and most for an excited state of a large molecule. So the likeliest
+    value takes the gain over 1 + weight, as renormalised PT2 does. And an estimate that has been rising is not
+    expected to fall below its last value but one.
     """
     *earlier, last = root.estimates
-    penalty = abs(spin.penalise(root) - root.energy)
+    penalty, overshoot = abs(spin.penalise(root) - root.energy), last.gain * last.weight / (1 + last.weight)
     _, best, error, _ = estimate_error(root, spin)
     if best is not None and error is not None and (earlier or last.is_exact):
-        return Range(best - margin * error, best, min(best + margin * error, root.energy + penalty))
+        high = min(best + margin * error, root.energy + penalty)
+        return Range(best - margin * error, min(best + overshoot, max(best, high)), high)
     estimate = last.energy - last.gain
     part = next(part for weight, part in _RANGES if last.weight > weight)
     slopes = _list_slopes(root.estimates)[-2:]
@@ -150,8 +157,10 @@ def find_range(root: Root, spin: SpinControl, margin: float) -> Range:
     else:
         move = _FIRST_MOVE * _compute_strain(last) * abs(last.correlation)
     low = estimate - fall * (abs(last.gain) + EXACT_ERROR) - last.noise - move
+    if len(slopes) == 2 and max(slopes) < _OVERSHOOTING_SLOPE and last.weight > _OVERSHOOTING_WEIGHT:
+        low = estimate - move - last.noise
     high = min(root.energy, estimate + part * abs(last.gain) + last.noise) + penalty
-    return Range(min(low, high), min(estimate + penalty, high), high)
+    return Range(min(low, high), min(estimate + overshoot + penalty, high), high)
 
 
 def widen(estimate: ErrorEstimate, low: float) -> ErrorEstimate:
