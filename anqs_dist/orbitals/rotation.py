@@ -81,9 +81,8 @@ def compute_curvatures(
         left = np.einsum(f"{density}->pmn", dm2)
         right = np.einsum(f"{repulsion}->qmn", eri)
         half += left.reshape(norb, -1) @ right.reshape(norb, -1).T
-    for p in range(norb):
-        half[p] -= np.einsum("qmn,qmn->q", dm2[p], eri[:, p])
-        half[p] -= np.einsum("mqn,qmn->q", dm2[p], eri[:, :, p]) + np.einsum(
-            "mnq,qmn->q", dm2[p], eri[..., p]
-        )
+    for p in range(norb):  # The two sums over (qm|pn) and (qm|np) are (pn|qm) and (pn|mq).
+        own, row = dm2[p], eri[p]
+        half[p] -= np.einsum("qmn,qnm->q", own, row) + np.einsum("mqn,nqm->q", own, row)
+        half[p] -= np.einsum("mnq,nmq->q", own, row)
     return 2 * (half + half.T)

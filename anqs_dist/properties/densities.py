@@ -21,8 +21,12 @@ from anqs_dist.parallel.coordinator import Coordinator
 from anqs_dist.parallel.halo import Halo, plan_routes
 from anqs_dist.parallel.pool import Call, bind
 from anqs_dist.parallel.worker import Worker
+from anqs_dist.threads import Team
 
 _CHUNK = 1 << 14
+
+_Doubles: TypeAlias = tuple[int, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+"""The orbitals p, q, r and s of some <a+_p a+_q a_s a_r>, and their values."""
 
 
 class DensityMatrices:
@@ -37,10 +41,14 @@ class DensityMatrices:
         reference: One of the state's determinants, shape ``(1, words)``.
         norb: The number of spatial orbitals.
         dtype: That of the coefficients.
+        team: The threads that may call ``ask`` together; by default only the caller's.
     """
 
-    def __init__(self, ask: "_Ask", reference: np.ndarray, norb: int, dtype: np.dtype) -> None:
+    def __init__(
+        self, ask: "_Ask", reference: np.ndarray, norb: int, dtype: np.dtype, team: Team | None = None
+    ) -> None:
         self._ask = ask
+        self._team = team or Team(1)
         self._norb = norb
         self._dtype = dtype
         self._are_holes = _has_holes(reference, norb)
@@ -78,7 +86,11 @@ class DensityMatrices:
         """Return this worker's part of the matrices, on its host. The parts of all workers add up to them."""
         state = index_state(worker, shard, reference, norb)
         return cls(
-            lambda step: tuple(map(worker.device.to_host, step(state))), reference, norb, shard.values.dtype
+            lambda step: tuple(map(worker.device.to_host, step(state))),
+            reference,
+            norb,
+            shard.values.dtype,
+            worker.team,
         )
 
     def make_rdm1s(self) -> tuple[np.ndarray, np.ndarray]:
@@ -92,13 +104,16 @@ class DensityMatrices:
     def make_rdm2s(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return dm2 for up-up, up-down (p and q are up) and down-down, each ``(norb,) * 4``."""
         up, mixed, down = self._allocate(3)
-        self._add_blocks(up, down, mixed)
+        self._add_blocks({0: up, 1: down}, [mixed])
         return up, mixed, down
 
-    def make_rdm12(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return ``(dm1, dm2)``, summed over spins."""
+    def make_rdm12(self, *, is_symmetric: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Return ``(dm1, dm2)``, summed over spins.
+
+        ``is_symmetric`` promises that both spins have the same matrices, which saves summing the second's.
+        """
         dm2 = self._allocate(1)[0]
-        self._add_blocks(dm2, dm2, dm2, dm2.transpose(2, 3, 0, 1))
+        self._add_blocks({0: dm2} if is_symmetric else {0: dm2, 1: dm2}, [dm2, dm2.transpose(2, 3, 0, 1)])
         return np.add(*self.make_rdm1s()), dm2
 
     def _allocate(self, count: int) -> np.ndarray:
@@ -108,22 +123,34 @@ class DensityMatrices:
         )
         return np.zeros((count, *(norb,) * 4), dtype)
 
-    def _add_blocks(self, up: np.ndarray, down: np.ndarray, *mixed: np.ndarray) -> None:
-        """Add the matrices of equal spins to ``up`` and ``down``, and the up-down one to each of the rest."""
-        norb = self._norb
+    def _add_blocks(self, same: dict[int, np.ndarray], mixed: Sequence[np.ndarray]) -> None:
+        """Add the matrix of equal spins to that spin's array, and the up-down one to each of ``mixed``.
+
+        If only one spin has an array, it counts for both.
+        """
+        norb, count = self._norb, 2 / len(same)
         k, joint = np.arange(norb), self._ask(bind(sum_occupations, pairs=True))[0].reshape(norb, 2, norb, 2)
-        for spin, dm2 in enumerate((up, down)):
-            watched = self._sum_singles(spin, spectators=True)[1]
-            watched[k, k] = joint[:, spin].transpose(0, 2, 1) / 2  # Each of these is added twice below.
-            own = watched[:, :, spin]
-            own[k, :, k] = own[:, k, k] = 0
-            for view in (dm2, dm2.transpose(2, 3, 0, 1)):
-                view[:, :, k, k] += own
-                view.transpose(0, 3, 2, 1)[:, :, k, k] -= own
-            self._add_doubles((spin, spin), [dm2, dm2.transpose(2, 3, 0, 1)])
-            for view in mixed:
-                (view.transpose(2, 3, 0, 1) if spin else view)[:, :, k, k] += watched[:, :, 1 - spin]
-        self._add_doubles((0, 1), mixed)
+
+        def sum_equal_spins() -> list[_Doubles]:
+            for spin, dm2 in same.items():
+                watched = self._sum_singles(spin, spectators=True)[1]
+                watched[k, k] = joint[:, spin].transpose(0, 2, 1) / 2  # Each of these is added twice below.
+                watched *= count
+                own = watched[:, :, spin]
+                own[k, :, k] = own[:, k, k] = 0
+                for view in (dm2, dm2.transpose(2, 3, 0, 1)):
+                    view[:, :, k, k] += own
+                    view.transpose(0, 3, 2, 1)[:, :, k, k] -= own
+                for view in mixed:
+                    (view.transpose(2, 3, 0, 1) if spin else view)[:, :, k, k] += watched[:, :, 1 - spin]
+                for p, q, r, s, values in self._list_doubles((spin, spin)):
+                    views = [dm2, dm2.transpose(2, 3, 0, 1)]
+                    _add_doubles(views, [(p, q, r, s, count * values), (p, q, s, r, -count * values)])
+            return []
+
+        # The first thread alone writes. The other lists the elements of opposite spins meanwhile.
+        jobs = [sum_equal_spins, lambda: self._list_doubles((0, 1))]
+        _add_doubles(mixed, self._team.map(lambda job: job(), jobs)[1])
 
     def _sum_singles(self, spin: int, *, spectators: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean of a+_p a_q for p != q, and that of a+_p a_q n_k at ``[p, q, spin of k, k]``."""
@@ -133,18 +160,27 @@ class DensityMatrices:
             return -hops.conj(), (watched - hops[:, :, None, None]).conj()
         return hops, watched
 
-    def _add_doubles(self, spins: tuple[int, int], views: Sequence[np.ndarray]) -> None:
-        """Add the elements in which two particles move. Among many orbitals most are zero."""
+    def _list_doubles(self, spins: tuple[int, int]) -> list[_Doubles]:
+        """List the elements in which two particles move, for each p. Among many orbitals most are zero."""
         half, is_same = self._ask(bind(sum_products, spins, spectators=False))[0], spins[0] == spins[1]
+        found = []
         for p, block in enumerate(half.reshape((self._norb,) * 4)):
-            q, r, s = np.unravel_index(np.flatnonzero(block != 0), block.shape)
+            first = p * is_same  # For equal spins q is above p.
+            q, r, s = np.unravel_index(
+                np.flatnonzero(block[first:] != 0) + first * self._norb**2, block.shape
+            )
             moved = (p != r) & (q != s) & ~(is_same & ((p == s) | (q == r)))
-            q, r, s = q[moved], r[moved], s[moved]
-            values = block[q, r, s].conj() if self._are_holes else block[q, r, s]
-            for view in views:
-                for first, second, signed in [(r, s, values), (s, r, -values)][: 1 + is_same]:
-                    view[p, first, q, second] += signed
-                    view[first, p, second, q] += signed.conj()
+            q, r, s = (each[moved].astype(np.int16) for each in (q, r, s))
+            found.append((p, q, r, s, block[q, r, s].conj() if self._are_holes else block[q, r, s]))
+        return found
+
+
+def _add_doubles(views: Sequence[np.ndarray], doubles: Sequence[_Doubles]) -> None:
+    """Add elements, and their Hermitian mirrors."""
+    for p, q, r, s, values in doubles:
+        for view in views:
+            view[p, r, q, s] += values
+            view[r, p, s, q] += values.conj()
 
 
 @dataclass(frozen=True)

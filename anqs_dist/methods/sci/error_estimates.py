@@ -136,9 +136,9 @@ def find_range(root: Root, spin: SpinControl, margin: float) -> Range:
     also covers the estimate's last move and the penalty that a truncated state pays for its mixed spin.
     Where the energy has fallen far more than PT2 foretold, the range has no lower limit.
 
-    PT2 overshoots where its weight is large, and most for an excited state of a large molecule. So the likeliest
-    value takes the gain over 1 + weight, as renormalised PT2 does. And an estimate that has been rising is not
-    expected to fall below its last value but one.
+    PT2 overshoots where its weight is large, and most for an excited state of a large molecule. So the
+    likeliest value takes the gain over 1 + weight, as renormalised PT2 does. And an estimate that has been
+    rising is not expected to fall below its last value but one.
     """
     *earlier, last = root.estimates
     penalty, overshoot = abs(spin.penalise(root) - root.energy), last.gain * last.weight / (1 + last.weight)

@@ -321,7 +321,8 @@ def differentiate_energy(
 
     Both are linear in the density matrices. So each worker contracts its own part of those.
     """
-    integrals, (dm1, dm2) = _get_integrals(worker), _open_densities(space, worker, shard).make_rdm12()
+    integrals, densities = _get_integrals(worker), _open_densities(space, worker, shard)
+    dm1, dm2 = densities.make_rdm12(is_symmetric=space.spin.is_folded)
     with threadpool_limits(worker.team.size, "blas"):
         fock = compute_fock(integrals, dm1, dm2)
         curvatures = compute_curvatures(integrals, dm1, dm2, fock) if with_curvatures else 0 * fock
