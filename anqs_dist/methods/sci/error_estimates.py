@@ -35,6 +35,8 @@ _NEGLIGIBLE_WEIGHT, _NEGLIGIBLE_ERROR = 1e-6, 10.0
 _MOST_STRAIN = 0.26
 # The limits on the slope, which is 1 where PT2 is exact.
 _LEAST_SLOPE, _MOST_SLOPE = 0.5, 2.0
+# A single-reference state's gain is multiplied by its last slope, up to this.
+_MOST_SINGLE_REFERENCE_SLOPE = 1.6
 # The factor by which the gain must fall between two rounds for them to show a trend.
 _LEAST_FALL = 1.5
 # The gain's relative error in either kind of state, and the factor on strain^2 that is added to it.
@@ -80,11 +82,11 @@ class Range(NamedTuple):
 
 
 def estimate_error(root: Root, spin: SpinControl, bound: Bound | None = None) -> ErrorEstimate:
-    """Estimate a root's exact energy as E - gain, or say why PT2 cannot be trusted.
+    """Estimate a root's exact energy as E - slope * gain, or say why PT2 cannot be trusted.
 
     For the relative error r and the gain's statistical noise, the estimate's uncertainty is
 
-        error^2 = ((r + 12 strain^2) gain)^2 + (2 noise)^2 + gain * 0.05 mHa.
+        error^2 = ((r + 12 strain^2) slope gain)^2 + (2 noise)^2 + gain * 0.05 mHa.
 
     Args:
         root: With the PT2 estimates of the rounds that led to it. Its ``pt2``, if any, replaces the last.
@@ -110,7 +112,8 @@ def estimate_error(root: Root, spin: SpinControl, bound: Bound | None = None) ->
     elif last.weight > _MOST_WEIGHT or strain > _MOST_STRAIN or gain < 0:
         return ErrorEstimate.decline(f"the correlation is too strong for a second-order estimate. {_ADVICE}")
     elif last.reference_weight >= _LEAST_REFERENCE_WEIGHT or last.leading_weight >= _LEAST_LEADING_WEIGHT:
-        relative_error = _SINGLE_REFERENCE_ERROR
+        slope = min(max([1.0, *slopes[-1:]]), _MOST_SINGLE_REFERENCE_SLOPE)
+        relative_error = _SINGLE_REFERENCE_ERROR + (1 - 1 / slope) / 4
     elif is_steady and last.weight < _MOST_MULTIREFERENCE_WEIGHT:
         slope, relative_error = max(1.0, sum(slopes) / 2), _MULTIREFERENCE_ERROR
     else:

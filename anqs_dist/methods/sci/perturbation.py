@@ -38,8 +38,11 @@ _SOURCES = 2000
 _QUICK_BINS = 64
 # A rough estimate sums about so many terms, and so many more for each determinant.
 _ROUGH_TERMS, _ROUGH_TERMS_EACH = 6000, 8
-# How much weak terms add up to, over the sum of their squares: from 0.4 to 1.7 on eleven molecules.
-_COHERENCE, _COHERENCE_ERROR = 1.15, 0.3
+# The *coherence* of weak terms is what they add up to, over the sum of their squares. It is at least the
+# first of these, and measured values count up to the second. The third is the relative error of their part.
+_LEAST_COHERENCE, _MOST_COHERENCE, _COHERENCE_ERROR = 1.15, 3.0, 0.3
+# The coherence below the quick threshold is this part of that just above it.
+_COHERENCE_DECAY = 0.9
 # So many determinants count towards ``Pt2Estimate.leading_weight``.
 N_LEADING = 4
 
@@ -134,7 +137,9 @@ def estimate_pt2(solver: SubspaceSolver, state: CIExpansion, seed: int, effort: 
 
     The strong terms are summed over a random part of the external space. The weak ones give a quarter of the
     correction in a small molecule, and nearly all of it in a long chain. Their squares are summed as if every
-    determinant had the leading one's couplings, and divided by the strong terms' mean denominator.
+    determinant had the leading one's couplings, and divided by the strong terms' mean denominator. In a large
+    molecule many of them reach the same determinant with the same sign. How much that adds is measured on the
+    weakest of the strong terms.
     """
     worker, xp = solver.worker, solver.worker.device.xp
     size, leading = solver.count(state.determinants), solver.find_leading(state.terms)
@@ -147,11 +152,16 @@ def estimate_pt2(solver: SubspaceSolver, state: CIExpansion, seed: int, effort: 
         threshold, fraction = factor * solver.find_median(state), min(1.0, _SOURCES / size)
     is_sparse = len(couplings) and (size > _SMALL_STATE or effort is Effort.ROUGH)
     strongest, n_bins = float(couplings[-1]) if is_sparse else np.inf, _QUICK_BINS if fraction < 1 else 1
-    while True:
+
+    def sum_strong(threshold: float) -> Gains:
         # Most determinants of a large state have no strong term, and need not be searched for one.
         sources = replace(state, coefficients=state.coefficients * (moduli > threshold / strongest))
-        request = Request(threshold, range(round(fraction * HASHES)), seed, n_bins=n_bins)
-        gains = weigh_external(worker, sources, request)
+        return weigh_external(
+            worker, sources, Request(threshold, range(round(fraction * HASHES)), seed, n_bins=n_bins)
+        )
+
+    while True:
+        gains = sum_strong(threshold)
         if gains.n_found >= _QUICK_BINS or (threshold < _LEAST_THRESHOLD and fraction == 1):
             break
         if threshold < _LEAST_THRESHOLD:  # So few determinants are left that a random part would miss them.
@@ -164,10 +174,19 @@ def estimate_pt2(solver: SubspaceSolver, state: CIExpansion, seed: int, effort: 
     inverse_gap = gains.weight / fraction / strong if strong else 0.0
 
     below = xp.concatenate([xp.zeros(1), xp.cumsum(couplings**2)])
-    squares = moduli**2 @ below[xp.searchsorted(couplings, threshold / (moduli + 1e-100))]
+    squares = [
+        moduli**2 @ below[xp.searchsorted(couplings, each / (moduli + 1e-100))]
+        for each in (threshold, _STEP * threshold)
+    ]
     largest = moduli[select_lowest(worker.group, -moduli, N_LEADING).positions]
-    squares, leading_weight = worker.group.add(xp.stack([squares, largest @ largest])).tolist()
-    weak = _COHERENCE * squares * inverse_gap
+    weak, wider, leading_weight = worker.group.add(xp.stack([*squares, largest @ largest])).tolist()
+    coherence = _LEAST_COHERENCE
+    if effort is Effort.QUICK and size > _SMALL_STATE and wider > weak and weak * inverse_gap > strong / 10:
+        added = strong + float(sum_strong(_STEP * threshold).corrections.sum()) / fraction
+        coherence = min(
+            max(coherence, _COHERENCE_DECAY * added / ((wider - weak) * inverse_gap)), _MOST_COHERENCE
+        )
+    weak *= coherence * inverse_gap
     return Pt2Estimate(
         state.energy,
         strong + weak,
