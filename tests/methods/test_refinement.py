@@ -50,6 +50,10 @@ def test_extrapolating_a_line():
     corrections = [Estimate(value, 0.0) for value in (-0.01, -0.02, -0.05)]
     energies = [-1.0 - 1.1 * correction.value for correction in corrections]
     assert extrapolate(energies, corrections) == pytest.approx((-1.0, np.hypot(0.001 / 5, 0.03 * 0.01)))
+    # The points of He2's ground state among six roots lie far apart, and FCI is -5.067085.
+    corrections = [Estimate(value, 0.0) for value in (-0.000672, -0.004623, -0.010292)]
+    value, error = extrapolate([-5.066423, -5.063012, -5.058021], corrections)
+    assert abs(value + 5.067085) < error < 2e-4
 
 
 def test_a_stored_run_keeps_its_best_refinement(tmp_path):

@@ -214,8 +214,9 @@ def extrapolate(energies: Sequence[float], corrections: Sequence[Estimate]) -> E
     """Return E_exact from the fit E + E2 = E_exact + slope * E2, weighted by 1 / E2^2.
 
     The correction E2 vanishes in the full space, where the variational energy E is exact. The error is a
-    guide and no standard error: a fifth of the distance extrapolated, a part of the correction and the
-    statistical error, in quadrature. If the corrections hardly differ there is no line. The result is then
+    guide and no standard error: a part of the distance extrapolated, a part of the correction and the
+    statistical error, in quadrature. The first part is a fifth, and rises to the whole if the next point has
+    six times the correction, since its slope then says little of the last stretch. If the corrections hardly differ there is no line. The result is then
     the corrected energy of the best state, with its whole correction as the error.
     """
     values, errors = np.array(corrections).T
@@ -225,5 +226,6 @@ def extrapolate(energies: Sequence[float], corrections: Sequence[Estimate]) -> E
         return Estimate(float(totals[nearest]), float(abs(values[nearest])))
     weights = np.linalg.pinv(np.stack([1 / np.abs(values), np.sign(values)], axis=1))[0] / np.abs(values)
     shift = weights @ (totals - totals[nearest])
-    error = math.hypot(shift / 5, _CURVATURE * values[nearest], np.linalg.norm(weights * errors))
+    part = np.clip((np.sort(np.abs(values))[1] / abs(values[nearest]) - 1) / 5, 0.2, 1)
+    error = math.hypot(part * shift, _CURVATURE * values[nearest], np.linalg.norm(weights * errors))
     return Estimate(float(totals[nearest] + shift), error)
