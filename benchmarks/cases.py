@@ -91,11 +91,14 @@ def solve_molecule(geometry, roots=1, **options):
         orbsym=np.array(integrals.orbital_irreps), wfnsym=integrals.irrep
     )
     problem = (integrals.h1, integrals.eri, integrals.norb, integrals.nelec)
-    energies, vectors = solver.kernel(*problem, nroots=4, tol=1e-8, max_cycle=80, ecore=integrals.core_energy)
-    spins = (fci.spin_op.spin_square0(each, integrals.norb, integrals.nelec)[0] for each in vectors)
-    return Case(
-        hamiltonian, [float(each) for each, s in zip(energies, spins, strict=True) if s < 0.1][:roots]
-    )
+    for count in (4, 10):  # States of higher even spins may come first.
+        energies, vectors = solver.kernel(
+            *problem, nroots=count, tol=1e-8, max_cycle=80, ecore=integrals.core_energy
+        )
+        spins = (fci.spin_op.spin_square0(each, integrals.norb, integrals.nelec)[0] for each in vectors)
+        if singlets := [float(each) for each, s in zip(energies, spins, strict=True) if s < 0.1]:
+            return Case(hamiltonian, singlets[:roots])
+    raise RuntimeError("PySCF has found no singlet")
 
 
 def solve_spins(terms, roots):

@@ -35,7 +35,7 @@ def warn_of_energy(
     if (bound and bound.is_exact) or (pt2 and pt2.is_exact):
         if (excess := max(excess, gain)) > ROUNDING:
             notes.append(
-                f"The energy is {1e3 * excess:.3g} mHa too high: the whole space was small enough to "
+                f"The energy is {1e3 * excess:.3g} mHa too high: its whole sector was small enough to "
                 f"diagonalise, and gives {state.energy - excess:.8f}. {_ADVICE}."
             )
     elif (above := state.energy - _find_mean_field(hamiltonian)) > ROUNDING:

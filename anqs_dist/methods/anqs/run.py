@@ -10,7 +10,7 @@ from anqs_dist.bits import unpack_integers
 from anqs_dist.errors import InputError
 from anqs_dist.kernels.rows import RowSet
 from anqs_dist.limits import MAX_SAMPLES, require_memory
-from anqs_dist.methods.accuracy import ErrorEstimate
+from anqs_dist.methods.accuracy import ROUNDING, ErrorEstimate
 from anqs_dist.methods.anqs.notes import warn_of_energy
 from anqs_dist.methods.anqs.refinement import FINAL, Refinement, get_state, pack_state, unpack_state
 from anqs_dist.methods.anqs.settings import AnqsSettings
@@ -247,7 +247,7 @@ class AnqsRun(SelectionRun[AnqsSettings]):
         )
 
     def _screen_sectors(self, coordinator: Coordinator) -> tuple[CISpace, SpinControl]:
-        screening = Screening(coordinator, self.hamiltonian, self.settings)
+        screening = Screening(coordinator, self.hamiltonian, self.settings, is_final=True)
         spectrum = screening.run()
         leader = spectrum.find_likeliest()
         lows = [each.find_range(1.0).low for each in spectrum.list_levels() if each.root is not leader.root]
@@ -329,10 +329,21 @@ class AnqsRun(SelectionRun[AnqsSettings]):
         self.save("subspace", lambda: pack_state(space, {"iteration": self.iteration, "final": is_final}))
 
     def _go_beyond(self, execution: Execution) -> None:
-        """Refine to the size that was asked for; or, for an accuracy, to ever larger sizes."""
-        settings, size = self.settings, 0
+        """Refine to the size that was asked for; or, for an accuracy, to ever larger sizes.
+
+        If the network has ended in another state than the screening's, and a higher one, refine in any case.
+        """
+        settings, size, screened, space = self.settings, 0, self._screened, self.choose_space()
         if settings.determinants and not settings.accuracy:
             self._refine(execution, settings.determinants)
+        elif (
+            screened
+            and space
+            and screened.state.energy < space.roots[0].energy - ROUNDING
+            and not screened.is_like(get_state(space))
+        ):
+            self.warn("The network has missed the lowest state, which selected CI finds in its place.")
+            self._refine(execution, settings.samples)
         self._estimate_pt2_of_state(execution.coordinator)
         while settings.accuracy and (space := self.choose_space()):
             if self._estimate_error(space, space.unfold(space.roots[0])).meets(settings.accuracy):

@@ -216,8 +216,9 @@ def extrapolate(energies: Sequence[float], corrections: Sequence[Estimate]) -> E
     The correction E2 vanishes in the full space, where the variational energy E is exact. The error is a
     guide and no standard error: a part of the distance extrapolated, a part of the correction and the
     statistical error, in quadrature. The first part is a fifth, and rises to the whole if the next point has
-    six times the correction, since its slope then says little of the last stretch. If the corrections hardly differ there is no line. The result is then
-    the corrected energy of the best state, with its whole correction as the error.
+    six times the correction, since its slope then says little of the last stretch. If the corrections hardly
+    differ there is no line. The result is then the best state's corrected energy, with its whole correction
+    as the error.
     """
     values, errors = np.array(corrections).T
     totals = np.array(energies) + values

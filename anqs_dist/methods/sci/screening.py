@@ -34,8 +34,9 @@ _LEAST_SEEDS, _SEEDS_PER_ROOT = 300, 30
 _SPARE_ROOTS = 3
 # After the two rounds on the seeds, what each further one adds to a space, and how many spaces take it for
 # each wanted root. The others stay competitors.
-_GROWING_ROUNDS = ((400, 48), (1500, 16), (5000, 6))
-_N_ROUNDS = 2 + len(_GROWING_ROUNDS)
+_GROWING_ROUNDS = ((400, 48), (1500, 16), (5000, 6), (15_000, 4))
+# The last of those is taken only by a screening whose choice is final.
+_N_ROUNDS = 1 + len(_GROWING_ROUNDS)
 _MOST_PASSES = 8
 # In hartree: the spin penalty for several roots if the run has none.
 _LEAST_PENALTY = 0.1
@@ -70,6 +71,7 @@ class Screening:
         keep: Is given the spectrum after each step, from which ``run`` can go on.
         is_late: Tells whether to end early, and leave more competitors.
         drops_images: For one root, whether to follow only one of any sectors that symmetry makes alike.
+        is_final: Whether only the likeliest state will be followed, so that it must be chosen with care.
         notes: Warnings for the user, once it has run.
     """
 
@@ -80,6 +82,7 @@ class Screening:
     keep: Callable[[Spectrum], object] = lambda _: None
     is_late: Callable[[], bool] = lambda: False
     drops_images: bool = True
+    is_final: bool = False
     notes: list[str] = field(default_factory=list)
 
     def run(self, known: np.ndarray | None = None, start: Spectrum | None = None) -> Spectrum:
@@ -120,7 +123,7 @@ class Screening:
 
     def narrow(self, spectrum: Spectrum) -> Spectrum:
         """Take rounds while more states are left than are wanted."""
-        for number in range(_N_ROUNDS):
+        for number in range(_N_ROUNDS + self.is_final):
             if number > 1 and (
                 self.is_late() or (number > 2 and len(spectrum.list_levels()) <= spectrum.n_roots)
             ):
