@@ -93,7 +93,7 @@ def solve_molecule(geometry, roots=1, **options):
     problem = (integrals.h1, integrals.eri, integrals.norb, integrals.nelec)
     for count in (4, 10):  # States of higher even spins may come first.
         energies, vectors = solver.kernel(
-            *problem, nroots=count, tol=1e-8, max_cycle=80, ecore=integrals.core_energy
+            *problem, nroots=count, tol=1e-8, max_cycle=400, max_space=30, ecore=integrals.core_energy
         )
         spins = (fci.spin_op.spin_square0(each, integrals.norb, integrals.nelec)[0] for each in vectors)
         if singlets := [float(each) for each, s in zip(energies, spins, strict=True) if s < 0.1]:
