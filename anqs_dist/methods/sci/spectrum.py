@@ -159,8 +159,10 @@ class Spectrum:
         above = [Level(leader.space, root) for root in leader.space.roots]
         above = above[leader.space.roots.index(leader.root) + 1 :]
         is_last = plan_size(leader.space.size, goal) == goal
+        # A state that is left behind may widen the error bar for good, which an accuracy cannot afford.
+        ceiling = leader.find_range(1.0).high - accuracy if accuracy else centre
         while above and not (is_last and not accuracy):
-            if above[0].find_range(1.0).low < leader.find_range(1.0).high - (accuracy or 0.0):
+            if above[0].find_range(1.0).low < ceiling:
                 above = above[1:]
             else:
                 break
