@@ -62,7 +62,7 @@ _STEPS_PER_SELECTION = 3
 _EXCESS = 1.5
 _MOST_STEPS = 60
 # It ends when two selections gain less than this part of all that has been gained, or so many hartree.
-_RELATIVE_GAIN = 0.02
+_RELATIVE_GAIN = 0.06
 _LEAST_GAIN = 2e-6
 # Added to the Hessian's diagonal, in hartree, to keep it positive.
 _LEAST_CURVATURE = 1e-4
