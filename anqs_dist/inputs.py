@@ -33,9 +33,9 @@ def load_hamiltonian(
             ``MolecularData`` file; a sum of Pauli strings as text; or a stored Hamiltonian or run.
         auto_orbitals: What ``orbitals="auto"`` stands for, if the input is a geometry.
         **options: The keywords below; None leaves one unset. A geometry takes all but ``encoding``. A file
-            of integrals takes ``multiplicity``, ``electrons``, ``frozen_core``, ``active_space``, ``irrep``
-            and ``references="fci"``. Pauli strings take ``electrons``, ``multiplicity`` and ``encoding``.
-            A stored Hamiltonian or run takes none.
+            of integrals takes ``multiplicity``, ``electrons``, ``frozen_core``, ``active_space``,
+            ``orbitals``, ``irrep`` and ``references="fci"``. Pauli strings take ``electrons``,
+            ``multiplicity`` and ``encoding``. A stored Hamiltonian or run takes none.
 
     Keyword Args:
         basis (str): A name in PySCF's library or a file, for all elements or for each. Default: STO-3G.
@@ -50,6 +50,7 @@ def load_hamiltonian(
             Default: all that are not frozen.
         orbitals (str): Within the active space: ``canonical``, ``local`` (Foster-Boys), or the natural
             orbitals of ``mp2`` or ``ccsd``. The default, ``auto``, is MP2's, or canonical ones if MP2 fails.
+            For a file of integrals, ``local`` is Edmiston and Ruedenberg's, and ``canonical`` keeps its own.
         irrep (str | int): The wanted state's irrep: a name such as ``B1g``, an FCIDUMP's number, or ``any``.
             Default: the file's ISYM, else any.
         electrons (int | tuple[int, int]): The electrons before any are frozen: a total, or those of spin up

@@ -14,9 +14,11 @@ from workers import open_rivals
 import anqs_dist as anqs
 from anqs_dist.ansatz.backflow.fused import BLOCK
 from anqs_dist.kernels.compile.jit import compile_kernel
+from anqs_dist.kernels.compile.lanes import LANES
 from anqs_dist.kernels.cpu.matrices import multiply_rows
 from anqs_dist.methods.vmc import training as vmc_training
-from anqs_dist.methods.vmc.sampler import Chains, MetropolisSampler, SamplerPlan
+from anqs_dist.methods.vmc.control import Control
+from anqs_dist.methods.vmc.sampler import Chains, MetropolisSampler, Sampling
 from anqs_dist.methods.vmc.training import VmcCheckpoint, VmcTraining
 from anqs_dist.parallel.worker import start_worker
 
@@ -51,8 +53,8 @@ def replay_products(weights: tuple, n_particles: int, count: int) -> None:
         np.zeros((2, BLOCK, weights.first.shape[1]), np.float32),
         np.arange(BLOCK).astype(np.uint32),
     )
-    channels = np.zeros((BLOCK, 8), np.float32)
-    out = np.zeros((BLOCK, 8 * weights.orbitals.shape[1]), np.float32)
+    channels = np.zeros((BLOCK, LANES), np.float32)
+    out = np.zeros((BLOCK, LANES * weights.orbitals.shape[1]), np.float32)
     for _ in range(count // BLOCK):
         multiply_rows(hidden[0], rows, weights.second, hidden[1], rows, BLOCK)
         for qubit in range(n_particles):
@@ -62,18 +64,14 @@ def replay_products(weights: tuple, n_particles: int, count: int) -> None:
 
 def compare_amplitudes(result: anqs.Result) -> None:
     """Evaluate what one iteration's couplings reach. torch gets whichever batch size suits it best."""
-    ansatz, parameters, particles, fillings = result.network
-    worker, chains = (
-        start_worker(result.hamiltonian, "strings", "cpu", 1),
-        Chains(np.arange(512, dtype=np.uint64), particles),
-    )
-    sampler, plain = (
-        MetropolisSampler(worker, SamplerPlan(ansatz, fillings, anqs.Settings().coupling_threshold)),
-        ansatz.build_in_torch(worker.device),
-    )
-    reached, fused = sampler.couplings(particles, chains.make_keys(0)).reached, sampler.wave_function
+    network, worker = result.network, start_worker(result.hamiltonian, "strings", "cpu", 1)
+    sampler, ansatz = MetropolisSampler(worker, network), network.ansatz
+    chains = Chains(np.arange(512, dtype=np.uint64), network.chains)
+    fused, plain = sampler.wave_function, ansatz.build_in_torch(worker.device)
     for each in (fused, plain):
-        each.load(parameters)
+        each.load(network.parameters)
+    samples = sampler.describe(chains, fused.evaluate(network.chains), 2.0)
+    reached = sampler.measure(samples, Sampling(2.0, anqs.Settings().coupling_threshold), 0).couplings.reached
     jobs = {
         "fused": lambda: fused.evaluate(reached),
         "its matrix products": lambda: replay_products(fused.weights, ansatz.n_particles, len(reached)),
@@ -102,7 +100,7 @@ def compare_workers(result: anqs.Result, workers: int, chains: int) -> None:
     settings = anqs.Settings(method="vmc", samples=chains, iterations=1000).model_copy(
         update={"learning_rate": 0.0}
     )
-    start = VmcCheckpoint.begin(result.network, chains)
+    start = VmcCheckpoint.begin(result.network, chains, Control(threshold=settings.coupling_threshold))
     trainings = [VmcTraining(start, settings) for _ in range(2)]
     with open_rivals(result, workers) as coordinators:
         for _ in range(31):

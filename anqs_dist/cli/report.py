@@ -6,12 +6,14 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
 from anqs_dist.cluster.launch.opening import Cluster
 from anqs_dist.methods.accuracy import EXACT_ERROR
+from anqs_dist.methods.vmc.state import SampledState
 from anqs_dist.properties import observables
 from anqs_dist.properties.observables import EV_PER_HARTREE
 from anqs_dist.solver.result import Result
@@ -118,6 +120,7 @@ def print_result(result: Result, *, as_json: bool) -> None:
             f"{result.sampled.sweeps:,} sweeps",
             f"S^2 {result.s_squared:.3f} +- {result.s_squared_error:.3f}",
         ]
+        state += [] if result.variance is None else [f"variance {result.variance:.2g} Ha^2"]
         ending = "schedule complete" if result.stop_reason == "iterations" else ending
     else:
         print(f"\nBest variational energy: {result.energy:.8f} Ha")
@@ -174,7 +177,7 @@ def gather_properties(result: Result, cluster: Cluster, *, leading: int, spins: 
         result: Holds the state.
         cluster: Where to compute its density matrices.
         leading: How many determinants to list.
-        spins: Whether to add the spin correlations, which ``vmc`` always gets.
+        spins: Whether to add the spin correlations, which ``vmc`` gets anyway if it has measured them.
     """
     hamiltonian = result.hamiltonian
     determinants = [] if result.sampled else result.list_leading_determinants(leading)
@@ -184,8 +187,12 @@ def gather_properties(result: Result, cluster: Cluster, *, leading: int, spins: 
         properties["natural_occupations"] = observables.compute_natural_occupations(dm1).tolist()
         for unit in ("debye", "au") if observables.has_dipole(hamiltonian) else ():
             properties[f"dipole_{unit}"] = observables.compute_dipole(hamiltonian, dm1, unit=unit).tolist()
-    if spins or result.sampled:
-        properties["spin_correlations"] = result.compute_spin_correlations(client=cluster).tolist()
+    errors: dict[str, np.ndarray | None] = {**result.estimate_property_errors()}
+    if spins or (isinstance(result.state, SampledState) and result.state.has_spin_correlations):
+        correlations, errors["spin_correlations"] = result.state.measure_spin_correlations(client=cluster)
+        properties["spin_correlations"] = correlations.tolist()
+    for name in [*properties] if result.sampled else ():
+        properties[f"{name}_error"] = None if (error := errors.get(name)) is None else error.tolist()
     properties["leading_determinants"] = [
         {
             "occupations": each.occupations,
@@ -204,6 +211,7 @@ def print_properties(properties: dict[str, Any]) -> None:
     if occupations is not None:
         print("\nNatural occupations")
         print(textwrap.fill(" ".join(f"{each:.5f}" for each in occupations), 80))
+        _print_largest_error(properties, "natural_occupations")
         if dipole is None:
             print("\nDipole moment: unknown, as the input holds no dipole integrals")
         else:
@@ -211,10 +219,12 @@ def print_properties(properties: dict[str, Any]) -> None:
                 f"{axis} {round(part, 5) + 0:.5f}" for axis, part in zip("xyz", dipole, strict=True)
             )
             print(f"\nDipole moment: {sum(part**2 for part in dipole) ** 0.5:.5f} debye ({axes})")
+            _print_largest_error(properties, "dipole_debye")
     if correlations := properties.get("spin_correlations"):
         print("\nSpin correlations <S_p . S_q> between the orbitals")
         for line in correlations:
             print(" ".join(f"{round(each, 3) + 0:6.3f}" for each in line))
+        _print_largest_error(properties, "spin_correlations")
     if not (rows := properties["leading_determinants"]):
         return
     is_complex = any(row["coefficient_imaginary"] for row in rows)
@@ -223,6 +233,11 @@ def print_properties(properties: dict[str, Any]) -> None:
     for row in rows:
         imaginary = f"{row['coefficient_imaginary']:+.6f}j" if is_complex else ""
         print(f"{row['weight']:8.6f}  {row['coefficient']:+11.6f}{imaginary}  {row['occupations']}")
+
+
+def _print_largest_error(properties: dict[str, Any], name: str) -> None:
+    if (errors := properties.get(f"{name}_error")) is not None:
+        print(f"Sampled, each with a standard error of at most {np.max(errors):.1e}")
 
 
 # The result of a study as a table.

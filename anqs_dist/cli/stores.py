@@ -28,7 +28,9 @@ def show(
     ] = None,
     spin_correlations: Annotated[
         bool,
-        typer.Option("--spin-correlations", help="Show the properties, with <S_p . S_q> (always for vmc)."),
+        typer.Option(
+            "--spin-correlations", help="Show the properties, with <S_p . S_q> (free for most vmc runs)."
+        ),
     ] = False,
     densities: Annotated[
         Path | None, typer.Option(metavar="FILE.npz", help="Write the density matrices to a new file.")

@@ -17,10 +17,11 @@ from anqs_dist.chemistry.space import choose_active_orbitals, choose_electrons, 
 from anqs_dist.errors import InputError
 from anqs_dist.formats.integral_file import SYMMETRY_TOLERANCE, IntegralFile
 from anqs_dist.orbitals.integrals import Integrals, make_integrals
-
-# Apply the options that choose an irrep and an active space to integrals that came from a file.
+from anqs_dist.orbitals.localisation import has_real_orbitals, localise_integrals, maximise_self_repulsion
 
 logger = logging.getLogger(__name__)
+
+_APPLICABLE = ("multiplicity", "electrons", "frozen_core", "active_space", "orbitals", "irrep", "references")
 
 
 def apply_options(
@@ -30,7 +31,7 @@ def apply_options(
 
     Args:
         integrals: Those of all the file's orbitals, in any order.
-        options: Of these, ``irrep``, ``frozen_core``, ``active_space`` and ``references`` are read.
+        options: It reads ``irrep``, ``frozen_core``, ``active_space``, ``orbitals`` and ``references``.
         chemical_core: The number of orbitals that ``frozen_core=True`` freezes, if the atoms are known.
 
     Raises:
@@ -47,7 +48,23 @@ def apply_options(
         require_reachable(integrals.irrep, integrals.irrep_names, integrals.orbital_irreps, integrals.nelec)
         if options.irrep is None:
             _warn_if_excited(integrals, np.array(integrals.orbital_irreps))
+    if options.orbitals == "local":
+        integrals = _localise(integrals, is_irrep_named=options.irrep is not None)
+    if options.orbitals != "auto":
+        integrals = replace(integrals, source=integrals.source | {"orbitals_chosen": True})
     return add_fci_energy(integrals) if options.references == ("fci",) else integrals
+
+
+def _localise(integrals: Integrals, *, is_irrep_named: bool) -> Integrals:
+    if not has_real_orbitals(integrals):
+        raise InputError("these integrals are over complex orbitals, which --orbitals local cannot localise")
+    if integrals.irrep is not None:
+        if is_irrep_named:
+            raise InputError("local orbitals belong to no irrep; leave out --irrep or --orbitals local")
+        logger.warning(
+            "Local orbitals belong to no irrep, so ISYM is ignored; seeking the lowest state of all."
+        )
+    return localise_integrals(integrals, maximise_self_repulsion(integrals))
 
 
 def add_fci_energy(integrals: Integrals) -> Integrals:
@@ -138,14 +155,14 @@ def _warn_if_excited(integrals: Integrals, irreps: np.ndarray) -> None:
         )
 
 
-# From a file of integrals to the integrals that the options ask for.
-
-_APPLICABLE = ("multiplicity", "electrons", "frozen_core", "active_space", "irrep", "references")
-
-
 def require_integral_options(options: MoleculeOptions, kind: str) -> None:
     """Refuse the options that need a geometry. ``kind`` names the input in the `InputError`."""
     options.require_only(_APPLICABLE, f"{kind}, which already holds the integrals")
+    if options.orbitals not in ("auto", "local", "canonical"):
+        raise InputError(
+            f"--orbitals {options.orbitals} needs a geometry; for {kind}, local localises its orbitals and "
+            "canonical keeps them"
+        )
     if options.references not in ("auto", (), ("fci",)):
         raise InputError(
             f"of the reference methods only fci can be computed from {kind}; the rest need a geometry"

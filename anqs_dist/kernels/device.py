@@ -124,10 +124,8 @@ class Device(Protocol):
     def make_density_sums(self, complement: np.ndarray, reference: np.ndarray, norb: int) -> DensitySums:
         """Return the tuned sums for density matrices; ``StringTables`` explains the first two arguments."""
 
-    def make_coupling_sampler(
-        self, operator: SampledOperator, n_qubits: int, n_particles: int
-    ) -> CouplingSampler:
-        """Return the tuned draw of couplings, for configurations of so many particles."""
+    def make_coupling_sampler(self, operator: SampledOperator) -> CouplingSampler:
+        """Return the tuned sum and draw of couplings."""
 
     def add_product(self, pairs: Pairs, vector: Array, out: Array) -> None:
         """Add to ``out`` the product with ``vector`` of these elements and of their Hermitian mirror.

@@ -1,6 +1,5 @@
 """One row of figures for each iteration."""
 
-import math
 import time
 from collections.abc import Mapping
 
@@ -17,9 +16,9 @@ MAIN_COLUMNS = (
     *("n_determinants", "n_pairs", "n_network_rows", "workers", "bytes_moved"),
 )
 COST_COLUMNS = ("bytes_exchanged", "checkpoint_bytes", "coordinator_cpu_seconds", "worker_cpu_seconds")
-COLUMNS = (*MAIN_COLUMNS, *COST_COLUMNS)
-# In a store the costs are a table of their own, which it may lack and a reader may ignore.
-_TABLES = {"history": MAIN_COLUMNS, "costs": COST_COLUMNS}
+COLUMNS = (*MAIN_COLUMNS, *COST_COLUMNS, "variance")
+# In a store the costs and the variance have tables of their own, which it may lack and a reader may ignore.
+_TABLES = {"history": MAIN_COLUMNS, "costs": COST_COLUMNS, "variances": ("variance",)}
 
 
 class StageClock:
@@ -80,7 +79,7 @@ class History:
             duration: Its seconds by the clock.
             stages: The seconds of each of ``STAGES``.
             costs: Its traffic and CPU time.
-            **figures: All the other columns; None for one that was not measured.
+            **figures: Those of the other columns that were measured.
         """
         figures |= {f"{stage}_seconds": seconds for stage, seconds in stages.items()} | costs._asdict()
         figures |= {
@@ -91,7 +90,7 @@ class History:
         }
         if self._length == len(self._rows):
             self._rows = np.concatenate([self._rows, self._rows])
-        self._rows[self._length] = [math.nan if figures[name] is None else figures[name] for name in COLUMNS]
+        self._rows[self._length] = [figures.get(name) for name in COLUMNS]  # None becomes NaN.
         self._length += 1
 
     def to_columns(self) -> dict[str, np.ndarray]:

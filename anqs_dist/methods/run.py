@@ -113,6 +113,10 @@ class Run(ABC, Generic[OwnSettings]):
     def prepare(self) -> None:
         """Refuse a new run's Hamiltonian, or adapt it, before the workers get it."""
 
+    def take_ansatz(self, module: object) -> None:
+        """Train a researcher's own wave function in place of the method's, or refuse it."""
+        raise InputError("an ansatz of your own needs method=vmc")
+
     def restore(self, store: Store, status: dict[str, Any]) -> None:
         """Read the method's last good checkpoints, and what ``describe_status`` wrote."""
 

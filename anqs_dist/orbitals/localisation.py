@@ -1,4 +1,4 @@
-"""Localised orbitals."""
+"""Localised orbitals: over the whole active space, or among a determinant's occupied and virtual ones."""
 
 from dataclasses import replace
 from itertools import combinations
@@ -7,21 +7,22 @@ import numpy as np
 
 from anqs_dist.chemistry.orbitals import fix_signs
 from anqs_dist.orbitals.integrals import Integrals
-from anqs_dist.orbitals.mean_field import build_fock
+from anqs_dist.orbitals.mean_field import build_fock, estimate_restricted_field
 from anqs_dist.orbitals.rotation import rotate_integrals
-
-# Foster-Boys localisation of the whole active space, from its dipole integrals.
 
 # Orbitals so many hartree below the highest occupied one are cores. Mixed with the rest, they are less inert.
 _CORE_DEPTH = 1.8
 _SWEEPS = 100
-_TOLERANCE = 1e-9  # the least gain, in bohr^2, for which a pair is rotated
+# The least gain for which a pair is rotated: in bohr^2 for the spread, and in hartree for the self-repulsion.
+_TOLERANCE, _REPULSION_TOLERANCE = 1e-9, 1e-5
+# Factors of the two-electron integrals below this part of the largest hardly change the local orbitals.
+_LEAST_FACTOR = 1e-5
 # The ratio in `is_local` is 0.7 to 1 for an orbital on one atom, and less the more it spreads.
 _LEAST_LOCALITY = 0.6
 
 
 def find_local_rotation(integrals: Integrals) -> np.ndarray:
-    """Return the orthogonal matrix, shape ``(norb, norb)``, whose columns are the local orbitals.
+    """Return the orthogonal matrix, shape ``(norb, norb)``, whose columns are Foster and Boys' orbitals.
 
     They minimise the total spread sum_p (<p|r^2|p> - |<p|r|p>|^2). The first part is a trace, which no
     rotation changes, so it is enough to maximise sum_p |<p|r|p>|^2.
@@ -46,11 +47,48 @@ def find_local_rotation(integrals: Integrals) -> np.ndarray:
     return fix_signs(np.hstack(blocks))
 
 
+def maximise_self_repulsion(integrals: Integrals) -> np.ndarray:
+    """Return Edmiston and Ruedenberg's orbitals, which need no dipole integrals, as columns.
+
+    They maximise sum_p (pp|pp). With the factors (pq|rs) = sum_k L_k,pq L_k,rs that is the sum of the squared
+    diagonal elements of the L_k. Cores are localised apart, and come first.
+    """
+    norb, eri = integrals.norb, integrals.eri
+    rows, columns = np.triu_indices(norb)
+    values, vectors = np.linalg.eigh(eri[rows, columns][:, rows, columns])
+    is_kept = values > _LEAST_FACTOR * abs(values).max()
+    factors = np.zeros((is_kept.sum(), norb, norb))
+    factors[:, rows, columns] = factors[:, columns, rows] = (vectors[:, is_kept] * values[is_kept] ** 0.5).T
+    levels, canonical = np.linalg.eigh(estimate_restricted_field(integrals)[1])
+    n_cores = (levels < levels[: max(1, *integrals.nelec)].max() - _CORE_DEPTH)[: min(integrals.nelec)].sum()
+    # The deep levels of a lattice are no cores. They repel themselves less than the given orbitals do.
+    cores = canonical[:, :n_cores].T @ factors @ canonical[:, :n_cores]
+    has_cores = np.einsum("kpp,kpp", cores, cores) > n_cores * np.median(np.einsum("pppp->p", eri)) / 2
+    blocks = []
+    for members in np.split(canonical, [n_cores], axis=1) if has_cores else [np.eye(norb)]:
+        # The rotations are quicker with k as the fastest index.
+        own = np.asfortranarray(members.T @ factors @ members)
+        blocks.append(members @ diagonalise_jointly(own, _REPULSION_TOLERANCE))
+    return fix_signs(np.hstack(blocks))
+
+
+def has_real_orbitals(integrals: Integrals) -> bool:
+    """Tell whether (pq|rs) = (qp|rs). Orbitals of a definite momentum lack that."""
+    return all(
+        np.allclose(each, other, rtol=0, atol=1e-6)
+        for each, other in zip(integrals.eri, integrals.eri.swapaxes(0, 1), strict=True)
+    )
+
+
 def localise_integrals(integrals: Integrals, rotation: np.ndarray) -> Integrals:
     """Return the integrals over local orbitals, given as columns. Those belong to no irrep."""
     rotated = rotate_integrals(integrals, rotation)
     return replace(
-        rotated, orbital_irreps=None, irrep_names=(), source=integrals.source | {"orbitals": "local"}
+        rotated,
+        orbital_irreps=None,
+        irrep=None,
+        irrep_names=(),
+        source=integrals.source | {"orbitals": "local"},
     )
 
 
@@ -65,7 +103,7 @@ def is_local(integrals: Integrals) -> bool:
     return is_stated or bool(np.median(np.diag(exchange) / exchange.sum(axis=1)) > _LEAST_LOCALITY)
 
 
-def diagonalise_jointly(matrices: np.ndarray) -> np.ndarray:
+def diagonalise_jointly(matrices: np.ndarray, tolerance: float = _TOLERANCE) -> np.ndarray:
     """Make symmetric matrices, shape ``(k, n, n)``, as diagonal as they can be together, in place.
 
     Jacobi rotations maximise the sum of the squared diagonal elements. Rotating p and q by t changes that by
@@ -85,7 +123,7 @@ def diagonalise_jointly(matrices: np.ndarray) -> np.ndarray:
             mixing = matrices[:, p, q]
             cosine_weight = split @ split - mixing @ mixing
             sine_weight = 2 * split @ mixing
-            if (rise := np.hypot(cosine_weight, sine_weight) - cosine_weight) > _TOLERANCE:
+            if (rise := np.hypot(cosine_weight, sine_weight) - cosine_weight) > tolerance:
                 angle = np.arctan2(sine_weight, cosine_weight) / 4
                 givens = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
                 matrices[:, :, pair] = matrices[:, :, pair] @ givens
@@ -96,12 +134,6 @@ def diagonalise_jointly(matrices: np.ndarray) -> np.ndarray:
             break
     return rotation
 
-
-# Split localisation: a determinant's occupied and virtual orbitals, each localised among themselves.
-#
-# The determinant stays what it is, while each excitation comes to couple to few others. Localised freely, the
-# virtual orbitals that correlate well would be mixed with those that hardly do. So the logarithm of MP2's
-# occupation counts as one more coordinate, in which each orbital is to be as compact as in space.
 
 # In bohr: the distance that counts as much as a factor e in occupation.
 _OCCUPATION_LENGTH = 2.0
@@ -114,6 +146,11 @@ _LEAST_GAP = 0.1  # in hartree; keeps the MP2 amplitudes finite
 
 def find_split_rotation(integrals: Integrals, occupations: np.ndarray) -> np.ndarray:
     """Return the orthogonal matrix, shape ``(norb, norb)``, whose columns are the split-localised orbitals.
+
+    A determinant's occupied and virtual orbitals are each localised among themselves. It stays what it is,
+    while each excitation comes to couple to few others. Localised freely, the virtual orbitals that correlate
+    well would be mixed with those that hardly do. So the logarithm of MP2's occupation counts as one more
+    coordinate.
 
     Within each set it maximises sum_p (|<p|r|p>|^2 + L^2 <p|ln D|p>^2): the Foster-Boys criterion, with a
     term for the set's MP2 density D of holes or of electrons. L is ``_OCCUPATION_LENGTH``.

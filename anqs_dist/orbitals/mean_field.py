@@ -24,10 +24,10 @@ def evaluate_mean_field(integrals: Integrals, densities: np.ndarray) -> tuple[fl
     return float(np.vdot(densities, integrals.h1 + fock)) / 2, fock
 
 
-def estimate_restricted_energy(integrals: Integrals) -> float:
-    """Estimate the restricted Hartree-Fock energy, in hartree, for an input that brings none.
+def estimate_restricted_field(integrals: Integrals) -> tuple[float, np.ndarray]:
+    """Estimate the restricted Hartree-Fock energy and Fock matrix, for an input that brings none.
 
-    It is the lowest energy of the high-spin determinants that a few damped Roothaan cycles pass through.
+    The energy is the lowest of the high-spin determinants that a few damped Roothaan cycles pass through.
     Each is an eigenfunction of spin, so converged or not it bounds the lowest state with S = |S_z| above.
     """
     fock = integrals.h1
@@ -38,4 +38,4 @@ def estimate_restricted_energy(integrals: Integrals) -> float:
         energy, by_spin = evaluate_mean_field(integrals, densities)
         lowest = min(lowest, energy)
         fock = _DAMPING * fock + (1 - _DAMPING) * by_spin.mean(axis=0)
-    return integrals.core_energy + lowest
+    return integrals.core_energy + lowest, fock

@@ -1,7 +1,7 @@
 """A wave function as a source of density matrices and expectation values, whatever method found it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypedDict, Unpack
@@ -91,12 +91,16 @@ class State(ABC):
         arrays = observables.name_densities(*self.make_rdm12s(**hardware))
         return arrays["dm1"], arrays["dm2"]
 
-    def compute_spin_correlations(self, **hardware: Unpack[Hardware]) -> np.ndarray:
-        """Return <S_p . S_q> between the orbitals."""
-        return observables.compute_spin_correlations(*self.make_rdm12s(**hardware))
+    def estimate_error(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | None:
+        """Return the standard error of a function of ``make_rdm1s``, or None if nothing is sampled."""
+        return None
+
+    def measure_spin_correlations(self, **hardware: Unpack[Hardware]) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return <S_p . S_q> between the orbitals, and its standard error if it is sampled."""
+        return observables.compute_spin_correlations(*self.make_rdm12s(**hardware)), None
 
     def name_densities(self, **hardware: Unpack[Hardware]) -> dict[str, np.ndarray]:
-        """Return all the density matrices that it has, under the names that their file gives them."""
+        """Return all the density matrices, and any standard errors, by their names in a file."""
         return observables.name_densities(*self.make_rdm12s(**hardware))
 
     def get_terms(self) -> Terms:

@@ -38,6 +38,7 @@ def solve(
     callback: Callback = None,
     initial: Result | None = None,
     worker_wait: float | None = None,
+    ansatz: object = None,
     **settings: Any,
 ) -> Result:
     """Find the ground state, or with ``roots`` several of the lowest states.
@@ -54,17 +55,20 @@ def solve(
         callback: Called with a ``Progress`` after each step.
         initial: An earlier result whose network to start from, if it is for the same sector and shape.
         worker_wait: Seconds to wait while the client has no worker (300).
+        ansatz: A ``torch.nn.Module`` for ``vmc`` to train, which is then the default method. It takes the
+            occupations, shape ``(n, n_qubits)``, and returns the sign of psi and log|psi|, each ``(n,)``.
         **settings: Fields of ``Settings``, such as ``method``, ``samples``, ``iterations`` and ``seed``.
     """
     if not isinstance(hamiltonian, Hamiltonian):
         raise InputError(f"solve takes a Hamiltonian, not {type(hamiltonian).__name__}; see load_hamiltonian")
+    settings = settings if ansatz is None else {"method": "vmc"} | settings
     checked, stop = check_settings(settings), StopRequest(time_limit)
     cluster = describe_cluster(client, device, threads, worker_wait, stop.is_due)
     if out is not None:
         check_new_path(Path(out))
     with ExitStack() as stack:
         stack.enter_context(stop.catch_signals())
-        run = make_run(hamiltonian, checked)
+        run = _give_ansatz(make_run(hamiltonian, checked), ansatz)
         coordinator = stack.enter_context(open_coordinator(run, cluster, stop))
         if out is not None:
             first = {RECORD: pack_hamiltonian(run.hamiltonian)}
@@ -85,15 +89,17 @@ def resume(
     time_limit: float | None = None,
     callback: Callback = None,
     worker_wait: float | None = None,
+    ansatz: object = None,
 ) -> Result:
     """Go on from a run's last checkpoint, up to ``iterations`` in all or else as last planned.
 
-    A run that ``determinants`` stopped short of its ``accuracy`` goes on without that limit.
+    A run that ``determinants`` stopped short of its ``accuracy`` goes on without that limit. One that trained
+    your own ``ansatz`` needs that module again; its parameters come from the store.
     """
     changes = {} if iterations is None else {"iterations": iterations}
     stop = StopRequest(time_limit)
     cluster = describe_cluster(client, device, threads, worker_wait, stop.is_due)
-    return _continue(run, changes, cluster, stop, callback, train=True)
+    return _continue(run, changes, cluster, stop, callback, train=True, ansatz=ansatz)
 
 
 def refine(
@@ -129,10 +135,13 @@ def refine(
     return _continue(run, changes, cluster, stop, callback, train=False)
 
 
-def load_result(run: str | PathLike[str]) -> Result:
-    """Return a stored run's result so far. The run may still be going."""
+def load_result(run: str | PathLike[str], *, ansatz: object = None) -> Result:
+    """Return a stored run's result so far. The run may still be going.
+
+    If it trained your own ``ansatz``, properties that are sampled afresh need that module again.
+    """
     with Store.open(Path(run), "run") as store:
-        return make_result(load_run(store))
+        return make_result(_give_ansatz(load_run(store), ansatz))
 
 
 def _continue(
@@ -143,9 +152,10 @@ def _continue(
     callback: Callback,
     *,
     train: bool,
+    ansatz: object = None,
 ) -> Result:
     with Store.open(Path(path), "run", write=True) as store:
-        run = load_run(store)
+        run = _give_ansatz(load_run(store), ansatz)
         planned, own_fields = run.settings, METHODS[run.settings.method].settings.model_fields
         if "iterations" in changes and "iterations" not in own_fields:
             raise InputError(
@@ -177,6 +187,12 @@ def _continue(
     if planned.method == "anqs" and earlier < (result.refined_energy or -math.inf) - 1e-9:
         logger.info("%s also holds a better refinement, at %.8f, which `anqs show` gives.", path, earlier)
     return result
+
+
+def _give_ansatz(run: Run[Any], ansatz: object) -> Run[Any]:
+    if ansatz is not None:
+        run.take_ansatz(ansatz)
+    return run
 
 
 def _conclude(run: Run[Any]) -> Result:

@@ -10,11 +10,11 @@ from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.methods.anqs.start import TrainedNetwork
 from anqs_dist.methods.run import Run
 from anqs_dist.methods.vmc.estimation import VmcEstimate
-from anqs_dist.methods.vmc.start import BackflowNetwork
+from anqs_dist.methods.vmc.network import SampledNetwork
 from anqs_dist.properties.state import State
 from anqs_dist.solver.state_properties import StateProperties
 
-Network: TypeAlias = TrainedNetwork | BackflowNetwork
+Network: TypeAlias = TrainedNetwork | SampledNetwork
 
 # The JSON keys that list a field of each root.
 _BY_ROOT = {
@@ -90,6 +90,9 @@ class Result(StateProperties):
             common sign; None if the input has no dipole integrals.
         oscillator_strength: 2/3 (E - E_lowest) |transition_dipole|^2, which is that in the length gauge.
         own_state: What ``state`` gives, if the method does not list determinants.
+        variance: <H^2> - <H>^2 of a Monte Carlo state, in hartree^2, without the noise of the sampled
+            couplings.
+        variance_error: Its standard error.
     """
 
     energy: float | None
@@ -131,6 +134,8 @@ class Result(StateProperties):
     transition_dipole: list[float] | None = field(default=None, repr=False)
     oscillator_strength: float | None = field(default=None, repr=False)
     own_state: State | None = field(default=None, repr=False)
+    variance: float | None = None
+    variance_error: float | None = None
 
     @property
     def roots(self) -> list["Result"]:

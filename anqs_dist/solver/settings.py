@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any, Self
 
 from pydantic import (
+    ModelWrapValidatorHandler,
     SerializerFunctionWrapHandler,
     create_model,
     field_validator,
@@ -40,8 +41,8 @@ class Settings(AutoSettings):
         determinants: The size of the selected space, for all roots together. ``sci`` and several ``roots``
             take 100,000 by default; ``anqs`` otherwise refines its state only if this is given.
         pt2: Whether to add the Epstein-Nesbet second-order correction, and extrapolate.
-        coupling_threshold: With ``vmc``, weaker couplings than this enter a local energy only at random.
-            A smaller one gives less noise for more work.
+        coupling_threshold: With ``vmc``, weaker couplings than this are mostly taken from a guess. A smaller
+            one gives less noise for more work. Unless it is given, it adapts from its default.
         accuracy: Go on until ``best_estimate`` probably lies this near the exact energy.
         optimize_orbitals: With ``sci``, first rotate the orbitals so that fewer determinants are needed.
         roots: How many of the lowest states to find. More than one are found by a state-averaged selected CI.
@@ -84,21 +85,24 @@ class Settings(AutoSettings):
             raise ValueError(f"Input should be {', '.join(others)} or {last}")
         return name
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _apply_defaults(cls, given: Any) -> Any:
+    def _apply_defaults(cls, given: Any, check: ModelWrapValidatorHandler[Self]) -> Self:
         if not isinstance(given, dict):
-            return given
+            return check(given)
         if given.get("accuracy") is not None:
             given = {"method": "auto"} | given
         if (method := str(given.get("method", "anqs"))) == "anqs":
-            return PRESETS.get(str(given.get("preset")), {}) | given
+            return check(PRESETS.get(str(given.get("preset")), {}) | given)
         own = METHODS[method].settings.model_fields if method in METHODS else {}
-        return {
+        defaults = {
             name: each.default
             for name, each in own.items()
             if each.default != cls.model_fields.get(name, each).default
-        } | given
+        }
+        settings = check(defaults | given)
+        settings.model_fields_set.intersection_update(given)
+        return settings
 
     @model_validator(mode="after")
     def _check_method(self) -> Self:

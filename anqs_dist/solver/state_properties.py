@@ -1,5 +1,7 @@
 """The properties of a result's state: density matrices, and all that follows from them."""
 
+from collections.abc import Callable
+from operator import itemgetter
 from os import PathLike
 from pathlib import Path
 from typing import Self, Unpack
@@ -54,7 +56,7 @@ class StateProperties:
         return self.state.make_rdm1s(**hardware)
 
     def make_rdm12(self, **hardware: Unpack[Hardware]) -> tuple[np.ndarray, np.ndarray]:
-        """Return ``(dm1, dm2)``, summed over spins. A result of ``vmc`` has no dm2.
+        """Return ``(dm1, dm2)``, summed over spins. ``vmc`` samples both afresh.
 
         dm2[p, q, r, s] = <a+_p a+_r a_s a_q>, shape ``(norb,) * 4``. So for real orbitals and states,
 
@@ -87,16 +89,41 @@ class StateProperties:
             self.hamiltonian, self.make_transition_rdm1(other, **hardware)
         )
 
-    def write_densities(self, path: str | PathLike[str], **hardware: Unpack[Hardware]) -> None:
-        """Write all the density matrices, and the integrals, to a new ``.npz`` file.
+    def make_densities(self, **hardware: Unpack[Hardware]) -> dict[str, np.ndarray]:
+        """Return ``dm1``, ``dm1a``, ``dm1b``, ``dm2``, ``dm2aa``, ``dm2ab`` and ``dm2bb`` by name.
 
-        The arrays are ``dm1``, ``dm1a``, ``dm1b``, ``dm2``, ``dm2aa``, ``dm2ab`` and ``dm2bb``; and, as
-        far as they are known, ``h1``, ``eri``, ``core_energy`` and ``orbitals``. ``vmc`` has
-        ``spin_correlations`` in place of the two-particle matrices.
+        ``vmc`` adds ``spin_correlations``, and the standard errors of all eight as ``dm1_error`` and so on.
+        """
+        return self.state.name_densities(**hardware)
+
+    def estimate_property_errors(self) -> dict[str, np.ndarray]:
+        """Return the standard errors of the one-particle properties; nothing, unless they are sampled.
+
+        The keys are ``dm1``, ``dm1a``, ``dm1b``, ``natural_occupations``, ``dipole_debye`` and ``dipole_au``,
+        as far as the input has a dipole.
+        """
+        functions: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+            "dm1": lambda dm1s: np.add(*dm1s),
+            "dm1a": itemgetter(0),
+            "dm1b": itemgetter(1),
+            "natural_occupations": lambda dm1s: np.linalg.eigvalsh(np.add(*dm1s))[::-1],
+        }
+        if observables.has_dipole(self.hamiltonian):
+            functions["dipole_au"] = lambda dm1s: observables.compute_transition_dipole(
+                self.hamiltonian, np.add(*dm1s)
+            )
+            functions["dipole_debye"] = lambda dm1s: observables.DEBYE_PER_AU * functions["dipole_au"](dm1s)
+        errors = {name: self.state.estimate_error(function) for name, function in functions.items()}
+        return {name: error for name, error in errors.items() if error is not None}
+
+    def write_densities(self, path: str | PathLike[str], **hardware: Unpack[Hardware]) -> None:
+        """Write the arrays of ``make_densities`` to a new ``.npz`` file.
+
+        As far as they are known, it also gets ``h1``, ``eri``, ``core_energy`` and ``orbitals``.
         """
         path = Path(path).expanduser()
         check_new_path(path)
-        observables.write_densities(path, self.state.name_densities(**hardware), self.hamiltonian.integrals)
+        observables.write_densities(path, self.make_densities(**hardware), self.hamiltonian.integrals)
 
     def make_ao_rdm1(self, **hardware: Unpack[Hardware]) -> np.ndarray:
         """Return dm1 over PySCF's atomic orbitals, frozen electrons included; shape ``(nao, nao)``."""
@@ -114,7 +141,7 @@ class StateProperties:
 
     def compute_spin_correlations(self, **hardware: Unpack[Hardware]) -> np.ndarray:
         """Return <S_p . S_q> for the orbitals of ``hamiltonian``, shape ``(norb, norb)``. Its sum is S^2."""
-        return self.state.compute_spin_correlations(**hardware)
+        return self.state.measure_spin_correlations(**hardware)[0]
 
     def compute_natural_occupations(self, **hardware: Unpack[Hardware]) -> np.ndarray:
         """Return the eigenvalues of dm1, between 0 and 2, the largest first; shape ``(norb,)``."""

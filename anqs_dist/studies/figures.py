@@ -38,12 +38,13 @@ def style_axes(axes: Axes, quantity: str) -> None:
         axes.ticklabel_format(axis="y", useOffset=False)
 
 
-def style_errors(axes: Axes, baseline: str, *, noise: float = 0.0) -> None:
-    """Finish a panel of errors in mHa, with the band of chemical accuracy. It is linear within the noise."""
+def style_errors(axes: Axes, baseline: str, *, noise: float = 0.0, has_band: bool = True) -> None:
+    """Finish a panel of errors in mHa, which is linear within the noise. The band is chemical accuracy."""
     band, linear = 1e3 * CHEMICAL_ACCURACY, 10 ** math.ceil(math.log10(max(_LINEAR_RANGE, noise)))
     low, high = axes.dataLim.intervaly if axes.has_data() else (0.0, 0.0)
     axes.set_yscale("symlog", linthresh=linear, linscale=0.7)
-    axes.axhspan(-band, band, color="0.88", zorder=0, label=f"within {band:g} mHa")
+    if has_band:
+        axes.axhspan(-band, band, color="0.88", zorder=0, label=f"within {band:g} mHa")
     axes.set_ylim(min(2 * low, -0.3 * linear), max(2 * high, 2 * band))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     style_axes(axes, f"Energy above {baseline} / mHa")

@@ -18,7 +18,7 @@ from anqs_dist.hamiltonian.molecule import build_matched_integrals
 from anqs_dist.methods.anqs.start import TrainedNetwork
 from anqs_dist.methods.interface import Progress
 from anqs_dist.methods.run import Execution, Run
-from anqs_dist.methods.vmc.start import BackflowNetwork
+from anqs_dist.methods.vmc.network import SampledNetwork
 from anqs_dist.solver.methods import execute_run, load_run, make_run, open_coordinator
 from anqs_dist.solver.result import Network, Result, make_result
 from anqs_dist.solver.settings import Settings
@@ -170,9 +170,10 @@ def _pack_point(job: Job, result: Result, network: Network | None, orbitals: np.
         arrays |= sketch_roots([(root.determinants, root.coefficients) for root in result.roots])
     if network is None:
         return Snapshot(arrays, values)
-    if isinstance(network, BackflowNetwork):
+    if isinstance(network, SampledNetwork):
         values["architecture"] = asdict(network.ansatz)
         arrays |= {"chains": network.chains, "fillings": network.fillings}
+        arrays |= {} if network.rotation is None else {"rotation": network.rotation}
     else:
         values |= network.describe_shape()
     return Snapshot(arrays | {"parameters": network.parameters}, values)
@@ -183,8 +184,12 @@ def _unpack_network(point: Snapshot, hamiltonian: Hamiltonian) -> Network | None
         return None
     shape, parameters = point.values["architecture"], point.arrays["parameters"]
     if "chains" in point.arrays:
-        return BackflowNetwork(
-            BackflowAnsatz(**shape), parameters, point.arrays["chains"], point.arrays["fillings"]
+        return SampledNetwork(
+            BackflowAnsatz(**shape),
+            parameters,
+            point.arrays["chains"],
+            point.arrays["fillings"],
+            point.arrays.get("rotation"),
         )
     return TrainedNetwork.restore(point, hamiltonian.sector)
 

@@ -1,6 +1,7 @@
 """A run's convergence."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import median_filter
 
@@ -12,8 +13,14 @@ from anqs_dist.studies.curve_rows import METHOD_NAMES
 def draw_run(result: Result, title: str) -> Figure:
     """Draw the network's error and IPR at each iteration, beside the energies found after training."""
     title += f": the lowest of {len(result.roots)} roots" * bool(result.excited)
-    figure = figures.make_figure(title, size=(7.5, 6))
-    errors, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    has_variance = result.variance is not None
+    figure = figures.make_figure(title, size=(11 if has_variance else 7.5, 6))
+    grid = figure.add_gridspec(
+        2, 1 + has_variance, height_ratios=(3, 1), width_ratios=(2, 1)[: 1 + has_variance]
+    )
+    errors = figure.add_subplot(grid[0, 0])
+    bottom = figure.add_subplot(grid[1, 0], sharex=errors)
+    errors.tick_params(labelbottom=False)
     history, references = result.history, result.reference_energies
     best = result.energy or float(np.nanmin(history["energy"]))
     baselines = {
@@ -59,7 +66,9 @@ def draw_run(result: Result, title: str) -> Figure:
                 color="0.3",
             )
     # A smoothed training energy scatters by several error bars of the final estimate.
-    figures.style_errors(errors, baseline_name, noise=1e4 * (result.energy_error or 0.0))
+    # A run's own final energy says nothing of its accuracy, and gets no band.
+    has_band = baseline_name != "the final one"
+    figures.style_errors(errors, baseline_name, noise=1e4 * (result.energy_error or 0.0), has_band=has_band)
 
     bottom.plot(
         history["iteration"], _smooth(history["s_squared"]) if is_sampled else history["ipr"], **style
@@ -68,8 +77,26 @@ def draw_run(result: Result, title: str) -> Figure:
     bottom.set(
         ylim=(0, None if is_sampled else 1.05), xlabel=f"Iteration ({history['seconds'][-1]:.1f} s in all)"
     )
+    if has_variance:
+        _draw_variance(figure.add_subplot(grid[:, 1]), result, baseline_name, baseline)
     figures.add_legend(figure)
     return figure
+
+
+def _draw_variance(axes: Axes, result: Result, baseline_name: str, baseline: float) -> None:
+    """Draw the energy against the variance, for the last two thirds of training and the result."""
+    points = np.array([result.history["variance"], result.history["energy"] - baseline])[
+        :, result.iterations // 3 :
+    ]
+    points = 1e3 * points[:, np.isfinite(points).all(axis=0)]
+    if points.size:
+        parts = np.array_split(points, min(20, points.shape[1]), axis=1)
+        axes.plot(*np.transpose([part.mean(axis=1) for part in parts]), ".", color=figures.COLOURS[0])
+    final = np.array([result.variance, result.energy, result.variance_error, result.energy_error], float)
+    variance, energy, across, upright = 1e3 * (final - [0, baseline, 0, 0])
+    axes.errorbar(variance, energy, upright, across, "o", color=figures.COLOURS[1])
+    figures.style_axes(axes, f"Energy above {baseline_name} / mHa")
+    axes.set(xlabel="Variance / 10⁻³ Ha²", xlim=(min(0, variance - across), None))
 
 
 def _smooth(values: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from anqs_dist.hamiltonian.molecule import build_integrals
 from anqs_dist.methods.anqs.run import AnqsRun
 from anqs_dist.methods.anqs.training import Training, TrainingCheckpoint
 from anqs_dist.methods.run import Execution, Run
+from anqs_dist.methods.vmc.control import Control
 from anqs_dist.methods.vmc.run import VmcRun
 from anqs_dist.methods.vmc.training import VmcCheckpoint, VmcTraining
 from anqs_dist.solver.methods import execute_run, make_run, open_coordinator
@@ -69,7 +70,11 @@ def _start_again(trained: Run[Any], settings: Settings, iterations: int) -> Trai
     """Updates are computed but dropped, so the network stays put."""
     settings = settings.model_copy(update={"learning_rate": 0.0, "iterations": iterations})
     if isinstance(trained, VmcRun) and trained.training:
-        start = VmcCheckpoint.begin(trained.training.network, settings.samples)
+        start = VmcCheckpoint.begin(
+            trained.training.network,
+            settings.samples,
+            Control(threshold=trained.training.state.control.threshold),
+        )
         return VmcTraining(start, settings)
     if isinstance(trained, AnqsRun) and (earlier := trained.training):
         return Training(TrainingCheckpoint(earlier.ansatz, earlier.parameters, earlier.spin), settings)

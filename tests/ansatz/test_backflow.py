@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from anqs_dist.ansatz.backflow.architecture import Moves, list_moves
 from anqs_dist.ansatz.backflow.spec import BackflowAnsatz
 from anqs_dist.ansatz.interface import count_parameters
+from anqs_dist.ansatz.metropolis import Moves, list_moves
 from anqs_dist.bits import pack_bits, pack_integers, unpack_integers
+from anqs_dist.kernels.couplings import Draw, prepare_operator
 from anqs_dist.kernels.cpu.device import CpuDevice
-from tests.dense import list_determinants
+from tests.dense import list_determinants, make_random_integrals
 
 
 def make_network(norb, n_particles, width=20, dtype="float64", count=70):
@@ -46,6 +47,28 @@ def test_amplitudes_and_gradients_equal_autograds(norb, n_particles, width, dtyp
         not fused.evaluate(particles[:0]).size
         and not fused.compute_gradient(particles[:0], coefficients[:0]).any()
     )
+
+
+@pytest.mark.parametrize(("norb", "n_particles"), [(5, 5), (35, 19)])
+def test_frozen_ratios_are_the_true_ones_if_there_is_no_backflow(norb, n_particles):
+    ansatz, parameters, particles = make_network(norb, n_particles, count=6)
+    fused, plain = (load(build(CpuDevice()), parameters) for build in (ansatz.build, ansatz.build_in_torch))
+    for found, expected in zip(fused.freeze(particles), plain.freeze(particles), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-7)
+    ansatz.split(parameters).channels[:, :-1] = 0
+    fused.load(parameters)
+    integrals = make_random_integrals(norb, (1, 1))
+    sampler = CpuDevice().make_coupling_sampler(
+        prepare_operator(integrals.h1, integrals.eri, np.ones(norb), 0)
+    )
+    couplings = sampler(
+        particles, fused.freeze(particles), Draw(draw_keys(6), np.full(6, 1.0), 0.1, 1.0, 0.0)
+    )
+    ratios = (
+        couplings.signs * fused.evaluate(couplings.reached) / fused.evaluate(particles)[couplings.sources]
+    )
+    assert len(ratios) > 20
+    np.testing.assert_allclose(couplings.guesses, ratios, rtol=1e-3, atol=1e-4)
 
 
 @pytest.mark.parametrize(("power", "irreps"), [(2.0, [0, 0, 0, 0]), (1.3, [0, 0, 0, 0]), (2.0, [0, 1, 2, 1])])

@@ -1,8 +1,17 @@
+"""The sum over guesses and the draw of couplings, against dense matrices and their readable twin."""
+
 import numpy as np
 import pytest
 
-from anqs_dist.bits import pack_integers, unpack_integers
-from anqs_dist.kernels.couplings import list_doubles, prepare_operator
+from anqs_dist.bits import pack_integers, unpack_bits, unpack_integers
+from anqs_dist.kernels.couplings import (
+    Couplings,
+    Draw,
+    FrozenRatios,
+    draw_plainly,
+    pad_orbitals,
+    prepare_operator,
+)
 from anqs_dist.kernels.cpu.device import CpuDevice
 from anqs_dist.kernels.tables import make_string_tables
 from tests.dense import (
@@ -13,71 +22,94 @@ from tests.dense import (
 )
 
 
-def draw(device, integrals, determinants, threshold, *, spectators=True, unevenness=1.0):
-    """Return the couplings on the host, with the determinants that they reach as integers."""
-    tables, n_qubits = make_string_tables(integrals), 2 * integrals.norb
-    singles = (tables.h1, tables.same_spin, tables.other_spin)[: 3 if spectators else 1]
-    appeals = np.linspace(1, unevenness, integrals.norb)
-    operator = prepare_operator(
-        threshold, appeals, singles=singles, doubles=list_doubles(tables)[: 3 * spectators]
+def prepare(integrals, determinants, scale, screening, *, copies=1, guess=0.3):
+    """Return an operator, particles, arbitrary guesses and a draw."""
+    tables, norb, rng = make_string_tables(integrals), integrals.norb, np.random.default_rng(0)
+    particles = pack_integers(determinants, 2 * norb) ^ tables.complement
+    free = 1 - unpack_bits(particles, 2 * norb).reshape(-1, 1, norb, 2).swapaxes(2, 3)
+    singles = np.zeros((len(particles), 2 * norb - int(free[0].sum()), 2, pad_orbitals(norb)), np.float32)
+    singles[..., :norb] = guess * free * rng.normal(size=singles[..., :norb].shape)
+    pairs, exponents = (
+        np.ones((2 * norb, *singles.shape[2:]), np.float32),
+        rng.normal(size=(2 * norb,) * 2) / 9,
     )
-    particles = pack_integers(determinants, n_qubits) ^ tables.complement
-    keys = np.random.default_rng(0).integers(2**64, size=len(particles), dtype=np.uint64)
-    sampler = device.make_coupling_sampler(operator, n_qubits, int(np.bitwise_count(particles[0]).sum()))
-    sources, reached, weights, hops = map(device.to_host, sampler(*map(device.xp.asarray, (particles, keys))))
-    return sources, unpack_integers(reached ^ tables.complement), weights, hops
-
-
-@pytest.mark.parametrize("nelec", [(2, 2), (3, 1), (4, 3), (2, 0)])
-@pytest.mark.parametrize(("threshold", "copies"), [(1e-9, 1), (1.0, 1500)])
-def test_the_mean_is_the_dense_matrix(nelec, threshold, copies):
-    integrals, determinants = make_random_integrals(5, nelec, eightfold=False), list_determinants(5, nelec)
-    sources, reached, weights, _ = draw(CpuDevice(), integrals, determinants * copies, threshold)
-    places, found = (
-        {each: place for place, each in enumerate(determinants)},
-        np.zeros((len(determinants),) * 2),
+    pairs[..., :norb] = np.exp(exponents + exponents.T).reshape(-1, norb, 2).swapaxes(1, 2)
+    count = copies * len(particles)
+    return (
+        prepare_operator(tables.h1, tables.eri, np.linspace(1, 2, norb), screening),
+        np.tile(particles, (copies, 1)),
+        FrozenRatios(np.tile(singles, (copies, 1, 1, 1)), pairs),
+        Draw(rng.integers(2**64, size=count, dtype=np.uint64), np.full(count, scale), 0.5, 0.2, 0.1),
     )
-    np.add.at(found, (sources % len(determinants), [places[each] for each in reached]), weights / copies)
-    expected = build_dense_matrix(integrals, determinants)
-    np.fill_diagonal(expected, 0)
-    chances = np.minimum(1, abs(expected) / threshold)
-    errors = threshold * np.sqrt(chances * (1 - chances) / copies)
-    assert (abs(found - expected) < 5 * errors + 3 * threshold / copies + 1e-12).all()
-    assert len(weights) == pytest.approx(copies * chances.sum(), rel=0.01)
 
 
-def test_a_guess_at_the_amplitudes_shifts_the_draws_but_not_the_mean():
+def draw_on(device, operator, particles, frozen, draw):
+    put = device.xp.asarray
+    given = (put(particles), FrozenRatios(*map(put, frozen)), Draw(*map(put, draw[:2]), *draw[2:]))
+    return Couplings(*map(device.to_host, device.make_coupling_sampler(operator)(*given)))
+
+
+def add_up(integrals, determinants, couplings):
+    """Return the matrix whose mean should be the Hamiltonian's, off its diagonal."""
+    places, size = {each: place for place, each in enumerate(determinants)}, len(determinants)
+    reached = unpack_integers(couplings.reached ^ make_string_tables(integrals).complement)
+    found = np.zeros((size, size + 1))
+    values = couplings.signs * couplings.elements / couplings.probabilities
+    np.add.at(found, (couplings.sources % size, [places.get(each, size) for each in reached]), values)
+    return found[:, :size]
+
+
+def build_off_diagonal(integrals, determinants):
+    matrix = build_dense_matrix(integrals, determinants)
+    return matrix - np.diag(np.diag(matrix))
+
+
+@pytest.mark.parametrize(
+    ("norb", "nelec"), [(5, (2, 2)), (5, (3, 1)), (5, (4, 3)), (5, (2, 0)), (34, (2, 1)), (66, (1, 1))]
+)
+def test_all_couplings_make_the_dense_matrix(norb, nelec):
+    integrals = make_random_integrals(norb, nelec, eightfold=False)
+    determinants = list_determinants(5, nelec) if norb == 5 else draw_connected_determinants(norb, nelec, 30)
+    couplings = draw_on(CpuDevice(), *prepare(integrals, determinants, 1e12, 0.0))
+    expected = build_off_diagonal(integrals, determinants)
+    np.testing.assert_allclose(add_up(integrals, determinants, couplings), expected, atol=1e-5)
+    sums = np.bincount(couplings.sources, couplings.elements * couplings.guesses)
+    np.testing.assert_allclose(couplings.sums[:, 0], sums, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("screening", [0.0, 1.0])
+def test_the_mean_of_few_couplings_is_the_dense_matrix(screening):
     integrals, determinants = make_random_integrals(4, (2, 1)), list_determinants(4, (2, 1))
-    sources, reached, weights, _ = draw(CpuDevice(), integrals, determinants * 6000, 1.0, unevenness=2.0)
-    places, (found, counts) = (
-        (sources % 24, [determinants.index(each) for each in reached]),
-        np.zeros((2, 24, 24)),
+    problem = prepare(integrals, determinants, 2.0, screening, copies=8000)
+    couplings, exact = (
+        draw_on(CpuDevice(), *each) for each in (problem, prepare(integrals, determinants, 1e12, 0.0))
     )
-    np.add.at(found, places, weights / 6000)
-    np.add.at(counts, places, 1)
-    expected = build_dense_matrix(integrals, determinants)
-    np.testing.assert_allclose(found, expected - np.diag(np.diag(expected)), atol=0.05)
-    assert np.triu(counts).sum() > 1.2 * np.tril(counts).sum()
+    assert len(couplings.sources) < 0.6 * 8000 * len(exact.sources)
+    assert problem[0].levels[..., 1:].any() == bool(screening)
+    found = add_up(integrals, determinants, couplings) / 8000
+    np.testing.assert_allclose(found, build_off_diagonal(integrals, determinants), atol=0.05)
+    np.testing.assert_allclose(couplings.sums.reshape(8000, -1, 2).mean(axis=0), exact.sums, atol=0.01)
 
 
-def test_signs_hold_across_words():
-    integrals, determinants = make_random_integrals(34, (2, 1)), draw_connected_determinants(34, (2, 1), 60)
-    sources, reached, weights, _ = draw(CpuDevice(), integrals, determinants, 1e-9)
-    found, places = np.zeros((60, 60)), {each: place for place, each in enumerate(determinants)}
-    for source, target, weight in zip(sources, reached, weights, strict=True):
-        if target in places:
-            found[source, places[target]] = weight
-    expected = build_dense_matrix(integrals, determinants)
-    np.testing.assert_allclose(found, expected - np.diag(np.diag(expected)), atol=1e-12)
+def check_same(found, expected):
+    np.testing.assert_allclose(found.sums, expected.sums, rtol=1e-4, atol=1e-4)
+    orders = [np.lexsort((*each.moves.T, each.sources)) for each in (found, expected)]
+    assert len(orders[0]) > 10
+    for got, wanted in zip(found[1:], expected[1:], strict=True):
+        np.testing.assert_allclose(got[orders[0]], wanted[orders[1]], rtol=1e-3, atol=1e-6)
 
 
 @pytest.mark.parametrize(("norb", "nelec"), [(6, (5, 4)), (34, (2, 2))])
-@pytest.mark.parametrize("spectators", [True, False])
-def test_a_gpu_draws_the_same(cuda_device, norb, nelec, spectators):
-    problem = (make_random_integrals(norb, nelec), draw_connected_determinants(norb, nelec, 12), 2.0)
-    on_gpu, on_cpu = (
-        sorted(zip(*draw(device, *problem, spectators=spectators, unevenness=2.0), strict=True))
-        for device in (cuda_device, CpuDevice())
+def test_the_kernel_draws_as_its_readable_twin(norb, nelec):
+    problem = prepare(
+        make_random_integrals(norb, nelec), draw_connected_determinants(norb, nelec, 5), 1.0, 1.0
     )
-    assert [(*each[:2], each[3]) for each in on_gpu] == [(*each[:2], each[3]) for each in on_cpu]
-    np.testing.assert_allclose([each[2] for each in on_gpu], [each[2] for each in on_cpu], rtol=1e-6)
+    check_same(draw_on(CpuDevice(), *problem), draw_plainly(*problem))
+
+
+@pytest.mark.parametrize(("norb", "nelec"), [(6, (5, 4)), (34, (2, 2))])
+def test_a_gpu_draws_the_same(cuda_device, norb, nelec):
+    problem = prepare(
+        make_random_integrals(norb, nelec), draw_connected_determinants(norb, nelec, 9), 1.0, 1.0
+    )
+    check_same(draw_on(cuda_device, *problem), draw_on(CpuDevice(), *problem))

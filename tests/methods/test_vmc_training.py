@@ -20,9 +20,10 @@ def solve_on(coordinator, hamiltonian):
 
 
 def check_same(found, expected):
-    np.testing.assert_allclose(found.history["energy"], expected.history["energy"], atol=1e-8, rtol=0)
-    assert found.energy == pytest.approx(expected.energy, abs=1e-8)
-    np.testing.assert_allclose(found.make_rdm1(), expected.make_rdm1(), atol=1e-8)
+    """The guesses are summed in float32."""
+    np.testing.assert_allclose(found.history["energy"], expected.history["energy"], atol=1e-5, rtol=0)
+    assert found.energy == pytest.approx(expected.energy, abs=1e-5)
+    np.testing.assert_allclose(found.make_rdm1(), expected.make_rdm1(), atol=1e-5)
 
 
 @pytest.mark.parametrize(("workers", "threads"), [(3, 1), (1, 3), (13, 1)])
@@ -77,7 +78,7 @@ def test_a_stuck_chain_is_shaken_loose(trained):
 
 
 def test_a_checkpoint_takes_any_number_of_chains(trained):
-    assert VmcCheckpoint.begin(trained[2].network, 100).state.chains.shape == (100, 1)
+    assert VmcCheckpoint.begin(trained[2].network, 100, Control()).state.chains.shape == (100, 1)
 
 
 def test_the_rate_settles_where_steps_have_the_wanted_length():

@@ -25,6 +25,8 @@ inline void __syncthreads() { pthread_barrier_wait(&block_barrier); }
 
 inline int __popcll(unsigned long long word) { return __builtin_popcountll(word); }
 inline int __ffsll(long long word) { return __builtin_ffsll(word); }
+inline unsigned __float_as_uint(float value) { return __builtin_bit_cast(unsigned, value); }
+inline float __uint_as_float(unsigned bits) { return __builtin_bit_cast(float, bits); }
 inline int __clzll(long long word) { return word ? __builtin_clzll(word) : 64; }
 
 // Only the overloads that CUDA has.

@@ -11,6 +11,7 @@ from anqs_dist.bits import pack_integers
 from anqs_dist.methods.registry import METHODS
 from anqs_dist.methods.run import Run, Stage
 from anqs_dist.methods.settings import MethodSettings
+from anqs_dist.methods.vmc.projection import Operations
 from anqs_dist.parallel.pool import StoppedError, bind
 from anqs_dist.storage.snapshot import Snapshot
 from tests import dense
@@ -110,9 +111,12 @@ def test_a_new_observable_is_summed_or_sampled():
     assert summed == pytest.approx((expect_densely(determinants, ground), 0), abs=1e-6)
 
     result = anqs.solve(hamiltonian, method="vmc", samples=256, iterations=40, width=8, threads=1)
-    network = result.network.ansatz.build(CpuDevice())
+    network, particles = result.network.ansatz.build(CpuDevice()), pack_integers(determinants, 8)
     network.load(result.network.parameters)
-    exact = expect_densely(determinants, network.evaluate(pack_integers(determinants, 8)))
+    group = Operations(result.network.group, np)
+    images, signs = group.apply(particles, np.tile(np.arange(group.size), (len(particles), 1)))
+    projected = (signs * network.evaluate(images.reshape(-1, 1)).reshape(signs.shape)).sum(axis=1)
+    exact = expect_densely(determinants, projected)
     value, error = result.expect(PairHopping())
     assert abs(value - exact) < 4 * error < 0.2 * abs(exact)
 

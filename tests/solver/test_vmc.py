@@ -6,7 +6,8 @@ import signal
 
 import numpy as np
 import pytest
-from pyscf import fci, gto, scf
+from pyscf import fci, gto, lo, scf
+from pyscf.tools import fcidump
 
 import anqs_dist
 from anqs_dist.errors import InputError
@@ -130,18 +131,54 @@ def test_what_cannot_be_done_is_refused_with_the_reason(make, settings, cause):
         solve(make(), **settings)
 
 
-def test_a_users_mean_field_keeps_its_orbitals():
+def test_given_integrals_are_localised_within_and_properties_are_in_their_own_orbitals(tmp_path):
     hamiltonian = anqs_dist.Hamiltonian.from_pyscf(scf.RHF(gto.M(atom=CHAIN, verbose=0)).run())
-    assert solve(hamiltonian, **SHORT).hamiltonian is hamiltonian
+    solve(hamiltonian, samples=128, iterations=400, width=32, out=tmp_path / "run")
+    result, exact = anqs_dist.load_result(tmp_path / "run"), solve(hamiltonian, method="sci")
+    check(result, exact.energy, 2e-3)
+    np.testing.assert_array_equal(result.hamiltonian.integrals.eri, hamiltonian.integrals.eri)
+    np.testing.assert_allclose(result.make_rdm1(), exact.make_rdm1(), atol=0.04)
+    (dm1, dm2), integrals = result.make_rdm12(), hamiltonian.integrals
+    np.testing.assert_allclose(dm2, exact.make_rdm12()[1], atol=0.06)
+    energy = integrals.core_energy + np.vdot(integrals.h1, dm1) + np.vdot(integrals.eri, dm2) / 2
+    assert energy == pytest.approx(result.energy, abs=5e-3)
+    assert 0 < result.estimate_property_errors()["natural_occupations"].max() < 0.02
+
+
+def test_a_file_of_integrals_is_localised_on_request(tmp_path):
+    mean_field, path = scf.RHF(gto.M(atom=CHAIN, verbose=0)).run(), str(tmp_path / "FCIDUMP")
+    fcidump.from_scf(mean_field, path)
+    local, given = (anqs_dist.load_hamiltonian(path, orbitals=each) for each in ("local", "canonical"))
+    # PySCF's own localisation needs a start away from the symmetric orbitals.
+    expected = lo.ER(mean_field.mol, lo.orth_ao(mean_field.mol, "lowdin"))
+    expected.kernel(expected.mo_coeff)
+    assert np.einsum("pppp", local.integrals.eri) == pytest.approx(expected.cost_function(), abs=1e-3)
+    assert solve(local, method="sci").energy == pytest.approx(fci.FCI(mean_field).kernel()[0], abs=1e-7)
+    assert solve(given, **SHORT).network.rotation is None
+    with pytest.raises(InputError, match="needs a geometry"):
+        anqs_dist.load_hamiltonian(path, orbitals="mp2")
+
+
+def test_orbitals_that_are_full_in_the_mean_field_are_no_trap():
+    """In this triplet only a pair of electrons can leave the first orbital, which the mean field fills."""
+    eri, h1 = np.zeros((4,) * 4), np.diag([-1.5, -0.5, -0.5, 0.0])
+    eri[(np.arange(4),) * 4] = 0.6
+    eri[0, 3, 0, 3] = eri[3, 0, 3, 0] = eri[0, 3, 3, 0] = eri[3, 0, 0, 3] = 0.1
+    result = solve(
+        anqs_dist.Hamiltonian.from_integrals(h1, eri, (3, 1)), samples=128, iterations=400, width=16
+    )
+    exact = fci.direct_spin1.kernel(h1, eri, 4, (3, 1))[0]
+    assert exact < -3.403 and result.energy == pytest.approx(exact, abs=3e-4)
 
 
 def test_the_commands(anqs):  # noqa: F811
     options = ("--method", "vmc", "--samples", 32, "--iterations", 20, "--out", "run.zarr")
     assert "sampled" in anqs("run", CHAIN, *options).out
     shown = json.loads(anqs("show", "run.zarr", "--properties", "--densities", "dm.npz", "--json").out)
-    assert np.sum(shown["spin_correlations"]) == pytest.approx(shown["s_squared"])
+    assert np.sum(shown["spin_correlations"]) == pytest.approx(shown["s_squared"], abs=0.2)
+    assert 0 < np.max(shown["spin_correlations_error"]) < 0.2 and shown["variance"] > 0
     assert sum(shown["natural_occupations"]) == pytest.approx(6, abs=0.1) and shown["energy_error"] > 0
-    assert {"dm1", "spin_correlations"} < set(np.load("dm.npz"))
+    assert {"dm1", "dm2", "dm2_error", "spin_correlations"} < set(np.load("dm.npz"))
     assert "Spin correlations" in anqs("show", "run.zarr", "--properties").out
     assert len(anqs("show", "run.zarr", "--history").out.splitlines()) == 21
     assert anqs("plot", "run.zarr", "--out", "run.png").status == 0

@@ -5,25 +5,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anqs_dist.ansatz.backflow.architecture import CHANNELS, BackflowArchitecture, Layers, Moves, Walk
+from anqs_dist.ansatz.backflow.architecture import CHANNELS, BackflowArchitecture
+from anqs_dist.ansatz.backflow.derivatives import compute_gradient, compute_ratios
+from anqs_dist.ansatz.metropolis import Moves, Walk
 from anqs_dist.kernels.compile.jit import (
-    VECTOR,
     compile_inner_kernel,
     compile_kernel,
-    compile_vector_kernel,
     find_lowest_bit,
     flush_denormals,
 )
-from anqs_dist.kernels.compile.lanes import fill, load, store, take_larger
+from anqs_dist.kernels.compile.lanes import LANES, fill, load, store, take_larger
+from anqs_dist.kernels.couplings import FrozenRatios, pad_orbitals
 from anqs_dist.kernels.cpu.matrices import multiply_by_determinants, multiply_rows
-from anqs_dist.kernels.cpu.packed import flip_bit, list_bits, mix_word
+from anqs_dist.kernels.cpu.packed import flip_bit, mix_word
 from anqs_dist.kernels.rows import GOLDEN
-
-# The backflow amplitudes of ``architecture.py`` in one CPU kernel, from Phi's occupied rows alone.
 
 # Configurations that pass through the layers together. More would push their matrices out of the cache.
 BLOCK = 64
-UNITS = 4 * VECTOR
+UNITS = 4 * LANES
 """Hidden layers are padded to a multiple of this."""
 
 
@@ -46,7 +45,7 @@ class Weights(NamedTuple):
 
 @compile_kernel
 def evaluate_amplitudes(weights: Weights, n_particles: int, particles: np.ndarray) -> np.ndarray:
-    """Return psi in float64, shape ``(n,)``.
+    """Return psi in float64, shape ``(n,)``, from the occupied rows of Phi alone.
 
     Args:
         weights: The network.
@@ -54,16 +53,16 @@ def evaluate_amplitudes(weights: Weights, n_particles: int, particles: np.ndarra
         particles: Packed configurations, shape ``(n, words)``.
     """
     real, width = weights.first.dtype, weights.first.shape[1]
-    columns = VECTOR * weights.orbitals.shape[1]
+    columns = LANES * weights.orbitals.shape[1]
     occupied = np.zeros((BLOCK, n_particles), np.uint32)
     inner, hidden = np.zeros((BLOCK, width), real), np.zeros((BLOCK, width), real)
     rows = np.zeros((BLOCK * n_particles + 1, columns), real)
-    channels = np.zeros((len(rows), VECTOR * weights.channels.shape[1]), real)
-    work = np.zeros((n_particles, columns, VECTOR), real)
+    channels = np.zeros((len(rows), LANES * weights.channels.shape[1]), real)
+    work = np.zeros((n_particles, columns, LANES), real)
     lists = np.zeros((2, len(weights.jastrow), BLOCK + 8), np.uint32)
     counts, all_rows = np.zeros(len(weights.jastrow), np.int64), np.arange(BLOCK).astype(np.uint32)
     inputs = np.zeros(n_particles, np.int64)
-    out = np.zeros(len(particles) + VECTOR)
+    out = np.zeros(len(particles) + LANES)
     for start in range(0, len(particles), BLOCK):
         block, values = particles[start : start + BLOCK], out[start:]
         _apply_first_layer(weights.first, block, occupied, inputs, inner)
@@ -75,7 +74,7 @@ def evaluate_amplitudes(weights: Weights, n_particles: int, particles: np.ndarra
             samples, places = lists[0, qubit], lists[1, qubit]
             multiply_rows(hidden, samples, weights.channels[qubit], channels, places, count)
             multiply_rows(channels, places, weights.orbitals[qubit], rows, places, count)
-        for first in range(0, len(block), VECTOR):
+        for first in range(0, len(block), LANES):
             multiply_by_determinants(rows, first, work, values)
     return out[: len(particles)]
 
@@ -108,24 +107,24 @@ def _apply_first_layer(
                 count += 1
         for unit in range(0, width, UNITS):
             bias = (len(table) - 1) * width + unit
-            a, b = load(table, bias), load(table, bias + VECTOR)
-            c, d = load(table, bias + 2 * VECTOR), load(table, bias + 3 * VECTOR)
+            a, b = load(table, bias), load(table, bias + LANES)
+            c, d = load(table, bias + 2 * LANES), load(table, bias + 3 * LANES)
             for row in inputs:
                 a += load(table, row + unit)
-                b += load(table, row + unit + VECTOR)
-                c += load(table, row + unit + 2 * VECTOR)
-                d += load(table, row + unit + 3 * VECTOR)
+                b += load(table, row + unit + LANES)
+                c += load(table, row + unit + 2 * LANES)
+                d += load(table, row + unit + 3 * LANES)
             place = sample * width + unit
             _store_activated(out, place, a, zero)
-            _store_activated(out, place + VECTOR, b, zero)
-            _store_activated(out, place + 2 * VECTOR, c, zero)
-            _store_activated(out, place + 3 * VECTOR, d, zero)
+            _store_activated(out, place + LANES, b, zero)
+            _store_activated(out, place + 2 * LANES, c, zero)
+            _store_activated(out, place + 3 * LANES, d, zero)
 
 
 @compile_inner_kernel
 def _add_activated(inner: np.ndarray, hidden: np.ndarray) -> None:
     """Replace ``hidden`` by ``inner + f(hidden)``."""
-    for place in range(0, hidden.size, VECTOR):
+    for place in range(0, hidden.size, LANES):
         _store_activated(hidden, place, load(hidden, place), load(inner, place))
 
 
@@ -163,112 +162,6 @@ def _list_by_qubit(
             rows[qubit, np.uint64(extra)] = spare_row
 
 
-# Backpropagation through the backflow network, on the CPU.
-
-
-@compile_vector_kernel
-def compute_gradient(layers: Layers, particles: np.ndarray, coefficients: np.ndarray, out: Layers) -> None:
-    """Compute the gradient of sum_x coefficients[x] log|psi(x)| in the parameters.
-
-    In the notation of ``architecture.py``, log|psi| = s^T J s / 4 + log|det A|. Its derivative in J is
-    s s^T / 4, and in A it is the inverse of A^T (Jacobi's formula). The chain rule carries that back through
-    the channels and the perceptron. A local named ``at_y`` is the derivative in y.
-
-    Args:
-        layers: The parameters.
-        particles: Packed configurations, shape ``(n, words)``, at which psi is not zero.
-        coefficients: Real, shape ``(n,)``.
-        out: Receives the gradient. It must hold zeros.
-    """
-    real, count = layers.first.dtype, len(particles)
-    n_qubits, width, size = len(layers.jastrow), layers.first.shape[1], layers.orbitals.shape[2]
-    occupied, features = np.empty((count, size), np.int64), np.ones((count, len(layers.first)), real)
-    for sample in range(count):
-        features[sample, :n_qubits] = -1
-        for slot in range(list_bits(particles, sample, occupied[sample])):
-            features[sample, occupied[sample, slot]] = 1
-        for up in range(0, n_qubits, 2):
-            features[sample, n_qubits + up // 2] = features[sample, up] * features[sample, up + 1]
-    inner = np.zeros((count, width + 1), real)
-    inner[:, width] = 1
-    first_slopes = _add_and_differentiate(features @ layers.first, inner)
-    hidden = inner.copy()
-    second_slopes = _add_and_differentiate(inner @ layers.second, hidden)
-    to_channels = layers.channels.transpose(1, 0, 2).copy().reshape(width + 1, n_qubits * CHANNELS)
-    channels = (hidden @ to_channels).reshape(count, n_qubits, CHANNELS)
-
-    at_channels, matrix = np.zeros_like(channels), np.empty((size, size), real)
-    for sample in range(count):
-        for slot, qubit in enumerate(occupied[sample]):
-            for column in range(size):
-                matrix[column, slot] = layers.orbitals[qubit, CHANNELS, column]
-                for channel in range(CHANNELS):
-                    matrix[column, slot] += (
-                        channels[sample, qubit, channel] * layers.orbitals[qubit, channel, column]
-                    )
-        _invert(matrix)  # It held A^T.
-        coefficient = real.type(coefficients[sample])
-        for slot, qubit in enumerate(occupied[sample]):
-            for column in range(size):
-                matrix[slot, column] *= coefficient
-                out.orbitals[qubit, CHANNELS, column] += matrix[slot, column]
-            for channel in range(CHANNELS):
-                value, total = channels[sample, qubit, channel], real.type(0)
-                for column in range(size):
-                    out.orbitals[qubit, channel, column] += value * matrix[slot, column]
-                    total += layers.orbitals[qubit, channel, column] * matrix[slot, column]
-                at_channels[sample, qubit, channel] = total
-
-    flat = at_channels.reshape(count, n_qubits * CHANNELS)
-    out.channels[:] = (hidden.T @ flat).reshape(width + 1, n_qubits, CHANNELS).transpose(1, 0, 2)
-    at_hidden = flat @ to_channels[:width].T
-    at_second = at_hidden * second_slopes
-    np.dot(inner.T, at_second, out.second)
-    np.dot(features.T, (at_hidden + at_second @ layers.second[:width].T) * first_slopes, out.first)
-    spins = features[:, :n_qubits].copy()
-    np.dot(spins.T, spins * (coefficients / 4).astype(real).reshape(count, 1), out.jastrow)
-
-
-@compile_vector_kernel
-def _add_and_differentiate(inputs: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """Add f(inputs) to ``out``. Overwrite the inputs with the derivative f'(inputs), and return them."""
-    zero, one, quarter = inputs.dtype.type(0), inputs.dtype.type(1), inputs.dtype.type(0.25)
-    for row in range(len(inputs)):
-        for unit in range(inputs.shape[1]):
-            base = max(one + quarter * min(inputs[row, unit], zero), zero)
-            out[row, unit] += max(inputs[row, unit], zero) + base * base * base * base - one
-            inputs[row, unit] = base * base * base
-    return inputs
-
-
-@compile_vector_kernel
-def _invert(matrix: np.ndarray) -> None:
-    """Gauss-Jordan elimination in place, with partial pivoting. LAPACK is slower at this size."""
-    size = len(matrix)
-    pivots, lead = np.empty(size, np.int64), np.empty(size, matrix.dtype)
-    for step in range(size):
-        pivot = step
-        for row in range(step + 1, size):
-            pivot = row if abs(matrix[row, step]) > abs(matrix[pivot, step]) else pivot
-        pivots[step], scale = pivot, matrix.dtype.type(1) / matrix[pivot, step]
-        matrix[pivot, step] = 1
-        for column in range(size):
-            lead[column] = scale * matrix[pivot, column]
-            matrix[pivot, column] = matrix[step, column]
-        for row in range(size):
-            factor, matrix[row, step] = matrix[row, step], 0
-            for column in range(size):
-                matrix[row, column] -= factor * lead[column]
-        for column in range(size):
-            matrix[step, column] = lead[column]
-    for step in range(size - 1, -1, -1):
-        for row in range(size):
-            matrix[row, step], matrix[row, pivots[step]] = matrix[row, pivots[step]], matrix[row, step]
-
-
-# Metropolis chains on the CPU: the compiled twin of ``TorchBackflow.walk``.
-
-
 @compile_kernel
 def walk_chains(
     weights: Weights,
@@ -279,7 +172,7 @@ def walk_chains(
     steps: int,
     power: float,
 ) -> Walk:
-    """Advance the chains as ``BackflowWaveFunction.walk`` does, which explains the other arguments.
+    """Advance the chains as ``SampledWaveFunction.walk`` does, which explains the other arguments.
 
     Each pass evaluates one trial for every unfinished chain. A move that changes nothing, or breaks the
     symmetry, counts as a step but needs no amplitude: its chain goes straight on to its next move.
@@ -336,11 +229,8 @@ def _read_bit(words: np.ndarray, row: int, position: int) -> np.uint64:
     return words[row, position >> 6] >> np.uint64(position & 63) & np.uint64(1)
 
 
-# The backflow network on the CPU, in Numba kernels. ``portable.py`` is its readable twin.
-
-
 class FusedBackflow:
-    """A ``BackflowWaveFunction``, which threads may share."""
+    """A ``SampledWaveFunction``, which threads may share."""
 
     def __init__(self, architecture: BackflowArchitecture) -> None:
         self._architecture = architecture
@@ -348,9 +238,9 @@ class FusedBackflow:
         width = -(-architecture.width // UNITS) * UNITS
         shapes = (
             (2 * n_qubits + 1, width),
-            (width // VECTOR, width + 1, VECTOR),
-            (n_qubits, CHANNELS // VECTOR, width + 1, VECTOR),
-            (n_qubits, -(-architecture.n_particles // VECTOR), CHANNELS + 1, VECTOR),
+            (width // LANES, width + 1, LANES),
+            (n_qubits, -(-CHANNELS // LANES), width + 1, LANES),
+            (n_qubits, -(-architecture.n_particles // LANES), CHANNELS + 1, LANES),
             (n_qubits, n_qubits),
         )
         self.weights = Weights(*(np.zeros(shape, architecture.dtype) for shape in shapes))
@@ -374,6 +264,10 @@ class FusedBackflow:
         weights.jastrow[...] = jastrow + jastrow.T
         constant = jastrow.sum() / (4 * self._architecture.n_particles)
         np.fill_diagonal(weights.jastrow, np.diag(jastrow) - weights.jastrow.sum(axis=1) / 2 + constant)
+        pairs = np.ones((len(jastrow), 2, pad_orbitals(len(jastrow) // 2)), np.float32)
+        exponents = weights.jastrow - np.diag(np.diag(weights.jastrow))
+        pairs[:, :, : len(jastrow) // 2] = np.exp(exponents).reshape(len(jastrow), -1, 2).swapaxes(1, 2)
+        self._pairs = pairs
         _cut_into_strips(second[None], weights.second[None])
         _cut_into_strips(channels, weights.channels)
         _cut_into_strips(orbitals, weights.orbitals)
@@ -387,6 +281,14 @@ class FusedBackflow:
             return walk_chains(
                 self.weights, self._architecture.n_particles, moves, chains, keys, steps, power
             )
+
+    def freeze(self, particles: np.ndarray) -> FrozenRatios:
+        singles = np.zeros(
+            (len(particles), self._architecture.n_particles, *self._pairs.shape[1:]), np.float32
+        )
+        with flush_denormals():
+            compute_ratios(self._layers, self.weights.jastrow, particles, self._pairs, singles)
+        return FrozenRatios(singles, self._pairs)
 
     def compute_gradient(self, sample: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         gradient = np.zeros(sum(layer.size for layer in self._layers), self._architecture.dtype)
@@ -402,4 +304,4 @@ def _cut_into_strips(matrices: np.ndarray, strips: np.ndarray) -> None:
         for row in range(matrices.shape[1]):
             place = row if row + 1 < matrices.shape[1] else strips.shape[2] - 1
             for column in range(matrices.shape[2]):
-                strips[matrix, column // VECTOR, place, column % VECTOR] = matrices[matrix, row, column]
+                strips[matrix, column // LANES, place, column % LANES] = matrices[matrix, row, column]

@@ -1,17 +1,18 @@
 """The backflow network in torch and array code. A GPU runs it, and it is the readable twin of ``fused``."""
 
-import numpy as np
 import torch
 
-from anqs_dist.ansatz.backflow.architecture import CHANNELS, BackflowArchitecture, Layers, Moves, Walk
+from anqs_dist.ansatz.backflow.architecture import CHANNELS, BackflowArchitecture, Layers
+from anqs_dist.ansatz.metropolis import Moves, Walk, walk_together
 from anqs_dist.ansatz.torch_tuning import tune_torch
+from anqs_dist.kernels.couplings import FrozenRatios, pad_orbitals
 from anqs_dist.kernels.device import Device
 from anqs_dist.kernels.pairs import Array
-from anqs_dist.kernels.rows import GOLDEN, mix_words, unpack_rows
+from anqs_dist.kernels.rows import unpack_rows
 
 
 class TorchBackflow:
-    """A ``BackflowWaveFunction`` on any device."""
+    """A ``SampledWaveFunction`` on any device."""
 
     def __init__(self, architecture: BackflowArchitecture, device: Device) -> None:
         self._architecture = architecture
@@ -43,46 +44,57 @@ class TorchBackflow:
         return self._device.from_torch(gradient)
 
     def walk(self, moves: Moves, chains: Array, keys: Array, *, steps: int, power: float) -> Walk:
-        xp = self._device.xp
-        before = amplitudes = self.evaluate(chains)
-        accepted = xp.zeros(len(keys), np.int64)
-        words = xp.arange(chains.shape[1])
-        # Everything that does not depend on the chains is drawn for all steps at once.
-        noise = mix_words(keys + xp.arange(1, steps + 1, dtype=np.uint64)[:, None] * GOLDEN)
-        drawn = (noise % np.uint64(len(moves.swaps))).astype(np.int64)
-        qubits = moves.swaps[drawn].astype(np.int64)[..., None]
-        bits = (qubits >> 6 == words).astype(np.uint64) << (qubits & 63).astype(np.uint64)
-        masks = bits[:, :, ::2] ^ bits[:, :, 1::2]
-        irreps = moves.labels[qubits[..., 0]]
-        irreps = irreps[:, :, ::2] ^ irreps[:, :, 1::2]
-        # For a uniform u, Metropolis accepts if |psi(y) / psi(x)| > u^(1 / power).
-        thresholds = ((mix_words(noise) >> np.uint64(11)).astype(np.float64) * 2.0**-53) ** (1 / power)
-        for mask, irrep, threshold in zip(masks, irreps, thresholds, strict=True):
-            # A swap acts only if just one of its two spin orbitals is occupied.
-            acts = xp.bitwise_count(chains[:, None] & mask).sum(axis=2) == 1
-            trials = chains ^ (mask * acts[:, :, None]).sum(axis=1)
-            changes = irrep * acts
-            trial_amplitudes = self.evaluate(trials)
-            taken = abs(trial_amplitudes) > threshold * abs(amplitudes)
-            taken &= acts.any(axis=1) & (changes[:, 0] == changes[:, 1])
-            chains = xp.where(taken[:, None], trials, chains)
-            amplitudes = xp.where(taken, trial_amplitudes, amplitudes)
-            accepted += taken
-        return Walk(chains, amplitudes, before, accepted)
+        return walk_together(self.evaluate, self._device.xp, moves, chains, keys, steps=steps, power=power)
 
-    def _apply(self, layers: Layers, particles: Array) -> tuple[torch.Tensor, torch.Tensor]:
-        """Return the sign of psi and log|psi|, by the equations of ``architecture.py``."""
-        shape = self._architecture
-        device = self._device
+    def freeze(self, particles: Array) -> FrozenRatios:
+        layers, device = self._architecture.split(self._parameters), self._device
+        # The Jastrow exponent is a constant, plus sum_i linear_i x_i, plus sum_(i < j) pairs_ij x_i x_j.
+        pairs = layers.jastrow + layers.jastrow.T
+        linear = pairs.diagonal() / 2 - pairs.sum(dim=1) / 2
+        pairs = pairs - pairs.diagonal().diag()
+        parts = []
+        with tune_torch():
+            for start in range(0, max(1, len(particles)), self._chunk):
+                occupations, occupied, rows = self._find_orbitals(
+                    layers, particles[start : start + self._chunk]
+                )
+                inverses = torch.linalg.inv_ex(rows.take_along_dim(occupied[:, :, None], dim=1))[0]
+                fields = linear + occupations @ pairs
+                exponents = (
+                    fields[:, None] - fields.take_along_dim(occupied, dim=1)[:, :, None] - pairs[occupied]
+                )
+                parts.append((rows @ inverses).transpose(1, 2) * exponents.exp() * (1 - occupations[:, None]))
+            singles, pairs = _part_spins(torch.cat(parts), 0), _part_spins(pairs.exp(), 1)
+        return FrozenRatios(device.from_torch(singles), device.from_torch(pairs))
+
+    def _find_orbitals(self, layers: Layers, particles: Array) -> tuple[torch.Tensor, ...]:
+        """Return the occupations, the occupied spin orbitals and Phi, as in ``architecture.py``."""
+        shape, device = self._architecture, self._device
         occupations = device.to_torch(unpack_rows(particles, 2 * shape.norb, shape.dtype, device.xp))
         spins = 2 * occupations - 1
         features = torch.cat([spins, spins[:, ::2] * spins[:, 1::2]], dim=1)
         hidden = _activate(_apply_layer(features, layers.first))
         hidden = hidden + _activate(_apply_layer(hidden, layers.second))
         rows = _apply_layer(_apply_layer(hidden, layers.channels), layers.orbitals).transpose(0, 1)
-        occupied = occupations.argsort(dim=1, descending=True, stable=True)[:, : shape.n_particles]
+        return (
+            occupations,
+            occupations.argsort(dim=1, descending=True, stable=True)[:, : shape.n_particles],
+            rows,
+        )
+
+    def _apply(self, layers: Layers, particles: Array) -> tuple[torch.Tensor, torch.Tensor]:
+        """Return the sign of psi and log|psi|."""
+        occupations, occupied, rows = self._find_orbitals(layers, particles)
+        spins = 2 * occupations - 1
         signs, logarithms = torch.linalg.slogdet(rows.take_along_dim(occupied[:, :, None], dim=1))
         return signs, logarithms + ((spins @ layers.jastrow) * spins).sum(dim=1) / 4
+
+
+def _part_spins(array: torch.Tensor, padding: float) -> torch.Tensor:
+    """Turn a last axis over spin orbitals into two, as ``FrozenRatios`` has them."""
+    norb = array.shape[-1] // 2
+    parted = array.unflatten(-1, (norb, 2)).transpose(-1, -2).float()
+    return torch.nn.functional.pad(parted, (0, pad_orbitals(norb) - norb), value=padding).contiguous()
 
 
 def _apply_layer(inputs: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:

@@ -46,6 +46,11 @@ def compile_inner_kernel(function: Callable[..., Any]) -> Any:
     return compile_kernel(function, _nrt=False)
 
 
+def inline_kernel(function: Callable[..., Any]) -> Any:
+    """Have Numba paste a function into the kernels that call it, which saves passing its many arrays."""
+    return numba.njit(inline="always", error_model="numpy")(function)
+
+
 @contextmanager
 def flush_denormals() -> Iterator[None]:
     """Have the calling thread take denormal numbers as zero, on x86, where they are slow."""
@@ -98,8 +103,10 @@ def find_lowest_bit(_typing: Any, word: Any) -> Any:
     return numba.int64(word), generate
 
 
-def point_at_vector(context: Any, builder: Any, array_type: Any, array: Any, start: Any) -> tuple[Any, Any]:
-    """Emit a pointer to ``array[start:start + VECTOR]``, and return it with that vector's LLVM type.
+def point_at_vector(
+    context: Any, builder: Any, array_type: Any, array: Any, start: Any, length: int = VECTOR
+) -> tuple[Any, Any]:
+    """Emit a pointer to ``array[start:start + length]``, and return it with that vector's LLVM type.
 
     Args:
         context: Numba's target context, as an intrinsic's code generator receives it.
@@ -107,8 +114,9 @@ def point_at_vector(context: Any, builder: Any, array_type: Any, array: Any, sta
         array_type: The Numba type of the array, which must be contiguous.
         array: The array's LLVM value.
         start: The index's LLVM value.
+        length: The vector's elements.
     """
-    vector_type = ir.VectorType(context.get_data_type(array_type.dtype), VECTOR)
+    vector_type = ir.VectorType(context.get_data_type(array_type.dtype), length)
     element = builder.gep(context.make_array(array_type)(context, builder, array).data, [start])
     return builder.bitcast(element, vector_type.as_pointer()), vector_type
 

@@ -1,6 +1,6 @@
 """A Numba type for one SIMD register, for loops that LLVM would not vectorise by itself.
 
-A *lane* is one of the register's ``VECTOR`` numbers. Indices count elements from the start of a contiguous
+A *lane* is one of the register's ``LANES`` numbers. Indices count elements from the start of a contiguous
 array, whatever its shape, and are not checked. Callers leave out each function's ``_typing``, Numba's own.
 """
 
@@ -11,13 +11,17 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba.core.cgutils import get_or_insert_function
+from numba.core.registry import cpu_target
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from anqs_dist.kernels.compile.jit import VECTOR, define_intrinsic, point_at_vector
+from anqs_dist.kernels.compile.jit import define_intrinsic, point_at_vector
+
+LANES = 16 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 8
+"""The float32 numbers in the widest register. Arrays need this much slack at their end."""
 
 
 class Lanes(numba.types.Type):
-    """``VECTOR`` floats, with ``+``, ``-``, ``*`` and ``/`` lane by lane."""
+    """``LANES`` floats, with ``+``, ``-``, ``*`` and ``/`` lane by lane."""
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
@@ -27,7 +31,7 @@ class Lanes(numba.types.Type):
 @register_model(Lanes)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Lanes) -> None:
-        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), VECTOR))
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), LANES))
 
 
 def _define_operator(function: Callable[..., Any], instruction: str) -> None:
@@ -51,7 +55,7 @@ def load(_typing: Any, array: Any, start: Any) -> Any:
     """Return the vector at an index."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.load(point_at_vector(context, builder, array, *arguments)[0], align=1)
+        return builder.load(point_at_vector(context, builder, array, *arguments, LANES)[0], align=1)
 
     return Lanes(array.dtype)(array, numba.int64), generate
 
@@ -61,19 +65,21 @@ def store(_typing: Any, array: Any, start: Any, values: Any) -> Any:
     """Write a vector at an index."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], point_at_vector(context, builder, array, *arguments[:2])[0], align=1)
+        builder.store(
+            arguments[2], point_at_vector(context, builder, array, *arguments[:2], LANES)[0], align=1
+        )
         return context.get_dummy_value()
 
     return numba.void(array, numba.int64, Lanes(array.dtype)), generate
 
 
 def _shuffle(builder: Any, left: Any, right: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), VECTOR)(order))
+    return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), LANES)(order))
 
 
 def _repeat(builder: Any, number: Any) -> Any:
-    first = builder.insert_element(ir.VectorType(number.type, VECTOR)(None), number, ir.IntType(32)(0))
-    return _shuffle(builder, first, first, [0] * VECTOR)
+    first = builder.insert_element(ir.VectorType(number.type, LANES)(None), number, ir.IntType(32)(0))
+    return _shuffle(builder, first, first, [0] * LANES)
 
 
 @define_intrinsic
@@ -96,7 +102,7 @@ def fill(_typing: Any, array: Any, number: Any) -> Any:
 def _call_llvm(name: str) -> Callable[..., Any]:
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         kind = arguments[0].type
-        full_name = f"llvm.{name}.v{VECTOR}{kind.element.intrinsic_name}"
+        full_name = f"llvm.{name}.v{LANES}{kind.element.intrinsic_name}"
         signature = ir.FunctionType(kind, [kind] * len(arguments))
         function = get_or_insert_function(builder.module, signature, full_name)
         return builder.call(function, arguments, fastmath=("nnan",))
@@ -122,17 +128,58 @@ def take_larger(_typing: Any, left: Any, right: Any) -> Any:
     return left(left, left), _call_llvm("maxnum")
 
 
-# Three rounds of x86's shuffles transpose 8 x 8 numbers. Each combines the rows that lie so far apart.
-_TRANSPOSITION = (
-    (1, [0, 8, 1, 9, 4, 12, 5, 13], 2),
-    (2, [0, 1, 8, 9, 4, 5, 12, 13], 2),
-    (4, [0, 1, 2, 3, 8, 9, 10, 11], 4),
-)
+@define_intrinsic
+def take_modulus(_typing: Any, values: Any) -> Any:
+    """Return the absolute values."""
+    return values(values), _call_llvm("fabs")
+
+
+@define_intrinsic
+def add_lanes(_typing: Any, values: Any) -> Any:
+    """Return the sum of the lanes."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        total, apart = arguments[0], LANES
+        while apart := apart // 2:
+            total = builder.fadd(
+                total, _shuffle(builder, total, total, [lane ^ apart for lane in range(LANES)])
+            )
+        return builder.extract_element(total, ir.IntType(32)(0))
+
+    return values.dtype(values), generate
+
+
+@define_intrinsic
+def pick(_typing: Any, values: Any, lane: Any) -> Any:
+    """Return the number in one lane."""
+    return values.dtype(values, numba.int64), lambda _c, builder, _s, given: builder.extract_element(*given)
+
+
+@define_intrinsic
+def mark_less(_typing: Any, left: Any, right: Any) -> Any:
+    """Return an integer whose bit k tells whether ``left`` is less than ``right`` in lane k."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        mask = builder.bitcast(builder.fcmp_ordered("<", *arguments), ir.IntType(LANES))
+        return builder.zext(mask, ir.IntType(64))
+
+    return numba.int64(left, left), generate
+
+
+@define_intrinsic
+def flip_bits(_typing: Any, values: Any, bits: Any) -> Any:
+    """Return float32 numbers whose bit patterns are XORed with a uint32."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        mask = _repeat(builder, arguments[1])
+        return builder.bitcast(builder.xor(builder.bitcast(arguments[0], mask.type), mask), arguments[0].type)
+
+    return values(values, numba.uint32), generate
 
 
 @define_intrinsic
 def transpose(_typing: Any, source: Any, start: Any, stride: Any, target: Any, place: Any) -> Any:
-    """Transpose a square of ``VECTOR`` rows and columns.
+    """Transpose a square of ``LANES`` rows and columns.
 
     Args:
         source: The array that holds the square.
@@ -146,16 +193,18 @@ def transpose(_typing: Any, source: Any, start: Any, stride: Any, target: Any, p
         def point(kind: Any, given: list[Any], row: int) -> Any:
             array, first, step = given
             index = builder.add(first, builder.mul(step, step.type(row)))
-            return point_at_vector(context, builder, kind, array, index)[0]
+            return point_at_vector(context, builder, kind, array, index, LANES)[0]
 
-        rows = [builder.load(point(source, arguments[:3], row), align=1) for row in range(VECTOR)]
-        for apart, order, shift in _TRANSPOSITION:
-            for low in (row for row in range(VECTOR) if not row & apart):
+        rows = [builder.load(point(source, arguments[:3], row), align=1) for row in range(LANES)]
+        # Each round swaps the off-diagonal blocks of the squares that are twice so wide.
+        for apart in (1 << power for power in range(LANES.bit_length() - 1)):
+            order = [lane + LANES - apart if lane & apart else lane for lane in range(LANES)]
+            for low in (row for row in range(LANES) if not row & apart):
                 pair = rows[low], rows[low + apart]
                 rows[low] = _shuffle(builder, *pair, order)
-                rows[low + apart] = _shuffle(builder, *pair, [lane + shift for lane in order])
-        for row, column in zip(rows, (0, 2, 1, 3, 4, 6, 5, 7), strict=True):
-            builder.store(row, point(target, [*arguments[3:], ir.IntType(64)(VECTOR)], column), align=1)
+                rows[low + apart] = _shuffle(builder, *pair, [lane + apart for lane in order])
+        for column, row in enumerate(rows):
+            builder.store(row, point(target, [*arguments[3:], ir.IntType(64)(LANES)], column), align=1)
         return context.get_dummy_value()
 
     return numba.void(source, numba.int64, numba.int64, target, numba.int64), generate

@@ -68,10 +68,8 @@ class CpuDevice:
     def make_density_sums(self, complement: np.ndarray, reference: np.ndarray, norb: int) -> CpuDensitySums:
         return CpuDensitySums(complement, reference, norb)
 
-    def make_coupling_sampler(
-        self, operator: SampledOperator, n_qubits: int, n_particles: int
-    ) -> CpuCouplingSampler:
-        return CpuCouplingSampler(operator, n_qubits)
+    def make_coupling_sampler(self, operator: SampledOperator) -> CpuCouplingSampler:
+        return CpuCouplingSampler(operator)
 
     def add_product(self, pairs: Pairs, vector: np.ndarray, out: np.ndarray) -> None:
         kernel = _add_real_product if pairs.values.dtype == np.float64 != vector.dtype else _add_product

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from anqs_dist.kernels.compile.jit import VECTOR, compile_inner_kernel
+from anqs_dist.kernels.compile.jit import compile_inner_kernel
 from anqs_dist.kernels.compile.lanes import (
+    LANES,
     copy_sign,
     fill,
     load,
@@ -31,23 +32,23 @@ def multiply_rows(
     Args:
         inputs: Contiguous rows of at least ``depth`` numbers.
         sources: The rows of ``inputs`` to multiply.
-        weights: In strips of ``VECTOR`` columns, shape ``(strips, depth + 1, VECTOR)``; the bias comes last.
-        out: Contiguous rows of at least ``strips * VECTOR`` numbers.
+        weights: In strips of ``LANES`` columns, shape ``(strips, depth + 1, LANES)``; the bias comes last.
+        out: Contiguous rows of at least ``strips * LANES`` numbers.
         targets: The row of ``out`` for each product.
         count: The number of products.
     """
     depth, step, width = weights.shape[1] - 1, inputs.shape[1], out.shape[1]
-    one = weights.shape[2] // VECTOR  # LLVM would unroll a loop whose step it knew, and run out of registers.
+    one = weights.shape[2] // LANES  # LLVM would unroll a loop whose step it knew, and run out of registers.
     for first in range(0, count, 8):
         a, b, c, d = sources[first], sources[first + 1], sources[first + 2], sources[first + 3]
         e, f, g, h = sources[first + 4], sources[first + 5], sources[first + 6], sources[first + 7]
         for strip in range(len(weights)):
-            start = strip * (depth + 1) * VECTOR
-            sum_a = sum_b = sum_c = sum_d = load(weights, start + depth * VECTOR)
+            start = strip * (depth + 1) * LANES
+            sum_a = sum_b = sum_c = sum_d = load(weights, start + depth * LANES)
             sum_e = sum_f = sum_g = sum_h = sum_a
             inner = 0
             while inner < depth:
-                weight = load(weights, start + inner * VECTOR)
+                weight = load(weights, start + inner * LANES)
                 sum_a += weight * spread(inputs, a * step + inner)
                 sum_b += weight * spread(inputs, b * step + inner)
                 sum_c += weight * spread(inputs, c * step + inner)
@@ -57,7 +58,7 @@ def multiply_rows(
                 sum_g += weight * spread(inputs, g * step + inner)
                 sum_h += weight * spread(inputs, h * step + inner)
                 inner += one
-            column = strip * VECTOR
+            column = strip * LANES
             store(out, targets[first] * width + column, sum_a)
             store(out, targets[first + 1] * width + column, sum_b)
             store(out, targets[first + 2] * width + column, sum_c)
@@ -70,27 +71,27 @@ def multiply_rows(
 
 @compile_inner_kernel
 def multiply_by_determinants(rows: np.ndarray, first: int, work: np.ndarray, out: np.ndarray) -> None:
-    """Multiply ``out[first + k]`` by the determinant of matrix ``first + k``, for k below ``VECTOR``.
+    """Multiply ``out[first + k]`` by the determinant of matrix ``first + k``, for k below ``LANES``.
 
     Each SIMD lane takes one matrix. n - 1 Householder reflections, of determinant -1 each, make it
     triangular, so that det = (-1)^(n - 1) prod_i R_ii. They need no pivoting, so all lanes do the same.
 
     Args:
-        rows: The n rows of each matrix in turn, padded to a multiple of ``VECTOR`` columns.
+        rows: The n rows of each matrix in turn, padded to a multiple of ``LANES`` columns.
         first: The number of the first matrix.
-        work: Scratch, shape ``(n, padded columns, VECTOR)``.
+        work: Scratch, shape ``(n, padded columns, LANES)``.
         out: One number for each matrix.
     """
     size, width = len(work), rows.shape[1]
-    line, zero, tiny = width * VECTOR, fill(work, 0), fill(work, 1e-30)
+    line, zero, tiny = width * LANES, fill(work, 0), fill(work, 1e-30)
     for row in range(size):
-        for column in range(0, width, VECTOR):
+        for column in range(0, width, LANES):
             start = (first * size + row) * width + column
-            transpose(rows, start, size * width, work, row * line + column * VECTOR)
+            transpose(rows, start, size * width, work, row * line + column * LANES)
     for row in range(size - 1):
-        start, stop = row * (line + VECTOR), row * line + size * VECTOR
+        start, stop = row * (line + LANES), row * line + size * LANES
         square = zero
-        for place in range(start, stop, VECTOR):
+        for place in range(start, stop, LANES):
             square += load(work, place) * load(work, place)
         norm = copy_sign(take_root(square), load(work, start))
         lead = load(work, start) + norm
@@ -101,14 +102,14 @@ def multiply_by_determinants(rows: np.ndarray, first: int, work: np.ndarray, out
         for a in range(line, last + 1, 4 * line):
             b, c, d = min(a + line, last), min(a + 2 * line, last), min(a + 3 * line, last)
             sum_a = sum_b = sum_c = sum_d = zero
-            for place in range(start, stop, VECTOR):
+            for place in range(start, stop, LANES):
                 reflector = load(work, place)
                 sum_a += reflector * load(work, place + a)
                 sum_b += reflector * load(work, place + b)
                 sum_c += reflector * load(work, place + c)
                 sum_d += reflector * load(work, place + d)
             sum_a, sum_b, sum_c, sum_d = sum_a * scale, sum_b * scale, sum_c * scale, sum_d * scale
-            for place in range(start + VECTOR, stop, VECTOR):
+            for place in range(start + LANES, stop, LANES):
                 reflector = load(work, place)
                 new_a = load(work, place + a) - reflector * sum_a
                 new_b = load(work, place + b) - reflector * sum_b
@@ -120,5 +121,5 @@ def multiply_by_determinants(rows: np.ndarray, first: int, work: np.ndarray, out
                 store(work, place + d, new_d)
         store(work, start, norm)
     for row in range(size):
-        for lane in range(VECTOR):
+        for lane in range(LANES):
             out[np.uint64(first + lane)] *= work[row, row, lane]

@@ -88,11 +88,9 @@ class CudaDevice:
     def make_density_sums(self, complement: np.ndarray, reference: np.ndarray, norb: int) -> CudaDensitySums:
         return CudaDensitySums(complement, reference, 2 * norb, self.xp)
 
-    def make_coupling_sampler(
-        self, operator: SampledOperator, n_qubits: int, n_particles: int
-    ) -> CudaCouplingSampler:
-        self._require_room(sum(array.nbytes for array in operator), "the sorted excitations")
-        return CudaCouplingSampler(operator, n_qubits, n_particles, self.xp)
+    def make_coupling_sampler(self, operator: SampledOperator) -> CudaCouplingSampler:
+        self._require_room(sum(array.nbytes for array in operator), "the blocks of integrals")
+        return CudaCouplingSampler(operator, self.xp)
 
     def add_product(self, pairs: Pairs, vector: Array, out: Array) -> None:
         kernel = _PRODUCT_KERNELS.get((pairs.values.dtype.name, vector.dtype.name))

@@ -8,7 +8,7 @@ from anqs_dist.methods.ci_expansion import CIExpansion
 from anqs_dist.methods.sci.description import is_multireference
 from anqs_dist.methods.sci.error_estimates import Bound
 from anqs_dist.methods.sci.perturbation import Pt2Estimate
-from anqs_dist.orbitals.mean_field import estimate_restricted_energy
+from anqs_dist.orbitals.mean_field import estimate_restricted_field
 
 # Up to so many orbitals, a short SCF stands in for a Hartree-Fock energy that the input lacks.
 _MOST_MEAN_FIELD_ORBITALS = 40
@@ -68,4 +68,4 @@ def _find_mean_field(hamiltonian: Hamiltonian) -> float:
     if integrals is None or "hf" in integrals.reference_energies:
         return hamiltonian.reference_energies.get("hf", np.inf)
     is_at_hand = integrals.irrep is None and integrals.norb <= _MOST_MEAN_FIELD_ORBITALS
-    return estimate_restricted_energy(integrals) if is_at_hand else np.inf
+    return estimate_restricted_field(integrals)[0] if is_at_hand else np.inf

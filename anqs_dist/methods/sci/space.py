@@ -23,7 +23,7 @@ from anqs_dist.kernels.pairs import Share
 from anqs_dist.kernels.rows import draw_noise, sort_rows, unique_rows
 from anqs_dist.kernels.spin_flip import fold_terms, list_images, unfold
 from anqs_dist.methods.ci_expansion import CIExpansion, SpinControl
-from anqs_dist.methods.history import COLUMNS, History
+from anqs_dist.methods.history import History
 from anqs_dist.methods.sci.external import Gains
 from anqs_dist.methods.sci.perturbation import Effort, Pt2Estimate, compute_pt2, estimate_pt2, extrapolate
 from anqs_dist.methods.sci.subspace import TIGHT, Convergence, SubspaceSolver
@@ -192,9 +192,7 @@ class CISpace:
         figures = {name: getattr(self.roots[0], name) for name in ("energy", "ipr", "s_squared")}
         figures |= {"n_determinants": self.size, "workers": coordinator.n_workers}
         longer, spent = history.copy(), coordinator.measure_costs().since(costs)
-        longer.append(
-            duration=time.perf_counter() - began, stages={}, costs=spent, **dict.fromkeys(COLUMNS) | figures
-        )
+        longer.append(duration=time.perf_counter() - began, stages={}, costs=spent, **figures)
         return longer
 
     def has_reached(self, size: int) -> bool:

@@ -1,4 +1,4 @@
-"""Feedback in training: the learning rate, the sampling power, the spin penalty, and the test for divergence.
+"""Feedback in training: the learning rate, the sampling, the spin penalty, and the test for divergence.
 
 Every worker holds a copy, and feeds it the same sums. So all decide alike, with no message.
 """
@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
+
+from anqs_dist.methods.vmc.sampler import Sampling
 
 # The iterations between tests for divergence.
 _WINDOW = 25
@@ -29,8 +31,18 @@ _LEAST_VARIANCE = 0.01
 # In such a state the undamped slope counts if the correlation is below this, up to so many hartree.
 _CLEAR_CORRELATION = -0.7
 _MOST_SLOPE = 0.2
-# The effective sample size to aim for, as a part of the chains.
-_EFFICIENCY = 0.45
+# The effective sample size to aim for, as a part of the chains: at first, and from the middle of the
+# schedule.
+_EFFICIENCIES = (0.15, 0.4)
+# The part of the schedule over which the spin penalty rises.
+_PENALTY_RISE = 0.7
+_LEAST_POWER = 0.2
+# A sample's walk, frozen sum and gradient cost as much as so many amplitudes for each orbital.
+_FIXED_COST = 2.0
+# The variance from the choice of couplings falls as this power of their number.
+_NOISE_POWER = 1.8
+# In hartree: the limits of a threshold that adapts.
+_THRESHOLDS = (1e-5, 10.0)
 
 
 @dataclass
@@ -54,6 +66,8 @@ class Control:
         setbacks: How often training has diverged. Each time halves all later steps.
         restarts: How many stuck chains have been restarted.
         steps: The optimiser's steps since it was last reset.
+        threshold, mean_weight: As in ``Sampling``.
+        adapts_threshold: False keeps the threshold as it was given.
     """
 
     power: float = 1.6
@@ -69,6 +83,9 @@ class Control:
     setbacks: int = 0
     restarts: int = 0
     steps: int = 0
+    threshold: float = 0.0
+    mean_weight: float = 0.0
+    adapts_threshold: bool = False
 
     def choose_rate(self, change: float, *, last_change: float) -> float:
         """Return the learning rate for a step of length ``change``, given the last step's measured length.
@@ -82,24 +99,44 @@ class Control:
         self.steps += 1
         return self.gain * self.change
 
-    def adapt_power(self, efficiency: float) -> None:
+    def adapt_power(self, efficiency: float, mean_weight: float, progress: float) -> None:
         """Lower the power while the effective part of the samples exceeds its target, and else raise it.
 
-        A lower power visits more rare configurations, but makes the weights less even.
+        A lower power visits more rare configurations, but makes the weights less even. Early on that is
+        worth it: the network cannot learn an amplitude that no chain visits.
         """
-        self.power = min(max(self.power + 0.02 * (_EFFICIENCY - efficiency), 1.0), 2.0)
+        target = float(np.interp(progress, (0.25, 0.5), _EFFICIENCIES))
+        self.power = min(max(self.power + 0.02 * (target - efficiency), _LEAST_POWER), 2.0)
+        self.mean_weight = mean_weight
 
-    def choose_penalty(self, most: float) -> float:
+    def adapt_threshold(self, noise_share: float, couplings: float) -> None:
+        """Move the threshold towards the least variance for the work, given the couplings for each orbital.
+
+        With n couplings a sample costs c + n, and has the variance V + N, where the noise N falls as n^-k.
+        The product of the two is least where N / (V + N) = n / (k (c + n)).
+        """
+        if self.adapts_threshold:
+            is_noisy = noise_share > couplings / (_NOISE_POWER * (_FIXED_COST + couplings))
+            self.threshold = min(
+                max(self.threshold * (1 / 1.03 if is_noisy else 1.03), _THRESHOLDS[0]), _THRESHOLDS[1]
+            )
+
+    def plan_sampling(self, penalty: float) -> Sampling:
+        """Return how to sample H + ``penalty`` S^2. Some exchanges are drawn even without a penalty."""
+        return Sampling(self.power, self.threshold, self.mean_weight, max(penalty, self.threshold / 4))
+
+    def choose_penalty(self, most: float, progress: float) -> float:
         """Return lambda of H + lambda S^2, in hartree; 0 if ``most`` is.
 
-            lambda = min(most, 0.3 std(E_loc) / std(S^2_loc)) + 1.5 slope.
+            lambda = min(1, progress / 0.7)^3 min(most, 0.3 std(E_loc) / std(S^2_loc)) + 1.5 slope.
 
-        The first term bounds the noise that the penalty adds, and grows as the spin gets pure. The second
-        acts if a higher spin lies lower. The local energy then falls with the local S^2, and the slope is the
-        gap over the difference in S^2: just the lambda that makes the two states degenerate.
+        The first term bounds the noise that the penalty adds, and grows as the spin gets pure. It starts
+        small, since it slows the fall of the energy. The second acts if a higher spin lies lower. The local
+        energy then falls with the local S^2, and the slope is the gap over the difference in S^2: just the
+        lambda that makes the two states degenerate.
         """
         noise_limited = min(most, _PENALTY_NOISE * self.energy_spread / (self.spin_spread + 1e-30))
-        return noise_limited + bool(most) * _GAP_FACTOR * self.slope
+        return min(1, progress / _PENALTY_RISE) ** 3 * noise_limited + bool(most) * _GAP_FACTOR * self.slope
 
     def judge(self, energy: float, covariance: np.ndarray) -> Literal["best", "diverged", ""]:
         """Update the moving averages, and test for divergence at the end of each window.

@@ -3,27 +3,38 @@
 import logging
 import math
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from anqs_dist.ansatz.backflow.spec import BackflowAnsatz
 from anqs_dist.ansatz.interface import count_parameters
+from anqs_dist.ansatz.own_module import ModuleAnsatz
 from anqs_dist.errors import InputError, RunError
 from anqs_dist.hamiltonian.model import Hamiltonian
+from anqs_dist.kernels.cpu.device import CpuDevice
+from anqs_dist.kernels.tables import has_holes
 from anqs_dist.limits import require_memory
 from anqs_dist.methods.accuracy import ROUNDING, ErrorEstimate
 from anqs_dist.methods.history import History
 from anqs_dist.methods.interface import Progress
 from anqs_dist.methods.run import CLOSING_SECONDS, DETERMINANTS_PER_GPU, Execution, Run, Stage
 from anqs_dist.methods.vmc.control import Control
-from anqs_dist.methods.vmc.estimation import Estimation, VmcEstimate
+from anqs_dist.methods.vmc.estimation import LABEL, Estimation, Plan, VmcEstimate
+from anqs_dist.methods.vmc.network import SampledNetwork, count_particles, list_irreps, rotate_freely
 from anqs_dist.methods.vmc.settings import VmcSettings
-from anqs_dist.methods.vmc.start import BackflowNetwork, count_particles, start_network
+from anqs_dist.methods.vmc.start import fits_sector, start_network
 from anqs_dist.methods.vmc.state import SampledState
 from anqs_dist.methods.vmc.training import VmcCheckpoint, VmcTraining
 from anqs_dist.orbitals.integrals import Integrals
-from anqs_dist.orbitals.localisation import find_local_rotation, is_local, localise_integrals
+from anqs_dist.orbitals.localisation import (
+    find_local_rotation,
+    has_real_orbitals,
+    is_local,
+    localise_integrals,
+    maximise_self_repulsion,
+)
 from anqs_dist.parallel.pool import StoppedError
 from anqs_dist.storage import codec
 from anqs_dist.storage.snapshot import Snapshot
@@ -44,6 +55,10 @@ _SAMPLED_SPIN = 0.05
 _LEAST_ACCEPTANCES = 3
 # So many chains keep a GPU busy. This is an estimate from counts of launches, never measured on one.
 _CHAINS_PER_GPU = 2048
+# The median energy of so many last iterations is the origin of the final estimate's local energies.
+_RECENT = 50
+# Given orbitals are kept unless local ones have a larger self-repulsion by this part.
+_LEAST_LOCALISATION = 0.05
 
 
 class VmcRun(Run[VmcSettings]):
@@ -58,6 +73,7 @@ class VmcRun(Run[VmcSettings]):
     training: VmcCheckpoint | None = None
     estimate: VmcEstimate | None = None
     estimate_is_final = False
+    _own_ansatz: ModuleAnsatz | None = None
 
     def prepare(self) -> None:
         """Localise the orbitals, if a geometry was given without orbitals or irrep."""
@@ -80,6 +96,21 @@ class VmcRun(Run[VmcSettings]):
                 localise_integrals(integrals, find_local_rotation(integrals))
             )
 
+    def take_ansatz(self, module: object) -> None:
+        integrals, training = self._integrals, self.training
+        if training is None:
+            n_particles, holes = sum(count_particles(integrals)), has_holes(integrals)
+            self._own_ansatz = ModuleAnsatz.describe(module, integrals.norb, n_particles, has_holes=holes)
+        elif isinstance(training.ansatz, ModuleAnsatz):
+            self.training = replace(training, ansatz=training.ansatz.attach(module))
+        else:
+            raise InputError("this run trained the backflow network, and cannot go on with another ansatz")
+
+    def revise(self, settings: VmcSettings, *, train: bool) -> None:
+        if self.training is not None and isinstance(self.training.ansatz, ModuleAnsatz):
+            self.training.ansatz.require_module()
+        super().revise(settings, train=train)
+
     def list_stages(self, execution: Execution) -> list[Stage]:
         return [
             Stage(self._train, is_interruptible=False),
@@ -89,7 +120,12 @@ class VmcRun(Run[VmcSettings]):
     def restore(self, store: Store, status: dict[str, Any]) -> None:
         if (saved := store.load_checkpoint("training")) is None:
             return
-        self.training = codec.unpack(VmcCheckpoint, saved)
+        shape = Snapshot(values=saved.values["architecture"])
+        kind: Any = ModuleAnsatz if "names" in shape.values else BackflowAnsatz
+        self.training = codec.unpack(VmcCheckpoint, saved, ansatz=codec.unpack(kind, shape))
+        # Format version 1 has the threshold among the settings alone.
+        control = self.training.state.control
+        control.threshold = control.threshold or self.settings.coupling_threshold
         if (saved := store.salvage("estimate")) and saved.values["iteration"] == self.iteration:
             self.estimate, self.estimate_is_final = codec.unpack(VmcEstimate, saved), saved.values["final"]
 
@@ -118,13 +154,11 @@ class VmcRun(Run[VmcSettings]):
             "the error bar is statistical, and leaves out what the network lacks. "
             "Compare runs of different lengths, or try --method sci."
         )
+        means = ("energy", "s_squared", "variance")
         notes = _warn_of_estimate(self._integrals, estimate, training.state.control)
         return {
             **found,
-            **{
-                name: getattr(estimate, name)
-                for name in ("energy", "energy_error", "s_squared", "s_squared_error")
-            },
+            **{name + end: getattr(estimate, name + end) for name in means for end in ("", "_error")},
             **error.describe(self.settings.accuracy, notes),
             "irrep": None if self._integrals.irrep is None else self.hamiltonian.irrep,
             "sampled": estimate,
@@ -138,21 +172,61 @@ class VmcRun(Run[VmcSettings]):
         return self.hamiltonian.integrals
 
     def _start(self, execution: Execution) -> VmcCheckpoint:
-        integrals, settings = self._integrals, self.settings
+        settings, earlier = self.settings, execution.initial
         execution.report(Progress("mean_field"))
-        if not is_local(integrals):
-            self.warn(
-                "The orbitals do not look local, and are used as they are. The backflow network is far more "
-                "accurate on local ones, which it makes itself from a geometry."
-            )
-        if integrals.multiplicity is None:
+        if self._integrals.multiplicity is None:
             logger.info("Monte Carlo seeks the lowest spin that these electrons allow, and no higher one.")
         ansatz = BackflowAnsatz(
-            integrals.norb, sum(count_particles(integrals)), settings.width, settings.dtype
+            self._integrals.norb, sum(count_particles(self._integrals)), settings.width, settings.dtype
         )
-        earlier = execution.initial if isinstance(execution.initial, BackflowNetwork) else None
-        network = start_network(ansatz, integrals, self.hamiltonian.sector.reference, settings.seed, earlier)
-        return VmcCheckpoint.begin(network, settings.samples)
+        wanted, reference = self._own_ansatz or ansatz, self.hamiltonian.sector.reference
+        if isinstance(earlier, SampledNetwork) and self._can_start_from(earlier, wanted):
+            network = earlier._replace(ansatz=wanted, parameters=earlier.parameters.astype(wanted.dtype))
+        else:
+            if isinstance(earlier, SampledNetwork):
+                logger.info("The initial network is for another sector or shape, so training starts afresh.")
+            rotation = self._choose_orbitals()
+            network = start_network(
+                ansatz, rotate_freely(self._integrals, rotation), reference, settings.seed
+            )
+            network = network._replace(rotation=rotation)
+            if self._own_ansatz is not None:
+                network = _put_in(self._own_ansatz, network)
+        if self._own_ansatz is None and not is_local(network.rotate(self._integrals)):
+            self.warn(
+                "The orbitals do not look local, and are used as they are. The backflow network is far more "
+                "accurate on local ones, which it makes itself unless orbitals or an irrep are named."
+            )
+        adapts = settings.is_open("coupling_threshold")
+        control = Control(threshold=settings.coupling_threshold, adapts_threshold=adapts)
+        return VmcCheckpoint.begin(network, settings.samples, control)
+
+    def _can_start_from(self, earlier: SampledNetwork, ansatz: BackflowAnsatz | ModuleAnsatz) -> bool:
+        sizes = [(type(each), each.norb, each.n_particles, each.shapes) for each in (earlier.ansatz, ansatz)]
+        return (
+            sizes[0] == sizes[1]
+            and (earlier.rotation is None or self._may_localise())
+            and fits_sector(earlier, self._integrals, self.hamiltonian.sector.reference)
+        )
+
+    def _may_localise(self) -> bool:
+        """A researcher's own ansatz reads the occupations of the Hamiltonian's orbitals."""
+        integrals = self._integrals
+        is_named = integrals.source.get("orbitals_chosen") or integrals.source.get("orbitals") == "local"
+        return not (is_named or list_irreps(integrals).any() or self._own_ansatz) and has_real_orbitals(
+            integrals
+        )
+
+    def _choose_orbitals(self) -> np.ndarray | None:
+        """Return local orbitals for the network, unless the Hamiltonian's own must do or are as good."""
+        if not self._may_localise():
+            return None
+        integrals = self._integrals
+        rotation = maximise_self_repulsion(integrals)
+        before, after = (
+            np.einsum("pppp", each.eri) for each in (integrals, rotate_freely(integrals, rotation))
+        )
+        return rotation if after - before > _LEAST_LOCALISATION * abs(before) else None
 
     def _train(self, execution: Execution) -> None:
         """If the time limit is this run's own, pace the training and the estimate to fill it."""
@@ -177,8 +251,12 @@ class VmcRun(Run[VmcSettings]):
             self.save("training", lambda: codec.pack(training), self.iteration)
 
     def _plan_estimation(self, training: VmcCheckpoint) -> Estimation:
-        settings, power = self.settings, training.state.control.power
-        return Estimation(training.network, settings.coupling_threshold, power, settings.seed, self.iteration)
+        control, energies = training.state.control, training.history.to_columns()["energy"]
+        sampling = control.plan_sampling(control.threshold)
+        energy = float(np.nanmedian(energies[-_RECENT:]))
+        return Estimation(
+            training.network, Plan(sampling, (self.settings.seed, LABEL + self.iteration), energy)
+        )
 
     def _estimate(self, execution: Execution) -> None:
         """Sample until the planned sweeps are done or the run must stop, and save the estimate."""
@@ -207,6 +285,17 @@ class VmcRun(Run[VmcSettings]):
         self.save("estimate", lambda: Snapshot(packed.arrays, values))
         if stop.reason:
             raise StoppedError("stopped in the estimate")
+
+
+def _put_in(ansatz: ModuleAnsatz, network: SampledNetwork) -> SampledNetwork:
+    """Return a start with a researcher's ansatz in place of its own, once that has given an amplitude."""
+    wave_function, parameters = ansatz.build(CpuDevice()), ansatz.read_parameters()
+    wave_function.load(parameters)
+    if not 0 < abs(amplitude := wave_function.evaluate(network.chains)[0]) < np.inf:
+        raise InputError(
+            f"the ansatz gives the amplitude {amplitude} to the determinant where the chains start"
+        )
+    return network._replace(ansatz=ansatz, parameters=parameters)
 
 
 def _warn_of_estimate(integrals: Integrals, estimate: VmcEstimate, control: Control) -> list[str]:

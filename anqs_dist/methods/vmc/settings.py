@@ -14,3 +14,8 @@ class VmcSettings(NetworkSettings):
     checkpoint_every: Count = 1000
     learning_rate: Positive = 0.15
     coupling_threshold: Positive = 0.015
+
+    def is_open(self, name: str) -> bool:
+        """Tell whether a setting is left to the run. A whole ``model_dump`` does not tell what was given."""
+        given = set() if self.model_fields_set >= self.model_dump().keys() else self.model_fields_set
+        return name not in given and getattr(self, name) == VmcSettings.model_fields[name].default

@@ -1,6 +1,5 @@
 """The initial backflow network: a spin-rotated UHF determinant, with small random backflow."""
 
-import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +11,8 @@ from anqs_dist.ansatz.interface import count_parameters
 from anqs_dist.bits import pack_bits, pack_integers, unpack_bits
 from anqs_dist.kernels.tables import has_holes, make_string_tables
 from anqs_dist.methods.vmc.mean_field import MeanField, MeanFieldSolver, build_densities
+from anqs_dist.methods.vmc.network import SampledNetwork, count_particles, list_irreps
 from anqs_dist.orbitals.integrals import Integrals
-
-logger = logging.getLogger(__name__)
 
 # The part of a mean field that must lie in the wanted irrep, for it to be a start.
 _LEAST_WEIGHT = 0.1
@@ -22,23 +20,9 @@ _LEAST_WEIGHT = 0.1
 _CHANNEL_SCALE = 0.02
 # The size of the random part of the rows V that the channels mix in.
 _ROW_NOISE = 0.1
-
-
-class BackflowNetwork(NamedTuple):
-    """A backflow wave function, with all that is needed to go on sampling it.
-
-    Attributes:
-        ansatz: Its shape.
-        parameters: As a flat vector.
-        chains: Packed configurations of the particles, shape ``(n, words)``.
-        fillings: Each orbital's mean-field occupation by particles, averaged over the two spins; from 0 to 1,
-            shape ``(norb,)``.
-    """
-
-    ansatz: BackflowAnsatz
-    parameters: np.ndarray
-    chains: np.ndarray
-    fillings: np.ndarray
+# The same for Phi0. An orbital that is exactly full or empty would stay so, since no chain would ever visit
+# it.
+_ORBITAL_NOISE = 0.03
 
 
 class _Symmetry(NamedTuple):
@@ -48,47 +32,29 @@ class _Symmetry(NamedTuple):
     n_up: int
 
 
-def count_particles(integrals: Integrals) -> tuple[int, int]:
-    """Return the particles of each spin: the electrons, or the holes if those are fewer."""
-    up, down = integrals.nelec
-    return (integrals.norb - up, integrals.norb - down) if has_holes(integrals) else (up, down)
+def fits_sector(network: SampledNetwork, integrals: Integrals, reference: int) -> bool:
+    """Tell whether an earlier network's chains have the irrep and the spin of a reference determinant."""
+    chain, irreps = unpack_bits(network.chains, 2 * integrals.norb)[0], list_irreps(integrals)
+    return _find_symmetry(chain, irreps) == _find_symmetry(_list_particles(integrals, reference), irreps)
 
 
-def list_irreps(integrals: Integrals) -> np.ndarray:
-    """Return each orbital's irrep if the state's is prescribed, and else zeros."""
-    is_bound = integrals.irrep is not None and integrals.orbital_irreps is not None
-    return np.array(integrals.orbital_irreps if is_bound else [0] * integrals.norb)
-
-
-def start_network(
-    ansatz: BackflowAnsatz, integrals: Integrals, reference: int, seed: int, initial: BackflowNetwork | None
-) -> BackflowNetwork:
+def start_network(ansatz: BackflowAnsatz, integrals: Integrals, reference: int, seed: int) -> SampledNetwork:
     """Return a network to train, which starts as the lowest UHF solution with weight in the wanted irrep.
 
     If no solution has, it starts as the reference determinant.
 
     Args:
         ansatz: The network's shape.
-        integrals: The Hamiltonian's.
+        integrals: The Hamiltonian's, in the network's orbitals.
         reference: A determinant of the wanted irrep and electron counts; bit q is qubit q.
         seed: For the random parameters.
-        initial: An earlier network. It is returned instead, if its shape, irrep and counts fit.
 
     Returns:
-        The network. A new one has a single chain.
+        The network, with a single chain.
     """
-    tables = make_string_tables(integrals)
-    counts = count_particles(integrals)
-    irreps = list_irreps(integrals)
-    n_qubits = 2 * integrals.norb
-    particles = unpack_bits(pack_integers([reference], n_qubits) ^ tables.complement, n_qubits)[0]
+    tables, counts, irreps = make_string_tables(integrals), count_particles(integrals), list_irreps(integrals)
+    particles = _list_particles(integrals, reference)
     wanted = _find_symmetry(particles, irreps)
-    if initial is not None:
-        alike = initial.ansatz.shapes == ansatz.shapes
-        if alike and _find_symmetry(unpack_bits(initial.chains, n_qubits)[0], irreps) == wanted:
-            return initial._replace(ansatz=ansatz, parameters=initial.parameters.astype(ansatz.dtype))
-        logger.info("The initial network is for another sector or shape, so training starts afresh.")
-
     solver = MeanFieldSolver(tables.h1, tables.eri, counts)
     solutions = solver.list_solutions()
     unit = np.eye(integrals.norb)
@@ -105,7 +71,12 @@ def start_network(
     densities = build_densities(orbitals)
     fock = solver.build_fock(densities).mean(axis=0)
     parameters = _draw_parameters(ansatz, _rotate_spin_axis(*local), fock, seed)
-    return BackflowNetwork(ansatz, parameters, pack_bits(first[None]), np.einsum("spp->p", densities) / 2)
+    return SampledNetwork(ansatz, parameters, pack_bits(first[None]), np.einsum("spp->p", densities) / 2)
+
+
+def _list_particles(integrals: Integrals, determinant: int) -> np.ndarray:
+    n_qubits = 2 * integrals.norb
+    return unpack_bits(pack_integers([determinant], n_qubits), n_qubits)[0] ^ np.uint8(has_holes(integrals))
 
 
 def _find_symmetry(particles: np.ndarray, irreps: np.ndarray) -> _Symmetry:
@@ -166,5 +137,5 @@ def _draw_parameters(
     rows[:, : 2 * nearest.shape[1]] += orbitals[
         (2 * nearest[:, :, None] + np.arange(2)).reshape(len(rows), -1)
     ]
-    rows[:, -1] = orbitals
+    rows[:, -1] = orbitals + rows[:, -1] * (_ORBITAL_NOISE / _ROW_NOISE)
     return parameters.astype(ansatz.dtype)

@@ -8,15 +8,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from anqs_dist.ansatz.backflow.spec import BackflowAnsatz
+from anqs_dist.ansatz.own_module import ModuleAnsatz
 from anqs_dist.errors import RunError
 from anqs_dist.methods.history import History
 from anqs_dist.methods.interface import Progress
 from anqs_dist.methods.replay import ReplayedTraining
 from anqs_dist.methods.vmc.control import Control
 from anqs_dist.methods.vmc.learner import OPTIMIZER, LearnerState, iterate, read_learner, start_learner
-from anqs_dist.methods.vmc.sampler import SamplerPlan, deal_chains
+from anqs_dist.methods.vmc.network import SampledNetwork
+from anqs_dist.methods.vmc.sampler import deal_chains
 from anqs_dist.methods.vmc.settings import VmcSettings
-from anqs_dist.methods.vmc.start import BackflowNetwork
 from anqs_dist.parallel.coordinator import Coordinator, Costs
 from anqs_dist.parallel.descent import join_state, split_state
 from anqs_dist.parallel.pool import bind
@@ -39,32 +40,38 @@ class VmcCheckpoint:
     """Everything that the next iteration depends on, on the host.
 
     Attributes:
-        ansatz, fillings: Those of ``BackflowNetwork``.
+        ansatz, fillings, rotation: Those of ``SampledNetwork``.
         state: That of all workers together.
         progress: The part of the schedule that has passed, from 0 to 1.
         history: The iterations so far.
     """
 
-    ansatz: BackflowAnsatz = field(metadata=stored_as("architecture"))
+    ansatz: BackflowAnsatz | ModuleAnsatz = field(metadata=stored_as("architecture"))
     fillings: np.ndarray
     state: LearnerState = field(metadata=INLINE)
     progress: float = 0.0
     history: History = field(default_factory=History, metadata=INLINE)
+    rotation: np.ndarray | None = None
 
     @classmethod
-    def begin(cls, network: BackflowNetwork, n_chains: int) -> "VmcCheckpoint":
+    def begin(cls, network: SampledNetwork, n_chains: int, control: Control) -> "VmcCheckpoint":
         """Start from a network, whose chains are repeated or cut to the wanted number."""
-        ansatz, parameters, chains, fillings = network
-        chains = np.resize(chains, (n_chains, chains.shape[1]))
-        ones = np.ones(n_chains)
-        return cls(
-            ansatz, fillings, LearnerState(parameters, parameters, {}, Control(), chains, ones, 0 * ones)
-        )
+        ansatz, parameters, chains, fillings, rotation, _ = network
+        chains, ones = np.resize(chains, (n_chains, chains.shape[1])), np.ones(n_chains)
+        state = LearnerState(parameters, parameters, {}, control, chains, ones, 0 * ones)
+        return cls(ansatz, fillings, state, rotation=rotation)
 
     @property
-    def network(self) -> BackflowNetwork:
+    def network(self) -> SampledNetwork:
         """The network after the last step, with its chains."""
-        return BackflowNetwork(self.ansatz, self.state.parameters, self.state.chains, self.fillings)
+        return SampledNetwork(
+            self.ansatz,
+            self.state.parameters,
+            self.state.chains,
+            self.fillings,
+            self.rotation,
+            self.state.group,
+        )
 
     @property
     def n_bytes(self) -> int:
@@ -89,7 +96,6 @@ class VmcTraining(ReplayedTraining[VmcCheckpoint]):
     def __init__(self, checkpoint: VmcCheckpoint, settings: VmcSettings, seconds: float = math.inf) -> None:
         super().__init__(checkpoint)
         self._settings = settings
-        self._plan = SamplerPlan(checkpoint.ansatz, checkpoint.fillings, settings.coupling_threshold)
         self._reported = len(self.history)
         self._iteration_seconds = math.inf
         # A resumed run takes up the schedule where its earlier seconds would have put it.
@@ -132,13 +138,16 @@ class VmcTraining(ReplayedTraining[VmcCheckpoint]):
         most = _CALL_ITERATIONS if coordinator.pool.is_remote else 1
         count = int(min(most, _CALL_SECONDS / self._iteration_seconds, self.planned - done))
         count = max(1, min(count, settings.checkpoint_every - done % settings.checkpoint_every))
-        changes = [self._choose_change(each) for each in range(done + 1, done + count + 1)]
+        steps = [
+            (self._choose_change(each + 1), self._measure_progress(each))
+            for each in range(done, done + count)
+        ]
         began = time.perf_counter()
         before = coordinator.measure_costs()
-        measurements = coordinator.broadcast(bind(iterate, done + 1, changes))[0]
+        measurements = coordinator.broadcast(bind(iterate, done + 1, steps))[0]
         costs = Costs(*(each / count for each in coordinator.measure_costs().since(before)))
         self._iteration_seconds = (time.perf_counter() - began) / count
-        for energy, s_squared, n_couplings, setbacks, stages in measurements:
+        for energy, s_squared, variance, n_couplings, setbacks, stages in measurements:
             if setbacks > self._setbacks:
                 self._setbacks = setbacks
                 logger.info(
@@ -151,10 +160,9 @@ class VmcTraining(ReplayedTraining[VmcCheckpoint]):
                 costs=costs,
                 energy=energy,
                 s_squared=s_squared,
-                ipr=None,
-                n_determinants=settings.samples,
+                variance=variance,
+                n_determinants=len(self._saved.state.chains),
                 n_pairs=n_couplings,
-                n_network_rows=None,
                 workers=coordinator.n_workers,
             )
         self._progress = self._measure_progress(len(self.history))
@@ -189,7 +197,14 @@ class VmcTraining(ReplayedTraining[VmcCheckpoint]):
                 waits=state.waits[rows],
             )
             calls.append(
-                bind(start_learner, self._plan, own, rows, seed=settings.seed, penalty=settings.spin_penalty)
+                bind(
+                    start_learner,
+                    self._saved.network.strip(),
+                    own,
+                    rows,
+                    seed=settings.seed,
+                    penalty=settings.spin_penalty,
+                )
             )
         coordinator.scatter(calls)
 
