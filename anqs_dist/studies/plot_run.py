@@ -1,5 +1,7 @@
 """A run's convergence."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -30,7 +32,7 @@ def draw_run(result: Result, title: str) -> Figure:
     }
     baseline_name, baseline = next((name, energy) for name, energy in baselines.items() if energy is not None)
 
-    style = {"color": figures.COLOURS[0], "marker": "." if result.iterations < 30 else ""}
+    style: dict[str, Any] = {"color": figures.COLOURS[0], "marker": "." if result.iterations < 30 else ""}
     is_sampled = result.method == "vmc"
     energies = _smooth(history["energy"]) if is_sampled else history["energy"]
     errors.plot(

@@ -104,7 +104,7 @@ def find_lowest_bit(_typing: Any, word: Any) -> Any:
 
 
 def point_at_vector(
-    context: Any, builder: Any, array_type: Any, array: Any, start: Any, length: int = VECTOR
+    context: Any, builder: Any, array_type: Any, array: Any, start: Any, *, length: int = VECTOR
 ) -> tuple[Any, Any]:
     """Emit a pointer to ``array[start:start + length]``, and return it with that vector's LLVM type.
 

@@ -55,7 +55,7 @@ def load(_typing: Any, array: Any, start: Any) -> Any:
     """Return the vector at an index."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.load(point_at_vector(context, builder, array, *arguments, LANES)[0], align=1)
+        return builder.load(point_at_vector(context, builder, array, *arguments, length=LANES)[0], align=1)
 
     return Lanes(array.dtype)(array, numba.int64), generate
 
@@ -66,7 +66,7 @@ def store(_typing: Any, array: Any, start: Any, values: Any) -> Any:
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         builder.store(
-            arguments[2], point_at_vector(context, builder, array, *arguments[:2], LANES)[0], align=1
+            arguments[2], point_at_vector(context, builder, array, *arguments[:2], length=LANES)[0], align=1
         )
         return context.get_dummy_value()
 
@@ -193,7 +193,7 @@ def transpose(_typing: Any, source: Any, start: Any, stride: Any, target: Any, p
         def point(kind: Any, given: list[Any], row: int) -> Any:
             array, first, step = given
             index = builder.add(first, builder.mul(step, step.type(row)))
-            return point_at_vector(context, builder, kind, array, index, LANES)[0]
+            return point_at_vector(context, builder, kind, array, index, length=LANES)[0]
 
         rows = [builder.load(point(source, arguments[:3], row), align=1) for row in range(LANES)]
         # Each round swaps the off-diagonal blocks of the squares that are twice so wide.

@@ -24,7 +24,8 @@ def describe_spectrum(
     hamiltonian: Hamiltonian, spectrum: Spectrum, settings: SelectionSettings
 ) -> dict[str, Any]:
     """Return the fields of the lowest root, which holds the others' and has the notes of all."""
-    levels, roots = spectrum.list_roots(), []
+    levels = spectrum.list_roots()
+    roots: list[dict[str, Any]] = []
     bound = spectrum.bound if spectrum.n_roots == 1 else None
     for (space, root), estimate in zip(levels, spectrum.estimate_errors(), strict=True):
         state, own = space.unfold(root), replace(hamiltonian, sector=replace(space.sector, charges=()))

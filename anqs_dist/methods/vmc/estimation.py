@@ -187,8 +187,18 @@ class Estimation:
         means = groups.sum(axis=0) / shares.sum()
         is_stuck = (sums.accepted < _STUCK_PART * acceptances) & (acceptances >= _LEAST_MOVES)
         return VmcEstimate(
-            *(self.plan.energy + shift, energy_error, *estimate_ratio(sums.means[2], weights)),
-            *(self.sweeps, acceptances, int(is_stuck.sum()), means[:2], means[2], *variance, *residual),
+            self.plan.energy + shift,
+            energy_error,
+            *estimate_ratio(sums.means[2], weights),
+            sweeps=self.sweeps,
+            acceptances=acceptances,
+            n_stuck=int(is_stuck.sum()),
+            rdm1s=means[:2],
+            spin_correlations=means[2],
+            variance=variance.value,
+            variance_error=variance.error,
+            residual=residual.value,
+            residual_error=residual.error,
             deviations=(groups - shares * means) / shares.sum() * (N_GROUPS / (N_GROUPS - 1)) ** 0.5,
         )
 

@@ -251,7 +251,9 @@ class VmcLearner:
             to_host(self._fallback[shared]),
             self._descent.read_state(),
             deepcopy(self._control),
-            *map(to_host, (self._chains.particles, self._amplitudes, self._waits)),
+            to_host(self._chains.particles),
+            to_host(self._amplitudes),
+            to_host(self._waits),
             self._sampler.group,
         )
 
