@@ -18,17 +18,19 @@ class ErrorEstimate(NamedTuple):
         best_estimate: The variational energy less that. It is not variational.
         best_estimate_error: The uncertainty of that; no bound.
         note: For the user: why there is no estimate, or why its error bar is so wide. Else it is empty.
+        may_be_excited: Whether the note is that another state may lie lower.
     """
 
     estimated_error: float | None = None
     best_estimate: float | None = None
     best_estimate_error: float | None = None
     note: str = ""
+    may_be_excited: bool = False
 
     @classmethod
-    def decline(cls, reason: str) -> "ErrorEstimate":
+    def decline(cls, reason: str, *, may_be_excited: bool = False) -> "ErrorEstimate":
         """Return no estimate, for a reason that completes a sentence."""
-        return cls(note=f"The error cannot be estimated: {reason}")
+        return cls(note=f"The error cannot be estimated: {reason}", may_be_excited=may_be_excited)
 
     def meets(self, accuracy: float) -> bool:
         """Tell whether the best estimate can be trusted to lie so near the exact energy."""
@@ -50,5 +52,5 @@ class ErrorEstimate(NamedTuple):
                 else f": the best estimate is good to {1e3 * self.best_estimate_error:.2g} mHa. {advice}"
             )
             notes.append(f"The accuracy of {1e3 * accuracy:.3g} mHa has not been reached{state}".strip())
-        figures = {name: value for name, value in self._asdict().items() if name != "note"}
+        figures = dict(zip(self._fields[:3], self, strict=False))
         return figures | {"accuracy_reached": self.meets(accuracy) if accuracy else None, "notes": notes}

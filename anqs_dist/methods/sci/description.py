@@ -133,6 +133,6 @@ def _warn_of_extrapolation(
             "strongly multireference. So the extrapolation gets no error bar; compare sizes of "
             "--determinants."
         )
-    if estimate.note:
-        return "The extrapolation gets no error bar, since the error estimate has a warning."
+    if estimate.may_be_excited:
+        return "The extrapolation gets no error bar, since another state may lie lower."
     return None

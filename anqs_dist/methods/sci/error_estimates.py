@@ -61,7 +61,8 @@ _OVERSHOOTING_SLOPE, _OVERSHOOTING_WEIGHT = 0.75, 0.1
 _ADVICE = "Try --method sci with more --determinants, or --method vmc."
 
 UNRELIABLE = ErrorEstimate.decline(
-    "this operator has so many low determinants or sectors that the lowest state may have been missed."
+    "this operator has so many low determinants or sectors that the lowest state may have been missed.",
+    may_be_excited=True,
 )
 """What is said of any state if the search for the first determinants cannot be relied on."""
 
@@ -127,7 +128,8 @@ def estimate_error(root: Root, spin: SpinControl, bound: Bound | None = None) ->
     gain *= 1.0 if root.pt2 else slope
     if bound and bound.energy < energy - gain - error:
         return ErrorEstimate.decline(
-            f"the screening found a state that is lower than the second order allows. {_ADVICE}"
+            f"the screening found a state that is lower than the second order allows. {_ADVICE}",
+            may_be_excited=True,
         )
     return ErrorEstimate(gain, energy - gain, error)
 
@@ -145,7 +147,7 @@ def find_range(root: Root, spin: SpinControl, margin: float) -> Range:
     """
     *earlier, last = root.estimates
     penalty, overshoot = abs(spin.penalise(root) - root.energy), last.gain * last.weight / (1 + last.weight)
-    _, best, error, _ = estimate_error(root, spin)
+    _, best, error, *_ = estimate_error(root, spin)
     if best is not None and error is not None and (earlier or last.is_exact):
         high = min(best + margin * error, root.energy + penalty)
         return Range(best - margin * error, min(best + overshoot, max(best, high)), high)
@@ -168,20 +170,20 @@ def find_range(root: Root, spin: SpinControl, margin: float) -> Range:
 
 def widen(estimate: ErrorEstimate, low: float) -> ErrorEstimate:
     """Return an estimate whose error bar reaches down to an energy that another state may have."""
-    _, best, error, _ = estimate
+    _, best, error, *_ = estimate
     if best is None or error is None or best - low <= error + 2 * _LEAST_ERROR:
         return estimate
     if low == -math.inf:
         return ErrorEstimate.decline(
-            "another state, of unknown error, may lie lower. Give more --determinants, or --roots 2."
+            "another state, of unknown error, may lie lower. Give more --determinants, or --roots 2.",
+            may_be_excited=True,
         )
     note = (
         f"Another state may lie up to {1e3 * (best - low):.2g} mHa lower, and the error bar of the best "
         "estimate allows for that. More --roots show the states that are near."
     )
-    return estimate._replace(
-        best_estimate_error=best - low, note=note if best - low > 3 * error + 1e-4 else ""
-    )
+    is_far = best - low > 3 * error + 1e-4
+    return estimate._replace(best_estimate_error=best - low, note=note * is_far, may_be_excited=is_far)
 
 
 def advise_on_accuracy(accuracy: float | None, estimate: ErrorEstimate, trend: Sequence[Pt2Estimate]) -> str:

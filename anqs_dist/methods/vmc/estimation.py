@@ -19,12 +19,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anqs_dist.ansatz.own_module import ModuleAnsatz
 from anqs_dist.kernels.pairs import Array
 from anqs_dist.kernels.tables import has_holes
 from anqs_dist.methods.vmc.densities import N_GROUPS, sum_one_particle
 from anqs_dist.methods.vmc.learner import BURN_IN
 from anqs_dist.methods.vmc.network import SampledNetwork
+from anqs_dist.methods.vmc.own_ansatz import ModuleAnsatz
 from anqs_dist.methods.vmc.projection import symmetrise
 from anqs_dist.methods.vmc.sampler import Chains, MetropolisSampler, Sampling, deal_chains
 from anqs_dist.orbitals.integrals import Integrals

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from anqs_dist.ansatz.backflow.spec import BackflowAnsatz
-from anqs_dist.ansatz.own_module import ModuleAnsatz
 from anqs_dist.kernels.tables import has_holes
+from anqs_dist.methods.vmc.own_ansatz import ModuleAnsatz
 from anqs_dist.orbitals.integrals import Integrals
 from anqs_dist.orbitals.rotation import rotate_integrals
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from anqs_dist.ansatz.backflow.spec import BackflowAnsatz
 from anqs_dist.ansatz.interface import count_parameters
-from anqs_dist.ansatz.own_module import ModuleAnsatz
 from anqs_dist.errors import InputError, RunError
 from anqs_dist.hamiltonian.model import Hamiltonian
 from anqs_dist.kernels.cpu.device import CpuDevice
@@ -23,6 +22,7 @@ from anqs_dist.methods.run import CLOSING_SECONDS, DETERMINANTS_PER_GPU, Executi
 from anqs_dist.methods.vmc.control import Control
 from anqs_dist.methods.vmc.estimation import LABEL, Estimation, Plan, VmcEstimate
 from anqs_dist.methods.vmc.network import SampledNetwork, count_particles, list_irreps, rotate_freely
+from anqs_dist.methods.vmc.own_ansatz import ModuleAnsatz
 from anqs_dist.methods.vmc.settings import VmcSettings
 from anqs_dist.methods.vmc.start import fits_sector, start_network
 from anqs_dist.methods.vmc.state import SampledState

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from anqs_dist.ansatz.backflow.spec import BackflowAnsatz
-from anqs_dist.ansatz.own_module import ModuleAnsatz
 from anqs_dist.errors import RunError
 from anqs_dist.methods.history import History
 from anqs_dist.methods.interface import Progress
@@ -16,6 +15,7 @@ from anqs_dist.methods.replay import ReplayedTraining
 from anqs_dist.methods.vmc.control import Control
 from anqs_dist.methods.vmc.learner import OPTIMIZER, LearnerState, iterate, read_learner, start_learner
 from anqs_dist.methods.vmc.network import SampledNetwork
+from anqs_dist.methods.vmc.own_ansatz import ModuleAnsatz
 from anqs_dist.methods.vmc.sampler import deal_chains
 from anqs_dist.methods.vmc.settings import VmcSettings
 from anqs_dist.parallel.coordinator import Coordinator, Costs
