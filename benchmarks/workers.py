@@ -95,7 +95,7 @@ def refine(result: anqs.Result, coordinator: Coordinator, size: int) -> Iterator
 
 
 def measure_peaks(coordinator: Coordinator) -> np.ndarray:
-    return np.array(coordinator.attempt(lambda: coordinator.broadcast(bind(lambda _: measure_peak_memory()))))
+    return np.array(coordinator.run(bind(lambda _: measure_peak_memory())))
 
 
 def compare_refinements(result: anqs.Result, workers: int, size: int) -> None:

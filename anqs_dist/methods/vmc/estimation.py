@@ -248,8 +248,8 @@ def sweep(worker: Worker, chains: Chains, plan: Plan, sweeps: range) -> _Sums:
     )
     reached, by_chain, matrices = zip(*parts, strict=True)
     total = worker.group.add(sum(matrices[1:], matrices[0]))
-    own = (worker.device.to_host(xp.concatenate(each)) for each in (reached, by_chain))
-    return _Sums(next(own), next(own), 0 if worker.group.rank else total)
+    ends, sums = (worker.device.to_host(xp.concatenate(each)) for each in (reached, by_chain))
+    return _Sums(ends, sums, 0 if worker.group.rank else total)
 
 
 def _sweep_part(sampler: MetropolisSampler, start: Chains, plan: Plan, sweeps: range) -> _Sums:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from anqs_dist.ansatz.interface import Shape
+from anqs_dist.ansatz.interface import Shape, split_layers
 from anqs_dist.ansatz.metropolis import Moves, Walk, walk_together
 from anqs_dist.errors import InputError
 from anqs_dist.kernels.couplings import FrozenRatios, pad_orbitals
@@ -86,7 +86,7 @@ class ModuleAnsatz:
 
     def name_parameters(self, parameters: np.ndarray) -> dict[str, np.ndarray]:
         """Return a flat vector as arrays by name, as ``load_state_dict`` takes them once they are tensors."""
-        parts = np.split(parameters, np.cumsum([math.prod(size) for size in self.sizes])[:-1])
+        parts = split_layers(parameters, self.shapes)
         return {
             name: part.reshape(size) for name, part, size in zip(self.names, parts, self.sizes, strict=True)
         }
